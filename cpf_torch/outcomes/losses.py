@@ -1,0 +1,116 @@
+"""Losses as plain tensor functions.
+
+Each takes a batch of B rows under any leading stack dimensions and returns one mean for each member of the
+stack (a scalar without them). None reads a value back from the device.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from cpf_torch.errors import InputError
+
+
+def squared_error(output: Tensor, y: Tensor) -> Tensor:
+    """mean_i (output_i - y_i)^2, for output (..., B, 1) or (..., B) and y (..., B)."""
+    return (_one_per_row(output, y) - y.to(output.dtype)).square().mean(-1)
+
+
+def cross_entropy(output: Tensor, y: Tensor) -> Tensor:
+    """-mean_i log P(class y_i), for class numbers y (..., B).
+
+    `output` holds the log-odds of class 1, (..., B, 1) or (..., B), or one logit a class, (..., B, classes).
+    """
+    if output.ndim == y.ndim or output.shape[-1] == 1:
+        log_odds = _one_per_row(output, y)
+        return -F.logsigmoid(torch.where(y.bool(), log_odds, -log_odds)).mean(-1)
+    _check_rows(output.shape[:-1], y)
+    return -output.log_softmax(-1).gather(-1, y.long().unsqueeze(-1)).mean((-2, -1))
+
+
+def cox_loss(log_risk: Tensor, time: Tensor, event: Tensor, ties: str = "efron") -> Tensor:
+    """Cox's negative log partial likelihood per event; zero for a batch without events.
+
+    With eta = `log_risk`, (..., B, 1) or (..., B), the l-th (from 0) of the d events at time t adds
+
+        log(sum_{j: t_j >= t} exp(eta_j) - c l/d sum_{j: event at t} exp(eta_j)) - eta_i,
+
+    where c is 1 for `ties="efron"` and 0 for `ties="breslow"`. Times are only compared, in their own dtype.
+    """
+    if ties not in ("efron", "breslow"):
+        raise InputError(f"ties must be 'efron' or 'breslow', not {ties!r}.")
+    log_risk = _one_per_row(log_risk, time)
+    # Latest first, so that each risk set is a prefix that ends with the last row of the tie.
+    negative_time, order = (-time).sort(dim=-1, stable=True)
+    negative_time = negative_time.contiguous()
+    tie_end = torch.searchsorted(negative_time, negative_time, right=True) - 1
+    eta, died = log_risk.gather(-1, order), (event != 0).gather(-1, order).to(log_risk.dtype)
+    log_share = eta - eta.logcumsumexp(-1).gather(-1, tie_end)  # of each row in its own risk set
+    log_likelihood = log_share
+    if ties == "efron":
+
+        def sum_over_tie(values: Tensor) -> Tensor:
+            return torch.zeros_like(values).scatter_add(-1, tie_end, values).gather(-1, tie_end)
+
+        deaths = died.cumsum(-1)
+        fraction = died * (deaths.gather(-1, tie_end) - deaths) / sum_over_tie(died).clamp(min=1)  # l/d
+        log_likelihood = log_share - torch.log1p(-fraction * sum_over_tie(died * log_share.exp()))
+    return -(died * log_likelihood).sum(-1) / died.sum(-1).clamp(min=1)
+
+
+def deephit_likelihood(logits: Tensor, interval: Tensor, event: Tensor) -> Tensor:
+    """DeepHit's mean negative log-likelihood.
+
+    The softmax of `logits` (..., B, causes, intervals) and of one more logit, fixed at 0 for outliving every
+    interval, gives p(cause, interval). A row with `event` k >= 1 adds -log p(k, interval). A censored row
+    (`event` 0) adds -log(1 - sum_k sum_{s <= interval} p(k, s)): its `interval` is the last one that it
+    outlived, or -1 for none.
+    """
+    _check_rows(logits.shape[:-2], interval)
+    causes, intervals = logits.shape[-2:]
+    padded = F.pad(logits.flatten(-2), (0, 1))  # (..., B, cells)
+    interval, event = interval.long().unsqueeze(-1), event.long().unsqueeze(-1)
+    censored = event == 0
+    cell = torch.where(censored, causes * intervals, (event - 1) * intervals + interval)
+    cell_interval = F.pad(
+        torch.arange(intervals, device=logits.device).repeat(causes), (0, 1), value=intervals
+    )
+    # P(outlived) = P(last cell) / P(last cell | outlived), which log_softmax gives without cancellation.
+    given_outlived = padded.masked_fill(cell_interval <= interval, -torch.inf).log_softmax(-1)[..., -1:]
+    return (given_outlived * censored - padded.log_softmax(-1).gather(-1, cell)).mean((-2, -1))
+
+
+def deephit_ranking(logits: Tensor, interval: Tensor, event: Tensor, sigma: float = 0.1) -> Tensor:
+    """DeepHit's ranking loss, with the arguments of `deephit_likelihood`.
+
+        1/B^2 sum_{i, j} exp(-(F_k(s_i | x_i) - F_k(s_i | x_j)) / sigma),
+
+    over the rows i with an event, of cause k in interval s_i, and the rows j known to outlive that interval.
+    F_k is the cumulative incidence. Time and memory grow as B^2.
+    """
+    _check_rows(logits.shape[:-2], interval)
+    rows, causes, intervals = logits.shape[-3:]
+    interval, event = interval.long(), event.long()
+    mass = F.pad(logits.flatten(-2), (0, 1)).softmax(-1)[..., :-1].unflatten(-1, (causes, intervals))
+    cell = ((event - 1) * intervals + interval).clamp(min=0)
+    incidence = mass.cumsum(-1).flatten(-2).gather(-1, cell.unsqueeze(-2).expand(*cell.shape, rows))  # [j, i]
+    lead = incidence.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) - incidence
+    outlived = interval - (event != 0).long()
+    comparable = (outlived.unsqueeze(-1) >= interval.unsqueeze(-2)) & (event != 0).unsqueeze(-2)
+    return (torch.exp(-lead * comparable / sigma) * comparable).mean((-2, -1))
+
+
+def _one_per_row(output: Tensor, target: Tensor) -> Tensor:
+    if output.ndim > target.ndim:
+        output = output.squeeze(-1)
+    _check_rows(output.shape, target)
+    return output
+
+
+def _check_rows(rows: torch.Size, target: Tensor) -> None:
+    # Broadcasting would otherwise turn a wrong shape into a wrong number.
+    if rows != target.shape:
+        raise InputError(
+            f"The model's output has shape {tuple(rows)} where the targets have {tuple(target.shape)}. "
+            "Give one target for each row, and a model with as many outputs as the outcome needs."
+        )
