@@ -1,0 +1,87 @@
+"""A binary or multiclass outcome."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from cpf_torch.cells import as_series, parse_labels
+from cpf_torch.errors import InputError
+from cpf_torch.outcomes.base import Outcome, Times
+from cpf_torch.outcomes.heads import ClassProbabilities
+from cpf_torch.outcomes.losses import cross_entropy
+from cpf_torch.outcomes.metrics import auc
+
+MAX_CLASSES = 20
+
+
+class Categorical(Outcome):
+    """A class for each row. M is the vector of class probabilities.
+
+    eta is one logit for two classes, and one logit a class for more.
+    """
+
+    prediction = "class probabilities"
+
+    def __init__(self, y: Any) -> None:
+        column, self.name = as_series(y, "y")
+        codes, self.classes = parse_labels(column)
+        (values,) = self._keep_observed(y, {self.name: np.where(codes < 0, np.nan, codes)})
+        count = len(self.classes)
+        if count == 1:
+            raise InputError(f"The outcome {self.name} is constant: every value is {self.classes[0]!r}.")
+        if count > MAX_CLASSES:
+            raise InputError(
+                f"The outcome {self.name} has {count} classes, and the limit is {MAX_CLASSES}. "
+                "Merge rare classes, or treat it as continuous."
+            )
+        self.targets = (values.long(),)
+        self.kind = "binary" if count == 2 else "multiclass"
+        self.n_outputs = 1 if count == 2 else count
+
+    def _counts(self) -> Tensor:
+        return self.targets[0].bincount(minlength=len(self.classes))
+
+    def strata(self) -> Tensor:
+        return self.targets[0]
+
+    def null_eta(self) -> Tensor:
+        counts = self._counts().double().clamp(min=0.5)  # a subset may lack a class
+        return self.eta_from(counts / counts.sum())
+
+    def batch_loss(self, eta: Tensor, *targets: Tensor) -> Tensor:
+        return cross_entropy(eta, targets[0])
+
+    def loss(self, eta: Tensor) -> Tensor:
+        return cross_entropy(eta.double(), self.targets[0]) * len(self)
+
+    def derivatives(self, eta: Tensor) -> tuple[Tensor, Tensor]:
+        probability = ClassProbabilities()(eta.double())
+        gradient = probability - nn.functional.one_hot(self.targets[0], len(self.classes))
+        curvature = (probability * (1 - probability)).clamp(min=1e-8)
+        return gradient[:, -self.n_outputs :], curvature[:, -self.n_outputs :]
+
+    def head(self, eta: Tensor, times: Times = None) -> nn.Module:
+        return ClassProbabilities()
+
+    def head_labels(self, times: Times = None) -> list[str]:
+        return [f"P({label})" for label in self.classes]
+
+    def metrics(self, eta: Tensor) -> dict[str, float]:
+        probability, y = ClassProbabilities()(eta.double()), self.targets[0]
+        against_rest = torch.tensor([auc(probability[:, k], y == k) for k in range(len(self.classes))])
+        return {
+            "auc": float(against_rest.nanmean()),
+            "accuracy": float((probability.argmax(1) == y).double().mean()),
+        }
+
+    def eta_from(self, prediction: Tensor) -> Tensor:
+        logs = prediction.clamp(min=1e-12).log()
+        return logs[..., 1:] - logs[..., :1] if self.n_outputs == 1 else logs
+
+    def summary(self) -> str:
+        sizes = ", ".join(
+            f"{label}: {n}" for label, n in zip(self.classes, self._counts().tolist(), strict=True)
+        )
+        return f"{self.kind} ({sizes})"
