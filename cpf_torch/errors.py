@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class TrainingError(RuntimeError):
     """A model could not be fitted, so nothing may be selected from it."""
+
+
+class AnalysisWarning(UserWarning):
+    """The analysis ran, but something should be read before its result is used."""

@@ -79,8 +79,8 @@ class Outcome(ABC):
         """The best constant eta, of shape (n_outputs,), in float64."""
         return self.targets[0].new_zeros(self.n_outputs, dtype=torch.float64)
 
-    def noise_model(self, eta: Tensor) -> "Outcome":
-        """This outcome with any nuisance parameters of its likelihood fitted around `eta`."""
+    def noise_model(self, eta: Tensor, parameters: float = 0.0) -> "Outcome":
+        """This outcome with its noise level estimated around `eta`, a fit that used so many `parameters`."""
         return self
 
     @abstractmethod

@@ -13,20 +13,21 @@ from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.heads import Rescale
 from cpf_torch.outcomes.losses import squared_error
 
-TAIL_WEIGHTS = (1.5, 3.0, 6.0, 15.0, 100.0)  # candidate degrees of freedom
+CORNERS = (1000.0, 4.0, 2.0, 1.0, 0.5)  # where the loss may turn linear, in typical residuals
 LEAST_NOISE = 0.03  # as a share of the outcome's spread, so that a noiseless fit stays finite
 
 
 class Continuous(Outcome):
     """A number for each row. M is its predicted value; eta is that value, standardised.
 
-    The likelihood is normal with unit variance until `noise_model` fits a Student t to the residuals.
+    The loss is half the squared error until `noise_model` adapts it to the residuals. It is then the
+    pseudo-Huber loss precision * c^2 * (sqrt(1 + (r / c)^2) - 1), with the corner c that is most efficient.
     """
 
     kind = "continuous"
     prediction = "predicted outcome"
-    noise_variance: float = 1.0
-    degrees_of_freedom: float = math.inf
+    precision: float = 1.0
+    corner: float = math.inf
 
     def __init__(self, y: Any) -> None:
         column, self.name = as_series(y, "y")
@@ -39,33 +40,35 @@ class Continuous(Outcome):
     def _residual(self, eta: Tensor) -> Tensor:
         return eta.double() - self.eta_from(self.targets[0][:, None])
 
-    def noise_model(self, eta: Tensor) -> "Continuous":
-        squares = self._residual(eta).square()  # (N, 1)
-        y = self.targets[0]
-        spread = float((y - y.median()).abs().mean()) / self.scale
-        least = max(LEAST_NOISE * spread, 1e-6) ** 2
-        df = squares.new_tensor(TAIL_WEIGHTS)
-        variance = squares.mean().clamp(min=least).expand_as(df)
-        for _ in range(12):  # EM for the scale, at every df at once
-            variance = (squares * (df + 1) / (df + squares / variance)).mean(0).clamp(min=least)
-        constant = torch.lgamma((df + 1) / 2) - torch.lgamma(df / 2) - (df * variance).log() / 2
-        best = (constant - (df + 1) / 2 * torch.log1p(squares / (df * variance)).mean(0)).argmax()
+    def noise_model(self, eta: Tensor, parameters: float = 0.0) -> "Continuous":
+        residual, y = self._residual(eta), self.targets[0]
+        least = max(LEAST_NOISE * float((y - y.median()).abs().mean()) / self.scale, 1e-6)
+        size = residual.abs()
+        typical = size.minimum(size.kthvalue(math.ceil(0.95 * len(size)), dim=0).values).mean()
+        corners = typical.clamp(min=least) * residual.new_tensor(CORNERS)
+        damping = (1 + (residual / corners).square()).rsqrt()  # (N, corners)
+        slope = damping.pow(3).mean(0)
+        variance = (residual * damping).square().mean(0).clamp(min=least**2)
+        # Each step away from least squares must gain 3% in efficiency.
+        handicap = 0.97 ** torch.arange(len(CORNERS), device=eta.device)
+        best = (handicap * slope.square() / variance).argmax()
         fitted = copy.copy(self)
-        fitted.noise_variance, fitted.degrees_of_freedom = float(variance[best]), float(df[best])
+        fitted.corner = float(corners[best])
+        # This scale makes the gradient's variance equal the curvature, as in a true likelihood.
+        fitted.precision = float(slope[best] / variance[best]) * max(1 - parameters / len(self), 0.1)
         return fitted
 
     def batch_loss(self, eta: Tensor, *targets: Tensor) -> Tensor:
         return squared_error(eta, self.eta_from(targets[0]).to(eta.dtype))
 
     def loss(self, eta: Tensor) -> Tensor:
-        squares, df = self._residual(eta).square() / self.noise_variance, self.degrees_of_freedom
-        return (squares if math.isinf(df) else (df + 1) * torch.log1p(squares / df)).sum() / 2
+        squares = self._residual(eta).square()
+        return self.precision * (squares / (1 + (1 + squares / self.corner**2).sqrt())).sum()
 
     def derivatives(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        residual, tail = self._residual(eta), 1 / self.degrees_of_freedom
-        gradient = residual * (1 + tail) / (self.noise_variance + tail * residual.square())
-        fisher = (1 + tail) / (1 + 3 * tail) / self.noise_variance
-        return gradient, torch.full_like(gradient, fisher)
+        residual = self._residual(eta)
+        damping = (1 + (residual / self.corner).square()).rsqrt()
+        return self.precision * residual * damping, self.precision * damping.pow(3).mean().expand_as(residual)
 
     def head(self, eta: Tensor, times: Times = None) -> nn.Module:
         return Rescale(self.mean, self.scale)
