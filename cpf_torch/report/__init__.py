@@ -1,0 +1,1 @@
+"""Findings as a terminal answer, figures, a web page and files."""

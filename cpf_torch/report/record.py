@@ -1,0 +1,126 @@
+"""The format of result.json."""
+
+import json
+import math
+import os
+from dataclasses import is_dataclass
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
+
+from cpf_torch.errors import InputError
+from cpf_torch.filter import check_target
+from cpf_torch.findings import EffectCurve, Feature, Findings
+
+FORMAT_VERSION = 1
+# The fields of Findings that are stored under their own names, the short ones first.
+STORED = (
+    *("seed", "versions", "command", "outcome", "fit", "diagnostics", "warnings", "notices"),
+    *("simulation", "features", "draws", "effects"),
+)
+
+
+def _plain(value: Any) -> Any:
+    """`value` in JSON's types, with null for a number that is not finite."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, Feature | EffectCurve):
+        return _plain(vars(value))
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+
+
+def to_json(findings: Findings) -> str:
+    """Strict JSON in ASCII, so that names come back exactly under any locale."""
+    record = {
+        "format_version": FORMAT_VERSION,
+        "selected": findings.selected,
+        "selected_groups": findings.selected_groups,
+        "threshold": findings.threshold,
+        **{
+            key: findings.simulation[key] for key in ("power", "fdp", "methods") if key in findings.simulation
+        },
+        "settings": {**findings.settings, "fdr": findings.fdr, "offset": findings.offset},
+        **{name: getattr(findings, name) for name in STORED},
+    }
+    # One line for each key, feature, draw and curve: short to read, and quick to write.
+    lines = []
+    for key, value in _plain(record).items():
+        text = json.dumps(value, allow_nan=False)
+        if key in ("features", "draws", "effects") and value:
+            text = "[\n    " + ",\n    ".join(map(json.dumps, value)) + "\n  ]"
+        lines.append(f'  "{key}": {text}')
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _read(value: Any, expected: Any, field: str) -> Any:
+    """`value` as the annotated type, or a ValueError that names the field."""
+    origin, arguments = get_origin(expected), get_args(expected)
+    if origin is UnionType:
+        if value is None and type(None) in arguments:
+            return None
+        for option in arguments:
+            try:
+                return _read(value, option, field)
+            except ValueError:
+                continue
+    elif origin is list and isinstance(value, list):
+        return [_read(item, arguments[0], field) for item in value]
+    elif origin is dict and isinstance(value, dict):
+        return {key: _read(item, arguments[1], field) for key, item in value.items()}
+    elif expected is float and (value is None or type(value) in (int, float)):
+        return math.nan if value is None else float(value)
+    elif expected is Any or type(value) is expected:
+        return value
+    elif isinstance(expected, type) and is_dataclass(expected) and isinstance(value, dict):
+        hints = HINTS[expected]
+        return expected(**{key: _read(value[key], hints[key], f"{field}.{key}") for key in hints})
+    raise ValueError(f"{field} has the wrong type")
+
+
+HINTS: dict[type, dict[str, Any]] = {kind: get_type_hints(kind) for kind in (Findings, Feature, EffectCurve)}
+
+
+def _findings(record: dict[str, Any]) -> Findings:
+    values = {name: _read(record[name], HINTS[Findings][name], name) for name in (*STORED, "settings")}
+    fdr, offset = values["settings"].pop("fdr"), values["settings"].pop("offset")
+    check_target(fdr, offset)
+    findings = Findings(fdr=fdr, offset=offset, **values)
+    groups = {feature.group for feature in findings.features} - {None}
+    if {len(draw) for draw in findings.draws} != {len(groups)} or groups != set(range(len(groups))):
+        raise ValueError("draws does not hold one W for each tested feature")
+    if not all(math.isfinite(W) for draw in findings.draws for W in draw):
+        raise ValueError("a W is not a number")
+    for curve in findings.effects:
+        shape = len(curve.predictions), {len(row) for row in curve.predictions}
+        if shape != (len(curve.values), {len(curve.times or curve.components)}):
+            raise ValueError(f"the effect curve of {curve.feature!r} is incomplete")
+    if findings.selected != record["selected"]:
+        raise ValueError("selected does not follow from its W and its target")
+    return findings
+
+
+def from_json(data: bytes, source: object) -> Findings:
+    """The findings in the contents of a result.json. `source` is what messages call the file."""
+    try:
+        record = json.loads(data)
+        version = record.get("format_version") if isinstance(record, dict) else None
+        if type(version) is not int or version < 1:
+            raise ValueError("it has no format_version")
+        if version <= FORMAT_VERSION:
+            return _findings(record)
+    except (ValueError, KeyError, OverflowError, RecursionError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else error
+        raise InputError(
+            f"{source} is damaged, or is not a result of cpf_torch: {cause}. Restore it or repeat the run."
+        ) from None
+    raise InputError(
+        f"{source} has format version {version}, and this cpf_torch reads up to version {FORMAT_VERSION}. "
+        "Upgrade cpf_torch to open it."
+    )
