@@ -123,7 +123,7 @@ def simulate(
 ) -> Simulation:
     """One replicate of an arm. All arms share their features and true columns at a given seed.
 
-    `strength` multiplies the paper's effects. `noise` replaces a continuous arm's standard deviation of noise.
+    `strength` multiplies the paper's effects. `noise` is a continuous arm's standard deviation of noise.
     """
     if not isinstance(arm, str) or arm not in ARMS:
         raise InputError(f"arm must be one of {', '.join(ARMS)}, not {arm!r}.")
