@@ -1,18 +1,90 @@
-"""The outcome type of a plain column."""
+"""The outcome type that a column of values stands for."""
 
 from typing import Any
 
-from cpf_torch.cells import as_series
+import numpy as np
+import pandas as pd
+
+from cpf_torch.cells import Cells, as_series, is_numeric, parse_numbers
+from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Outcome
 from cpf_torch.outcomes.categorical import Categorical
 from cpf_torch.outcomes.continuous import Continuous
+from cpf_torch.outcomes.survival import Survival
+
+KINDS: dict[str, type[Continuous | Categorical]] = {
+    "continuous": Continuous,
+    "categorical": Categorical,
+    "binary": Categorical,
+    "multiclass": Categorical,
+}
+MAX_CODED_CLASSES = 10
+LEAST_CLASS_SIZE = 5  # counts thin out into a tail of rare values; class labels do not
+AS_CLASSES = "give --outcome-type categorical (Categorical(y) in Python)"
+AS_NUMBERS = "give --outcome-type continuous (Continuous(y) in Python)"
 
 
-def as_outcome(y: Any, kind: str | None = None) -> tuple[Outcome, list[str]]:
-    """The outcome that `y` holds, and notices about any choice that was made."""
+def as_outcome(y: Any, kind: str | None = None) -> Outcome:
+    """`y` as an Outcome of the given kind, or of the kind that its values suggest.
+
+    Labels and two-valued columns are classes. So are the codes 0..K-1 or 1..K, for K up to 10, when each
+    occurs five times or more. Other numbers are continuous. A structured array of an event indicator and
+    a time, as scikit-survival makes, is a survival outcome.
+    """
     if isinstance(y, Outcome):
-        return y, []
-    column, _ = as_series(y, "y")
-    if column.dtype.kind == "f" and column.nunique() > 2:
-        return Continuous(y), []
-    return Categorical(y), []
+        return y
+    if y is None:
+        raise InputError("y is missing: an outcome is needed.")
+    if _is_structured(y):
+        return _survival(y)
+    if kind in (None, "auto"):
+        kind = _infer(y)[0]
+    if kind not in KINDS:
+        raise InputError(f"The outcome type must be one of {', '.join(KINDS)}, not {kind!r}.")
+    outcome = KINDS[kind](y)
+    if kind == "binary" and outcome.kind != kind:
+        raise InputError(f"The outcome {outcome.name} is not binary: it is {outcome.summary()}.")
+    return outcome
+
+
+def outcome_notices(y: Any) -> list[str]:
+    """What `as_outcome(y)` assumes that the user may want to overrule."""
+    return [] if isinstance(y, Outcome) or _is_structured(y) else _infer(y)[1]
+
+
+def _is_structured(y: Any) -> bool:
+    return isinstance(y, np.ndarray) and y.dtype.names is not None
+
+
+def _survival(y: np.ndarray) -> Survival:
+    fields = y.dtype.names or ()
+    events = [field for field in fields if y.dtype[field].kind == "b"]
+    if len(fields) != 2 or len(events) != 1:
+        raise InputError(
+            f"A structured y needs a boolean event field and a time field, but its type is {y.dtype}. "
+            "Pass Survival(time, event) or CompetingRisks(time, event, cause)."
+        )
+    (time,) = set(fields) - set(events)
+    return Survival(y[time].copy(), y[events[0]].copy())
+
+
+def _infer(y: Any) -> tuple[str, list[str]]:
+    if (isinstance(y, tuple) and len(y) == 2) or getattr(y, "shape", ())[1:] == (2,):
+        raise InputError("y has two columns. For a time and an event, pass Survival(time, event).")
+    column, name = as_series(y, "y")
+    if is_numeric(column.dtype) or column.dtype.kind in "mM":
+        values = parse_numbers(column, name)
+    else:
+        cells = Cells(column)
+        if isinstance(column.dtype, pd.CategoricalDtype) or not cells.looks_numeric():
+            return "categorical", cells.merge_notices(name)
+        values = cells.numbers(name, advice=f" If the values are classes, {AS_CLASSES}.")
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if len(distinct) == 2 and np.isfinite(distinct).all():
+        return "categorical", []
+    if not 2 < len(distinct) <= MAX_CODED_CLASSES or (distinct != distinct.round()).any():
+        return "continuous", []
+    holds = f"The outcome {name} holds {len(distinct)} whole numbers from {distinct[0]:g} to {distinct[-1]:g}"
+    if distinct[0] in (0, 1) and (np.diff(distinct) == 1).all() and counts.min() >= LEAST_CLASS_SIZE:
+        return "categorical", [f"{holds}, taken as classes. If they are counts or scores, {AS_NUMBERS}."]
+    return "continuous", [f"{holds}, taken as continuous. If they are classes, {AS_CLASSES}."]

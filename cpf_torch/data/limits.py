@@ -1,0 +1,32 @@
+"""How large a table may be."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+from cpf_torch.errors import InputError
+
+MAX_COLUMNS = 500_000  # in a file
+MAX_FEATURES = 20_000  # in an analysis
+MAX_LEVELS = 50  # of one categorical column
+
+
+def memory_bytes() -> float:
+    """The memory of this machine or container. Infinite where the system does not say."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def check_memory(needed: float, what: str, advice: str) -> None:
+    """Refuse work that needs more bytes than there are."""
+    if needed > (available := memory_bytes()):
+        raise InputError(
+            f"{what} needs at least {needed / 1e9:,.1f} GB of memory, and this machine has "
+            f"{available / 1e9:,.1f} GB. {advice}"
+        )

@@ -1,0 +1,59 @@
+"""Column names: looking them up, and making them distinct."""
+
+import difflib
+import fnmatch
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from cpf_torch.cells import label_key, listed, tidy
+from cpf_torch.errors import InputError
+
+Name = str | int
+
+
+def find_column(name: Any, columns: Iterable[Name], argument: str) -> Name:
+    """The column that `name` stands for: itself, or the only one that differs from it in stray spaces."""
+    columns = list(columns)
+    if isinstance(name, str | int) and name in columns:
+        return columns[columns.index(name)]
+    same = [column for column in columns if tidy(column) == tidy(name)]
+    if len(same) == 1:
+        return same[0]
+    raise InputError(f"{argument}: there is no column {name!r}. {nearest(name, columns)}")
+
+
+def nearest(name: Any, choices: Sequence[Name]) -> str:
+    """A sentence that offers the closest of `choices`, or else lists them."""
+    keys, key = {label_key(choice): choice for choice in reversed(choices)}, label_key(name)
+    close = difflib.get_close_matches(key, keys, n=1) or [other for other in keys if key and key in other]
+    return f"Did you mean {keys[close[0]]!r}?" if close else f"The choices are {listed(choices, 12)}."
+
+
+def match_columns(patterns: Iterable[Any], columns: Iterable[Name], argument: str) -> list[Name]:
+    """The columns that names, or patterns with * ? and [ ], stand for. Each must match something."""
+    known = dict.fromkeys(columns)
+    found: list[Name] = []
+    for pattern in map(str, patterns):
+        if pattern in known:
+            found.append(pattern)
+        else:
+            matches = [column for column in known if fnmatch.fnmatchcase(str(column), pattern)]
+            found += matches or [find_column(pattern, known, argument)]
+    return list(dict.fromkeys(found))
+
+
+def distinct_names(names: Sequence[Name]) -> tuple[list[Name], list[str]]:
+    """The names, with repeats numbered as pandas does (grade, grade.1, grade.2), and a notice of that."""
+    taken, seen, distinct = set(names), Counter[Name](), []
+    for name in names:
+        fresh = name
+        while seen[name] and fresh in taken:
+            fresh = f"{name}.{seen[name]}"
+            seen[name] += fresh in taken
+        seen[name] += 1
+        taken.add(fresh)
+        distinct.append(fresh)
+    repeated = [name for name, count in seen.items() if count > 1]
+    notice = f"Repeated column names were numbered (name, name.1, name.2, ...): {listed(repeated)}."
+    return distinct, [notice] if repeated else []
