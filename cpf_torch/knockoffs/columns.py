@@ -1,0 +1,68 @@
+"""Moving between a column's own values and the numbers that a regression works with."""
+
+import torch
+from torch import Tensor
+
+
+def normal_scores(X: Tensor) -> Tensor:
+    """The normal quantile of each value's mid-rank in its column. Equal values get equal scores."""
+    N = len(X)
+    quantiles = torch.special.ndtri(torch.arange(1, 2 * N, dtype=X.dtype, device=X.device) / (2 * N))
+    scores = X.new_empty(X.shape[1], N)
+    for start in range(0, X.shape[1], 32):
+        ordered, order = X[:, start : start + 32].T.contiguous().sort()
+        first, last = tie_bounds(ordered)
+        scores[start : start + 32].scatter_(1, order, quantiles[first + last])
+    return scores.T
+
+
+def tie_bounds(ordered: Tensor) -> tuple[Tensor, Tensor]:
+    """For sorted rows, the first and last position of the run of equal values that holds each entry."""
+    N = ordered.shape[1]
+    position = torch.arange(N, device=ordered.device).expand_as(ordered)
+    differs = ordered[:, 1:] != ordered[:, :-1]
+    if differs.all():
+        return position, position
+    first = (position * torch.nn.functional.pad(differs, (1, 0))).cummax(1).values
+    ends = torch.where(torch.nn.functional.pad(differs, (0, 1)), position, N - 1)
+    return first, ends.flip(1).cummin(1).values.flip(1)
+
+
+def standardise_(Z: Tensor) -> Tensor:
+    """Give each column mean 0 and variance 1, in place. A constant column becomes zero."""
+    Z -= Z.mean(0)
+    return Z.div_((torch.linalg.vector_norm(Z, dim=0) / len(Z) ** 0.5).clamp(min=torch.finfo(Z.dtype).tiny))
+
+
+def indicators(codes: Tensor) -> Tensor:
+    """(N, L) indicators of the levels that occur, in increasing order of code."""
+    return (codes[:, None] == codes.unique()).to(codes.dtype)
+
+
+def expand_categories(X: Tensor, levels: list[int]) -> tuple[Tensor, Tensor]:
+    """A new matrix with indicators for all but the first level of each category, and its columns' sources."""
+    if max(levels) <= 2:
+        return X.clone(), torch.arange(X.shape[1], device=X.device)
+    parts = [indicators(x)[:, 1:] if count > 2 else x[:, None] for x, count in zip(X.T, levels, strict=True)]
+    widths = torch.tensor([part.shape[1] for part in parts], device=X.device)
+    return torch.cat(parts, 1), torch.repeat_interleave(widths)
+
+
+def two_valued(X: Tensor) -> Tensor:
+    """(p,) whether each column takes just two values."""
+    return ((X.amin(0) == X) | (X.amax(0) == X)).all(0)
+
+
+def deal_by_rank(ordered: Tensor, score: Tensor) -> Tensor:
+    """Hand out sorted values so that the row with the highest score gets the highest value."""
+    return torch.empty_like(ordered).scatter_(0, score.argsort(stable=True), ordered)
+
+
+def deal_levels(codes: Tensor, scores: Tensor) -> Tensor:
+    """Hand out a category's codes by `scores` (N, L), rarest level first, keeping every level's count."""
+    values, counts = codes.unique(return_counts=True)
+    dealt, taken = torch.empty_like(codes), torch.zeros_like(codes, dtype=torch.bool)
+    for level in counts.argsort(stable=True).tolist():
+        rows = scores[:, level].masked_fill(taken, -torch.inf).topk(int(counts[level])).indices
+        dealt[rows], taken[rows] = values[level], True
+    return dealt

@@ -1,0 +1,153 @@
+"""Second-order Gaussian knockoffs."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cpf_torch.errors import InputError
+from cpf_torch.knockoffs.columns import deal_by_rank, deal_levels, expand_categories, two_valued
+from cpf_torch.knockoffs.covariance import Estimate, estimate_correlation
+from cpf_torch.knockoffs.s_matrix import (
+    BLOCK_SIZE,
+    Construction,
+    check_method,
+    checked_covariance,
+    construct,
+    ridged_cholesky,
+)
+from cpf_torch.knockoffs.sampler import check_covariates, column_layout, standard_normal
+
+METHOD_NAMES = {
+    "equicorrelated": "equicorrelated",
+    "sdp": "SDP",
+    "asdp": "block-approximate SDP",
+    "mvr": "minimum-reconstructability",
+    "maxent": "maximum-entropy",
+}
+CHUNK_CELLS = 2_000_000
+
+
+class GaussianSampler:
+    """Knockoffs that match the mean and covariance of X. They are valid when X is Gaussian.
+
+    `covariance` (p, p) and `mean` (p,) are in the units of X, and are estimated when not given. `method`
+    chooses S: "maxent", "mvr", "equicorrelated", "sdp" (block-approximate above 500 columns) or "asdp".
+    """
+
+    def __init__(
+        self,
+        covariance: Tensor | np.ndarray | None = None,
+        mean: Tensor | np.ndarray | None = None,
+        method: str = "maxent",
+    ) -> None:
+        self.covariance = None if covariance is None else checked_covariance(covariance, "covariance")
+        self.mean = mean if mean is None or isinstance(mean, Tensor) else torch.tensor(np.asarray(mean))
+        self.method = check_method(method)
+
+    def fit(self, X: Tensor, levels: list[int] | None = None, groups: Tensor | None = None) -> "FittedGaussian":
+        """Solve the construction for X (N, p). See `Sampler.fit`."""
+        levels, groups = column_layout(X, levels, groups)
+        check_covariates(X, levels)
+        X, p = X.double(), X.shape[1]
+        if self.covariance is not None and len(self.covariance) != p:
+            raise InputError(f"covariance is for {len(self.covariance)} columns, but X has {p}.")
+        if self.mean is not None and (self.mean.shape != (p,) or not self.mean.isfinite().all()):
+            raise InputError(f"mean must hold one finite number for each of the {p} columns of X.")
+        if self.covariance is None and self.mean is not None:
+            raise InputError("mean can be given only together with covariance.")
+
+        # A given covariance describes a category by its codes; an estimated one, by its indicators.
+        Z, source = expand_categories(X, levels if self.covariance is None else [0] * p)
+        centre = Z.mean(0) if self.mean is None else self.mean.to(X)
+        Z -= centre
+        if self.covariance is None:
+            scale = torch.linalg.vector_norm(Z, dim=0) / len(Z) ** 0.5
+            estimate = estimate_correlation(Z.div_(scale))
+        else:
+            covariance = self.covariance.to(X)
+            scale = covariance.diagonal().sqrt()
+            estimate = Estimate(covariance / scale / scale[:, None], False, "the given covariance")
+        method = "asdp" if self.method == "sdp" and len(source) > BLOCK_SIZE else self.method
+        description = f"second-order Gaussian knockoffs ({METHOD_NAMES[method]}) from {estimate.description}"
+        construction = construct(estimate.correlation, method, groups[source])
+        return FittedGaussian(X, levels, source, centre, scale, estimate, construction, description)
+
+
+class FittedGaussian:
+    """Draws Z~ = Z - Z Sigma^-1 S + noise, where the noise has covariance 2S - S Sigma^-1 S."""
+
+    name = "gaussian"
+
+    def __init__(
+        self,
+        X: Tensor,
+        levels: list[int],
+        source: Tensor,
+        centre: Tensor,
+        scale: Tensor,
+        estimate: Estimate,
+        construction: Construction,
+        description: str,
+    ) -> None:
+        self.X, self.source, self.centre, self.description = X, source, centre, description
+        self.design = X if len(source) == X.shape[1] else expand_categories(X, levels)[0]
+        discrete = two_valued(X) | (torch.tensor(levels, device=X.device) > 0)
+        self.discrete = discrete.nonzero()[:, 0].tolist()
+        basis, precision, s = construction.basis, construction.precision, construction.s
+
+        # Both maps act on rows in the units of X: (width, width).
+        self.shift = basis.restore_(precision * -s)
+        for columns, forward, _ in basis.blocks:
+            self.shift[columns] = forward @ self.shift[columns]
+        self.shift.mul_(scale).div_(scale[:, None])
+        scaled = (precision * -s.sqrt()).mul_(s.sqrt()[:, None])
+        scaled.diagonal().add_(2)
+        self.colouring = basis.restore_(ridged_cholesky(scaled).T.mul_(s.sqrt())).mul_(scale)
+        # Maps centred rows to orthonormal columns, when the draw is conditional on the sample moments.
+        self.whitening = None
+        if estimate.is_sample:
+            variances, directions = torch.linalg.eigh(estimate.correlation)
+            kept = variances > 1e-11
+            self.whitening = directions[:, kept] / (len(X) * variances[kept]).sqrt() / scale[:, None]
+
+    def draw(self, generator: torch.Generator) -> Tensor:
+        rows = max(1, CHUNK_CELLS // len(self.source))
+        knockoffs = torch.empty_like(self.design, memory_format=torch.contiguous_format)
+        chunks = list(zip(self.design.split(rows), knockoffs.split(rows), strict=True))
+        for _, noise in chunks:
+            noise.copy_(standard_normal(noise.shape, generator, noise))
+        shift, colouring = self.shift, self.colouring
+        if self.whitening is not None:
+            knockoffs -= knockoffs.mean(0)
+            shift, colouring = self._condition_on_moments(chunks, self.whitening)
+        for original, noise in chunks:
+            noise.copy_(torch.addmm(original, original - self.centre, shift).addmm_(noise, colouring))
+        return self._restore_values(knockoffs)
+
+    def _condition_on_moments(
+        self, chunks: list[tuple[Tensor, Tensor]], whitening: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Maps that make the noise orthogonal to X and exactly white in this sample.
+
+        The knockoffs are then exact for Gaussian rows of unknown mean and covariance (Huang and Janson).
+        """
+        cross, gram = torch.zeros_like(self.shift), torch.zeros_like(self.shift)
+        for original, noise in chunks:
+            cross.addmm_((original - self.centre).T, noise)
+            gram.addmm_(noise.T, noise)
+        overlap = whitening.T @ cross
+        factor = torch.linalg.cholesky((gram - overlap.T @ overlap) / len(self.X))
+        colouring = torch.linalg.solve_triangular(factor.T, self.colouring, upper=True)
+        return self.shift - whitening @ overlap @ colouring, colouring
+
+    def _restore_values(self, knockoffs: Tensor) -> Tensor:
+        """Give categorical and two-valued columns their own values back, in their own proportions."""
+        first = torch.searchsorted(self.source, torch.arange(self.X.shape[1], device=self.X.device))
+        X_tilde = knockoffs if self.design is self.X else knockoffs[:, first]
+        for j in self.discrete:
+            scores = knockoffs[:, self.source == j]
+            if scores.shape[1] == 1:
+                X_tilde[:, j] = deal_by_rank(self.X[:, j].sort().values, scores[:, 0])
+            else:
+                X_tilde[:, j] = deal_levels(self.X[:, j], torch.cat([1 - scores.sum(1, True), scores], 1))
+        return X_tilde
