@@ -1,0 +1,190 @@
+"""The dense network under MLP, DeepSurv and DeepHit."""
+
+from collections.abc import Iterator, Sequence, Sized
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler
+
+from cpf_torch.errors import InputError
+from cpf_torch.models.base import Model, as_tensor, real_number, split_batch, whole_number
+
+ACTIVATIONS = {"relu": nn.ReLU, "leaky_relu": nn.LeakyReLU, "elu": nn.ELU, "silu": nn.SiLU, "tanh": nn.Tanh}
+INITS = ("torch", "glorot", "he")
+
+
+class Network(Model):
+    """Blocks of Linear, activation, batch norm and dropout, then a Linear: all of them in `layers`.
+
+    Args:
+        activation: "relu", "leaky_relu" (with `negative_slope`), "elu", "silu" or "tanh".
+        l1: The weight of sum |w| over the kernel of every Linear.
+        output_l1: Takes the place of `l1` on the last kernel.
+        output_bias_l1: The weight of sum |b| over the last bias.
+        weight_decay: Adds `weight_decay * w` to the gradient of every parameter, before Adam scales it.
+        init: Starting weights as in "torch", in Keras ("glorot") or in pycox ("he").
+        seed: Fixes the starting weights. Without it they come from torch's global generator.
+    """
+
+    target_names: tuple[str, ...]  # what follows x in a batch
+
+    def __init__(
+        self,
+        n_inputs: int,
+        hidden: Sequence[int],
+        n_outputs: int,
+        output_bias: bool,
+        /,
+        *,
+        activation: str = "relu",
+        negative_slope: float = 0.3,
+        batch_norm: bool = False,
+        dropout: float = 0.0,
+        l1: float = 0.0,
+        output_l1: float | None = None,
+        output_bias_l1: float = 0.0,
+        learning_rate: float = 1e-3,
+        weight_decay: float = 0.0,
+        init: str = "torch",
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(learning_rate, weight_decay)
+        for name, value, choices in (("activation", activation, ACTIVATIONS), ("init", init, INITS)):
+            if value not in choices:
+                raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+        if isinstance(hidden, int | str):
+            raise InputError(f"hidden must be a list of widths, such as [64, 32], not {hidden!r}.")
+        self.save_hyperparameters(ignore=["n_outputs", "output_bias"])
+        # Plain values only, so that a checkpoint loads without unpickling NumPy or Hydra objects.
+        self.hparams.clear()
+        self.hparams.update(
+            n_inputs=whole_number("n_inputs", n_inputs),
+            hidden=[whole_number("Each width in hidden", width) for width in hidden],
+            activation=str(activation),
+            negative_slope=real_number("negative_slope", negative_slope),
+            batch_norm=bool(batch_norm),
+            dropout=real_number("dropout", dropout, below=1),
+            l1=real_number("l1", l1),
+            output_l1=real_number("output_l1", l1 if output_l1 is None else output_l1),
+            output_bias_l1=real_number("output_bias_l1", output_bias_l1),
+            learning_rate=self.learning_rate,
+            weight_decay=self.weight_decay,
+            init=str(init),
+            seed=None if seed is None else whole_number("seed", seed, 0),
+        )
+        self.layers = self._build_layers(n_outputs, output_bias)
+
+    def _build_layers(self, n_outputs: int, output_bias: bool) -> nn.Sequential:
+        settings, layers = self.hparams, nn.Sequential()
+        generator = None if settings["seed"] is None else torch.Generator().manual_seed(settings["seed"])
+        slope = [settings["negative_slope"]] if settings["activation"] == "leaky_relu" else []
+        inputs = settings["n_inputs"]
+        for width in settings["hidden"]:
+            layers.append(_linear(inputs, width, True, settings["init"], generator))
+            layers.append(ACTIVATIONS[settings["activation"]](*slope))
+            if settings["batch_norm"]:
+                layers.append(nn.BatchNorm1d(width))
+            if settings["dropout"]:
+                layers.append(nn.Dropout(settings["dropout"]))
+            inputs = width
+        last_init = "torch" if settings["init"] == "he" else settings["init"]  # He's gain assumes a ReLU
+        return layers.append(_linear(inputs, n_outputs, output_bias, last_init, generator))
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.shape[-1] != self.hparams["n_inputs"]:
+            raise InputError(f"x has {x.shape[-1]} columns, but n_inputs is {self.hparams['n_inputs']}.")
+        return self.layers(x)
+
+    def prepare(self, *targets: Any) -> None:
+        """Take the outcome's scale or time grid from the training targets. Training calls it for you."""
+        raise NotImplementedError
+
+    def encode(self, *targets: Tensor) -> tuple[Tensor, ...]:
+        """The targets as `criterion` takes them. `train` does this once, and not at every step."""
+        return targets
+
+    def criterion(self, output: Tensor, *encoded: Tensor) -> Tensor:
+        """The loss of encoded targets. It uses nothing fitted, so one call serves a whole stack."""
+        raise NotImplementedError
+
+    def loss(self, output: Tensor, *targets: Tensor) -> Tensor:
+        return self.criterion(output, *self.encode(*targets))
+
+    def l1_weights(self) -> dict[str, float]:
+        """The L1 weight of each penalised parameter, by its name in `layers`."""
+        linear = {name: layer for name, layer in self.layers.named_children() if isinstance(layer, nn.Linear)}
+        *hidden, last = linear
+        weights = {f"{name}.weight": self.hparams["l1"] for name in hidden}
+        weights[f"{last}.weight"] = self.hparams["output_l1"]
+        if linear[last].bias is not None:
+            weights[f"{last}.bias"] = self.hparams["output_bias_l1"]
+        return {name: weight for name, weight in weights.items() if weight}
+
+    def penalty(self) -> Tensor | float:
+        return sum(l1 * self.layers.get_parameter(name).abs().sum() for name, l1 in self.l1_weights().items())
+
+    def on_train_start(self) -> None:
+        if self.fitted:  # a resumed or fine-tuned network keeps the scale that its weights were fitted on
+            return
+        if not self._can_read_ahead():
+            call = f"prepare({', '.join(self.target_names)})"
+            raise InputError(f"The training data have no length, so call {call} before Trainer.fit.")
+        self.prepare(*map(torch.cat, zip(*(batch[1:] for batch in self._training_batches()), strict=True)))
+
+    def validation_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> None:
+        if self.fitted or not self.trainer.sanity_checking:  # the sanity check runs before `prepare`
+            super().validation_step(batch, batch_idx)
+
+    def _can_read_ahead(self) -> bool:
+        """A stream without a length may never end, or may be used up by one pass."""
+        loader = self.trainer.train_dataloader
+        return isinstance(getattr(loader, "dataset", loader), Sized)
+
+    def _training_batches(self) -> Iterator[list[Tensor]]:
+        """One pass over the Trainer's training rows that leaves its own loader and random state alone."""
+        loader = self.trainer.train_dataloader
+        if (
+            isinstance(loader, DataLoader)
+            and loader.batch_size
+            and not isinstance(loader.dataset, IterableDataset)
+        ):
+            rows = loader.sampler.indices if isinstance(loader.sampler, SubsetRandomSampler) else None
+            options: dict[str, Any] = {"collate_fn": loader.collate_fn, "generator": torch.Generator()}
+            loader = DataLoader(loader.dataset, loader.batch_size, sampler=rows, **options)
+        return map(split_batch, loader or [])
+
+    def _checked(self, targets: Sequence[Any]) -> list[Tensor]:
+        """The targets as finite float64 vectors of one length, on the CPU."""
+        names = self.target_names
+        if len(targets) != len(names):
+            raise InputError(f"{type(self).__name__} takes batches (x, {', '.join(names)}).")
+        columns = [as_tensor(target).detach().cpu().double().squeeze(-1) for target in targets]
+        for name, column in zip(names, columns, strict=True):
+            if column.ndim != 1 or column.shape != columns[0].shape:
+                raise InputError(f"{name} must have one value a row, but has shape {tuple(column.shape)}.")
+            if not column.isfinite().all():
+                raise InputError(f"{name} has missing or infinite values. Drop those rows.")
+        return columns
+
+
+def check_codes(name: str, codes: Tensor, largest: int, remedy: str) -> None:
+    """Refuse anything but the whole numbers from 0 to `largest`."""
+    wrong = codes[(codes != codes.round()) | (codes < 0) | (codes > largest)]
+    if len(wrong):
+        raise InputError(f"{name} must be a whole number from 0 to {largest}, not {wrong[0]:g}. {remedy}")
+
+
+def _linear(inputs: int, outputs: int, bias: bool, init: str, generator: torch.Generator | None) -> nn.Linear:
+    layer = nn.utils.skip_init(nn.Linear, inputs, outputs, bias=bias)
+    bound = inputs**-0.5
+    if init == "glorot":
+        nn.init.xavier_uniform_(layer.weight, generator=generator)
+    elif init == "he":
+        nn.init.kaiming_normal_(layer.weight, nonlinearity="relu", generator=generator)
+    else:
+        nn.init.uniform_(layer.weight, -bound, bound, generator=generator)
+    if bias:
+        bound = 0.0 if init == "glorot" else bound
+        nn.init.uniform_(layer.bias, -bound, bound, generator=generator)
+    return layer

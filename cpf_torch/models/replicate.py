@@ -1,0 +1,155 @@
+"""One model's training run: its rows, its random stream and its early stopping."""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cpf_torch.errors import InputError, TrainingError
+from cpf_torch.models.base import BATCH_NORMS, Model, as_tensor, real_number, whole_number
+from cpf_torch.outcomes.base import Outcome
+from cpf_torch.outcomes.survival import TimeToEvent
+
+BLOW_UP = 100  # a best loss this many times that of the starting weights is divergence, even if finite
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Training stops after `patience` epochs without a lower validation loss, or at `max_epochs`."""
+
+    batch_size: int
+    patience: int
+    validation_fraction: float
+    max_epochs: int | None = None
+
+    def __post_init__(self) -> None:
+        whole_number("batch_size", self.batch_size)
+        whole_number("patience", self.patience)
+        real_number("validation_fraction", self.validation_fraction, positive=True, below=1)
+        if self.max_epochs is not None:
+            whole_number("max_epochs", self.max_epochs)
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingRecord:
+    """How a run went. Epochs count from 1, and losses leave out the penalty."""
+
+    validation_rows: Tensor  # row numbers, in order
+    best_epoch: int
+    epochs: int
+    validation_loss: float  # at the best epoch
+    history: tuple[float, ...]  # the validation loss after each epoch
+
+
+class Replicate:
+    """Everything about a run but its optimiser. `result` is set once it has stopped."""
+
+    def __init__(self, model: Model, X: Any, outcome: Outcome, schedule: Schedule, seed: int) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"Cannot train a {type(model).__name__}. Pass Wrapped(module, outcome).")
+        if not isinstance(outcome, Outcome):
+            raise InputError("outcome must be a Continuous, Categorical, Survival or CompetingRisks.")
+        like = next(model.parameters())
+        self.model, self.X, self.outcome, self.schedule = model, _checked_table(X, outcome), outcome, schedule
+        self.generator = torch.Generator().manual_seed(whole_number("seed", seed, 0))
+        self.training_rows, self.validation_rows = self._split()
+        self.batch_sizes = self._batch_sizes()
+        self.training_targets = outcome.subset(self.training_rows).targets
+        self.validation_targets = outcome.subset(self.validation_rows).to(like.device).targets
+        self.validation_x = self.X[self.validation_rows].to(like)
+        model.before_training(outcome)
+        model.eval()
+        self.history: list[float] = []
+        self.best_epoch, self.best_loss = 0, math.inf
+        self.best_state: dict[str, Any] = {}
+        self.result: TrainingRecord | TrainingError | None = None
+
+    def _split(self) -> tuple[Tensor, Tensor]:
+        """Training and validation rows, with the classes or events in proportion."""
+        outcome, rows = self.outcome, len(self.outcome)
+        count = round(rows * self.schedule.validation_fraction)
+        if min(count, rows - count) < 2:
+            raise InputError(
+                f"validation_fraction sets aside {count} of {rows} rows. Each part needs at least two."
+            )
+        by_stratum = outcome.folds(rows, self.generator).argsort()
+        held_out = torch.zeros(rows, dtype=torch.bool)
+        held_out[by_stratum[(2 * torch.arange(count) + 1) * rows // (2 * count)]] = True
+        if isinstance(outcome, TimeToEvent):
+            events = held_out[outcome.of_interest.cpu()]
+            if events.all() or not events.any():
+                raise InputError(
+                    f"With {len(events)} events, validation_fraction={self.schedule.validation_fraction} leaves "
+                    "the training or the validation rows without one. Bring it nearer to 0.5."
+                )
+        return (~held_out).nonzero()[:, 0], held_out.nonzero()[:, 0]
+
+    def _batch_sizes(self) -> list[int]:
+        size = self.schedule.batch_size
+        compares_rows = any(isinstance(part, BATCH_NORMS) for part in self.model.modules())
+        if size == 1 and (compares_rows or isinstance(self.outcome, TimeToEvent)):
+            raise InputError("batch_size must be at least 2 with batch norm or with a time to an event.")
+        full, rest = divmod(len(self.training_rows), size)
+        if rest == 1:  # one row has no batch statistics and no risk set, so it joins the batch before it
+            return [size] * (full - 1) + [size + 1]
+        return [size] * full + [rest] * (rest > 0)
+
+    def shuffle(self) -> Tensor:
+        """The next epoch's order of the training rows."""
+        return torch.randperm(len(self.training_rows), generator=self.generator)
+
+    def draw_seed(self) -> int:
+        """A seed for another stream of this run, such as its dropout."""
+        return int(torch.randint(2**62, (), generator=self.generator))
+
+    def validation_loss(self) -> float:
+        """The loss of all validation rows as one batch; NaN if any weight is not finite."""
+        with torch.no_grad():
+            loss = self.model.loss(self.model.raw_outputs(self.validation_x), *self.validation_targets)
+            return float(loss + 0 * torch.stack([weights.sum() for weights in self.model.parameters()]).sum())
+
+    def begin(self) -> None:
+        """Note the loss of the starting weights."""
+        self.starting_loss = self.validation_loss()
+
+    def end_epoch(self) -> None:
+        """Validate the model's present weights, and stop if it is time."""
+        loss = self.validation_loss()
+        self.history.append(loss)
+        epoch = len(self.history)
+        if not math.isfinite(loss):
+            self._fail(f"the loss was not finite in epoch {epoch}")
+            return
+        if loss < self.best_loss:
+            self.best_epoch, self.best_loss = epoch, loss
+            state = self.model.state_dict().items()
+            self.best_state = {k: v.clone() if isinstance(v, Tensor) else copy.deepcopy(v) for k, v in state}
+        if epoch - self.best_epoch >= self.schedule.patience or epoch == self.schedule.max_epochs:
+            self._finish()
+
+    def _finish(self) -> None:
+        if self.best_loss > BLOW_UP * max(self.starting_loss, 1):
+            self._fail(f"the loss went from {self.starting_loss:.3g} to {self.best_loss:.3g} at best")
+            return
+        self.model.load_state_dict(self.best_state)
+        self.model.after_training(self.X, self.outcome)
+        self.result = TrainingRecord(
+            self.validation_rows, self.best_epoch, len(self.history), self.best_loss, tuple(self.history)
+        )
+
+    def _fail(self, reason: str) -> None:
+        self.result = TrainingError(f"Training diverged: {reason}. Scale X, or lower learning_rate.")
+
+
+def _checked_table(X: Any, outcome: Outcome) -> Tensor:
+    table = as_tensor(X).detach()
+    if table.ndim != 2 or len(table) != len(outcome):
+        raise InputError(
+            f"X must be a table with the outcome's {len(outcome)} rows, but has shape {tuple(table.shape)}."
+        )
+    if not table.sum().isfinite() and len(columns := (~table.isfinite()).any(0).nonzero()):
+        raise InputError(f"X has a missing or infinite value in column {int(columns[0])}, counting from 0.")
+    return table

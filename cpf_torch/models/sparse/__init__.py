@@ -1,0 +1,1 @@
+"""SparseNet, the default model."""

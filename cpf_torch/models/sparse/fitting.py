@@ -1,0 +1,168 @@
+"""Fit SparseNet: alternate a search for terms with Newton steps on their posterior mean."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from cpf_torch.errors import TrainingError
+from cpf_torch.models.sparse.basis import N_BASIS, expand, multiply
+from cpf_torch.models.sparse.evidence import Evidence
+from cpf_torch.models.sparse.posterior import N_SIZES, Family, Prior, sweep
+from cpf_torch.models.sparse.search import CurveSearch, Product, ProductSearch, as_factors
+from cpf_torch.outcomes import Outcome
+from cpf_torch.progress import progress_bar
+
+MAX_STEPS = 30
+SWEEPS = 2
+CANDIDATES = 28  # inputs on trial at a time, beside those in the model
+MAX_PRODUCTS = 96
+KEEP = 0.1  # the inclusion probability that keeps a term in the working set
+TOLERANCE = 0.3  # of a step's squared length, in standard errors
+
+
+class SparseFit:
+    """The state of one fit to standardised inputs `z` (N, inputs)."""
+
+    def __init__(self, z: Tensor, outcome: Outcome, curved: Tensor) -> None:
+        self.z, self.outcome, self.curved = z, outcome, curved
+        self.prior = Prior(z)
+        self.inputs = torch.zeros(0, dtype=torch.long, device=z.device)  # those with a curve
+        self.products: dict[Product, float] = {}  # each with its log prior
+        self.curve_probability = self.product_probability = z.new_zeros(0)
+        self.effects = z.new_zeros(0, outcome.n_outputs, 0)  # (L, outputs, curve and product coefficients)
+        self.basis = z[:, :0]
+        self.intercept = outcome.null_eta().to(z.dtype)
+        self.parameters = 0.0
+        self.likelihood = outcome.noise_model(self.eta())
+        self.curve_search = CurveSearch(z, self.prior, self._total_information())
+
+    def eta(self) -> Tensor:
+        return self.basis @ self.effects.sum(0).T + self.intercept
+
+    def _total_information(self) -> float:
+        return max(float(self.likelihood.derivatives(self.eta())[1].sum(0).mean()), 1.0)
+
+    def run(self, progress: bool) -> None:
+        """Step until a thorough search and the step after it change nothing."""
+        settled = False
+        with progress_bar("Fitting SparseNet", show=progress) as bar:
+            for step in range(MAX_STEPS):
+                thorough = settled or step in (0, 3, 7, 15)
+                self._choose_terms(thorough)
+                settled = self._newton_step() < TOLERANCE
+                bar.update()
+                if settled and thorough and step > 0:
+                    break
+        # A robust loss centres on the median of skewed residuals, and M is a mean.
+        self._fit_intercept(self.outcome)
+
+    def _choose_terms(self, thorough: bool) -> None:
+        """Keep the probable terms, and put the most promising others on trial."""
+        gradient, curvature = self.likelihood.derivatives(self.eta())
+        residual = (-gradient / curvature.mean(0).clamp(min=1e-12).sqrt()).to(self.z.dtype)
+        kept = self.inputs[self.curve_probability > KEEP]
+        promise = self.curve_search.log_evidence(residual)
+        promise[self.inputs] = promise[self.inputs].maximum(self._log_evidence_on_trial(promise))
+        promise[kept] = -math.inf
+        on_trial = promise.topk(min(CANDIDATES + len(kept) // 2, len(promise))).indices
+        inputs = torch.cat([kept, on_trial, self.curve_search.rivals(kept)]).unique()
+
+        ranked = self.product_probability.argsort(descending=True).tolist()
+        old, probability = list(self.products), self.product_probability.tolist()
+        products = {old[t]: self.products[old[t]] for t in ranked if probability[t] > KEEP / 10}
+        if thorough:
+            weight = (curvature / curvature.mean(0).clamp(min=1e-12)).mean(1).to(self.z.dtype)
+            search = ProductSearch(self.z, residual, weight, self.curved)
+            anchors = self.inputs[self.curve_probability > 0.5].tolist()
+            likely = [old[t] for t in ranked if probability[t] > 0.5]
+            for found in (search.pairs(), search.extensions(anchors, likely), search.triples()):
+                for product, log_prior in found.items():
+                    products[product] = max(log_prior, products.get(product, -math.inf))
+        self._move_to(inputs, dict(list(products.items())[:MAX_PRODUCTS]))
+
+    def _log_evidence_on_trial(self, promise: Tensor) -> Tensor:
+        """Terms in the working set have absorbed part of their own residual, so go by their probability."""
+        return (self.curve_probability * len(promise) / 3).log()
+
+    def _move_to(self, inputs: Tensor, products: dict[Product, float]) -> None:
+        """Change the working set, carrying over the coefficients of the terms that stay."""
+
+        def labels(inputs: Tensor, products: dict[Product, float]) -> list[object]:
+            return [*((i, k) for i in inputs.tolist() for k in range(N_BASIS)), *products]
+
+        old, new = labels(self.inputs, self.products), labels(inputs, products)
+        if old == new:
+            return
+        mean = self.eta().mean(0)
+        place = {label: position for position, label in enumerate(old)}
+        padded = torch.nn.functional.pad(self.effects, (0, 1))
+        self.effects = padded[..., [place.get(label, -1) for label in new]]
+        self.inputs, self.products = inputs, products
+        self.basis = self.z.new_empty(len(self.z), len(new))
+        factors = as_factors(list(products), self.z)
+        for rows, out in zip(self.z.split(1024), self.basis.split(1024), strict=True):
+            torch.cat([expand(rows[:, inputs]).flatten(1), multiply(rows, factors)], dim=1, out=out)
+        self.intercept = self.intercept + mean - self.eta().mean(0)
+
+    def _evidence(self, information: Tensor) -> list[Evidence]:
+        variances, split = self.prior.variances(self._total_information()), len(self.inputs) * N_BASIS
+        blocks = information[:, :split, :split].unflatten(1, (-1, N_BASIS)).unflatten(3, (-1, N_BASIS))
+        blocks = blocks.diagonal(dim1=1, dim2=3).permute(0, 3, 1, 2)
+        evidence = [Evidence(blocks, self.curve_search.covariance[self.inputs], self.prior.spreads, variances)]
+        if self.products:
+            diagonal = information.diagonal(dim1=1, dim2=2)[:, split:, None, None]
+            variance = self.basis[:, split:].var(0)[:, None, None]
+            evidence.append(Evidence(diagonal, variance, variance.new_ones(1, 1), variances))
+        return evidence
+
+    def _newton_step(self) -> float:
+        """Update the posterior under a quadratic likelihood. Returns the squared length of the step."""
+        eta, start = self.eta(), self.effects.sum(0)
+        gradient, curvature = self.likelihood.derivatives(eta)
+        information = self.likelihood.information(eta, self.basis)
+        # The intercept follows the coefficients, as `information` assumes.
+        centre = (curvature / curvature.sum(0).clamp(min=1e-12)).T.to(eta.dtype) @ self.basis
+        slope = gradient.T.to(eta.dtype) @ self.basis - gradient.sum(0).to(eta.dtype)[:, None] * centre
+        if not (information.isfinite().all() and slope.isfinite().all()):
+            raise TrainingError("SparseNet diverged: its likelihood is no longer finite.")
+        effects = self._sweeps((start[:, None] @ information)[:, 0] - slope, information)
+
+        step = effects.sum(0) - start
+        shift = -(centre * step).sum(1)
+        change = self.basis @ step.T + shift
+        length, descent = float((step[:, None] @ information @ step[..., None]).sum()), float((slope * step).sum())
+        loss, rate = float(self.likelihood.loss(eta)), 1.0
+        # Go only as far as the quadratic can be trusted.
+        while rate > 1e-3 and not self.likelihood.loss(eta + rate * change) <= loss + rate * (descent + 0.75 * length) + 0.01:
+            rate /= 2
+        if rate < 1:
+            count = max(len(effects), len(self.effects))
+            old, new = (torch.nn.functional.pad(e, (0, 0, 0, 0, 0, count - len(e))) for e in (self.effects, effects))
+            effects = old.lerp(new, rate)
+        self.effects, self.intercept = effects, self.intercept + rate * shift
+        self._fit_intercept(self.likelihood)
+        self.likelihood = self.outcome.noise_model(self.eta(), self.parameters)
+        return length
+
+    def _sweeps(self, score: Tensor, information: Tensor) -> Tensor:
+        evidence, effects = self._evidence(information), self.effects
+        product_priors = score.new_tensor(list(self.products.values()))[:, None, None]
+        for _ in range(SWEEPS):
+            priors = [
+                (self.prior.curves - math.log(self.z.shape[1])).expand(len(self.inputs), -1, -1),
+                self.prior.products + product_priors,
+            ]
+            result = sweep(effects, score, information, [Family(*pair) for pair in zip(evidence, priors, strict=False)])
+            curves, products = [*result.counts, score.new_zeros(0, 1, N_SIZES)][:2]
+            self.prior.learn(torch.cat([curves.sum(0), products.sum(0)]))
+            effects = result.effects
+        self.curve_probability, self.product_probability = curves.sum((1, 2)), products.sum((1, 2))
+        self.parameters = sum(float((e.parameters * c).sum()) for e, c in zip(evidence, result.counts, strict=True))
+        return effects
+
+    def _fit_intercept(self, likelihood: Outcome) -> None:
+        if likelihood.has_intercept:
+            gradient, curvature = likelihood.derivatives(self.eta())
+            step = gradient.sum(0) / curvature.sum(0) / min(2, likelihood.n_outputs)
+            self.intercept = self.intercept - step.clamp(-1, 1).to(self.z.dtype)

@@ -1,0 +1,130 @@
+"""Training with early stopping: one model, or many replicates at once."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from cpf_torch.errors import InputError, TrainingError
+from cpf_torch.models.base import Model, whole_number
+from cpf_torch.models.replicate import Replicate, Schedule, TrainingRecord
+from cpf_torch.models.stack import Stack, stack_key
+from cpf_torch.outcomes.base import Outcome
+from cpf_torch.progress import progress_bar
+
+__all__ = ["Schedule", "TrainingRecord", "stack_size", "train", "train_stack"]
+
+
+def train(
+    model: Model, X: Any, outcome: Outcome, schedule: Schedule, *, seed: int, progress: bool = True
+) -> TrainingRecord:
+    """Train `model` in place, on its own device, and leave it in eval mode with its best epoch's weights.
+
+    `seed` fixes the validation rows, the batches and the dropout masks. Divergence raises `TrainingError`.
+    """
+    (result,) = train_stack([model], [X], [outcome], schedule, seeds=[seed], progress=progress)
+    if isinstance(result, TrainingError):
+        raise result
+    return result
+
+
+def train_stack(
+    models: Sequence[Model],
+    Xs: Sequence[Any],
+    outcomes: Sequence[Outcome],
+    schedule: Schedule,
+    *,
+    seeds: Sequence[int],
+    progress: bool = True,
+) -> list[TrainingRecord | TrainingError]:
+    """`train` for independent replicates, each with its own data, seed and early stopping.
+
+    Networks with equal settings and numbers of rows train together, which is much faster; any other model
+    trains by itself. A replicate that diverges has its error in the list and harms no other.
+    """
+    if not len(models) == len(Xs) == len(outcomes) == len(seeds):
+        raise InputError(
+            f"The lengths differ: {len(models)} models, {len(Xs)} Xs, {len(outcomes)} outcomes "
+            f"and {len(seeds)} seeds."
+        )
+    if len(set(map(id, models))) < len(models):
+        raise InputError("models holds the same model twice. Build one for each replicate.")
+    members = zip(models, Xs, outcomes, seeds, strict=True)
+    replicates = [Replicate(model, X, outcome, schedule, seed) for model, X, outcome, seed in members]
+    groups: dict[tuple[Hashable, int], list[Replicate]] = defaultdict(list)
+    for replicate in replicates:
+        groups[stack_key(replicate.model), len(replicate.X)].append(replicate)
+    with torch.enable_grad(), progress_bar("Training", show=progress, unit="epoch") as bar:
+        for (key, _), group in groups.items():
+            if key is not None:
+                _train_together(group, bar)
+            else:
+                for replicate in group:
+                    _train_alone(replicate, bar)
+    return [replicate.result for replicate in replicates if replicate.result is not None]
+
+
+def stack_size(model: Model, n_rows: int, memory_bytes: int) -> int:
+    """How many replicates of `model`, each with its table of `n_rows`, fit in `memory_bytes`. At least 1."""
+    weights = list(model.parameters())
+    columns = model.hparams.get("n_inputs", weights[0].shape[-1])
+    # The caller's table and the stack's; the weights with gradients, moments, best epoch and working copies.
+    floats = 2 * whole_number("n_rows", n_rows) * columns + 12 * sum(weight.numel() for weight in weights)
+    row_numbers_and_targets = 128 * n_rows
+    return max(1, int(memory_bytes // (floats * weights[0].element_size() + row_numbers_and_targets)))
+
+
+def _train_together(replicates: list[Replicate], bar: tqdm) -> None:
+    for replicate in replicates:
+        replicate.begin()
+    stack = Stack(replicates)
+    while True:
+        stack.run_epoch()
+        for replicate in stack.replicates:
+            replicate.end_epoch()
+        _report(stack.replicates, bar)
+        running = [member for member, replicate in enumerate(stack.replicates) if replicate.result is None]
+        if not running:
+            return
+        if len(running) < len(stack.replicates):
+            stack.keep(running)
+
+
+def _train_alone(replicate: Replicate, bar: tqdm) -> None:
+    """Train through the model's own `forward`, `loss`, `penalty` and optimiser."""
+    model, like = replicate.model, next(replicate.model.parameters())
+    x = replicate.X[replicate.training_rows].to(like)
+    data = [x, *(target.to(like.device) for target in replicate.training_targets)]
+    accelerators = [] if like.is_cpu else [like.device]
+    # An arbitrary module draws from the global generators, so they are seeded here and put back afterwards.
+    with torch.random.fork_rng(accelerators, device_type=like.device.type if accelerators else "cuda"):
+        seed = replicate.draw_seed()
+        torch.default_generator.manual_seed(seed)
+        for device in accelerators:
+            state = torch.Generator(device).manual_seed(seed).get_state()
+            torch.get_device_module(device).set_rng_state(state, device)
+        replicate.begin()
+        optimizer = model.configure_optimizers()
+        if not isinstance(optimizer, torch.optim.Optimizer):
+            raise InputError(
+                "train needs configure_optimizers to return one optimiser. Use a Trainer instead."
+            )
+        optimizer.zero_grad()  # the caller may have left gradients behind
+        while replicate.result is None:
+            model.train()
+            for rows in replicate.shuffle().to(like.device).split(replicate.batch_sizes):
+                (model.batch_loss([part[rows] for part in data]) + model.penalty()).backward()
+                optimizer.step()
+                optimizer.zero_grad()
+            model.eval()
+            replicate.end_epoch()
+            _report([replicate], bar)
+
+
+def _report(replicates: list[Replicate], bar: tqdm) -> None:
+    first = replicates[0]
+    status = f"best validation loss {first.best_loss:.4g} at epoch {first.best_epoch}"
+    bar.set_postfix_str(status if len(replicates) == 1 else f"{len(replicates)} replicates running", False)
+    bar.update()
