@@ -1,0 +1,101 @@
+"""A network as a plain list of layers, with dropout removed and batch norm folded into the linear ones."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+Layer = Callable[[Tensor], Tensor]
+
+# Layers that keep the shape (rows, units), so that batch norm after them still acts on the units.
+ACTIVATIONS = (nn.LeakyReLU, nn.PReLU, nn.ELU, nn.SELU, nn.GELU, nn.SiLU, nn.Tanh, nn.Sigmoid, nn.Softplus)
+
+
+class Affine(NamedTuple):
+    weight: Tensor  # (inputs, outputs)
+    bias: Tensor
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        return torch.mm(inputs, self.weight).add_(self.bias)
+
+
+def is_hooked(module: nn.Module) -> bool:
+    """Whether calling the module may do anything but run its class's forward."""
+    everywhere = nn.modules.module
+    return bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or everywhere._global_forward_hooks
+        or everywhere._global_forward_pre_hooks
+        or "forward" in vars(module)
+        or type(module).__call__ is not nn.Module.__call__
+    )
+
+
+def _acts_as(module: nn.Module, *kinds: type[nn.Module]) -> bool:
+    same = any(isinstance(module, kind) and type(module).forward is kind.forward for kind in kinds)
+    return same and not is_hooked(module)
+
+
+def _unnest(module: Any) -> list[nn.Module]:
+    """The modules that `module` applies in turn; itself alone where that is not certain."""
+    name = "" if is_hooked(module) else f"{type(module).__module__}.{type(module).__name__}"
+    if _acts_as(module, nn.Sequential):
+        parts = list(module)
+    elif name == "torchtuples.practical.MLPVanilla":
+        parts = [module.net]
+    elif name == "torchtuples.practical.DenseVanillaBlock":
+        parts = [module.linear, module.activation, module.batch_norm, module.dropout]
+    else:
+        return [module]
+    return [layer for part in parts if part is not None for layer in _unnest(part)]
+
+
+def _affine(linear: Any) -> Affine:
+    bias = linear.weight.new_zeros(linear.out_features) if linear.bias is None else linear.bias
+    return Affine(linear.weight.T, bias)
+
+
+def _scale_and_shift(norm: Any) -> tuple[Tensor, Tensor]:
+    scale = (norm.running_var + norm.eps).rsqrt() * (1 if norm.weight is None else norm.weight)
+    return scale, (0 if norm.bias is None else norm.bias) - norm.running_mean * scale
+
+
+def fold(network: nn.Module) -> tuple[Affine, list[Layer]] | None:
+    """The first linear layer and the rest of a network in eval mode; None if it does not start with one."""
+    modules = [
+        module
+        for module in _unnest(network)
+        if not (_acts_as(module, nn.Identity) or (_acts_as(module, nn.Dropout) and not module.training))
+    ]
+    if not modules or not _acts_as(modules[0], nn.Linear):
+        return None
+    layers: list[Any] = []
+    while modules:
+        module = modules.pop(0)
+        if _acts_as(module, nn.Linear):
+            layers.append(_affine(module))
+        elif _acts_as(module, nn.ReLU):
+            layers.append(torch.relu_)
+        elif _acts_as(module, *ACTIVATIONS):
+            layers.append(module)
+        elif _acts_as(module, nn.BatchNorm1d) and module.running_var is not None and not module.training:
+            scale, shift = _scale_and_shift(module)
+            if isinstance(layers[-1], Affine):
+                weight, bias = layers.pop()
+                layers.append(Affine(weight * scale, bias * scale + shift))
+            elif modules and _acts_as(modules[0], nn.Linear):
+                weight, bias = _affine(modules.pop(0))
+                layers.append(Affine(scale[:, None] * weight, shift @ weight + bias))
+            else:
+                layers.append(module)
+        else:
+            layers += [module, *modules]
+            break
+    layers = [_for_speed(layer) if isinstance(layer, Affine) else layer for layer in layers]
+    return layers[0], layers[1:]
+
+
+def _for_speed(layer: Affine) -> Affine:
+    return Affine(layer.weight.contiguous(), layer.bias)

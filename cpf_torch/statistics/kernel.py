@@ -1,0 +1,180 @@
+"""The conditional prediction function (CPF) statistic of Shi and Martens."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cpf_torch.errors import InputError
+from cpf_torch.outcomes.base import Times
+from cpf_torch.progress import progress_bar
+from cpf_torch.statistics.arguments import as_blocks, as_mask, as_matrix, check_whole
+from cpf_torch.statistics.contrasts import Contrasts, plan_contrasts
+from cpf_torch.statistics.paths import GeneralPath, choose_path
+from cpf_torch.statistics.predictor import NOT_FINITE, evaluating
+
+MEMORY = 2**28  # bytes
+
+
+def cpf(
+    predict: Any,
+    X: Any,
+    n: int = 100,
+    J: int = 5,
+    delta: float = 0.1,
+    seed: int = 0,
+    *,
+    blocks: Sequence[Sequence[int]] | None = None,
+    discrete: Any = None,
+    by_frequency: bool = False,
+    times: Times = None,
+    cause: Any = None,
+    memory: int = MEMORY,
+    fast: bool = True,
+    progress: bool = True,
+) -> Tensor:
+    """The importance U of each column of X for a fitted model's prediction M, in float64.
+
+    Over the same n sampled rows k for every column, with q_j the column's 100 j / (J + 1) percentile:
+
+        continuous:  U = sum_k sum_j ||M(q_j + delta/2 | row k) - M(q_j - delta/2 | row k)||^2 / (J delta^2)
+        discrete:    U = sum_k ||M(a | row k) - M(b | row k)||^2, averaged over the pairs of levels a, b in X
+
+    Args:
+        predict: A model of cpf_torch, pycox or torchtuples, a torch module, or a function from a
+            (rows, columns) tensor to one prediction or vector of predictions a row.
+        X: An array, DataFrame or tensor, on the scale that the model takes.
+        n: Rows to sum over. If X has fewer, all are used and n is their number.
+        J: Percentiles of each continuous column.
+        delta: The step, in the units of X.
+        seed: Fixes the sample of rows.
+        blocks: The column positions of each one-hot block. Every column of a block gets the block's U.
+        discrete: True or False for each column. By default, those with at most two values are discrete.
+        by_frequency: Weight a pair of levels by the product of their frequencies, which makes U / n the
+            variance of the feature's effect, comparable with a standardised continuous column's.
+        times: Where a survival model's curve is read: the quintiles of its times, "all", or a list.
+        cause: The cause of interest of a competing-risks model.
+        memory: Bytes that one chunk of changed rows may take.
+        fast: False builds every changed row in full, whatever the model.
+        progress: Show a bar on standard error when the work is long.
+    """
+    for name, value, least in (("n", n, 1), ("J", J, 1), ("seed", seed, 0), ("memory", memory, 1)):
+        check_whole(name, value, least)
+    if not isinstance(delta, Real) or not 0 < delta < math.inf:
+        raise InputError(f"delta must be a positive number, not {delta!r}.")
+    matrix, device = as_matrix(X, "X"), _device_of(X)
+    N, width = matrix.shape
+    blocks = as_blocks(blocks, width, "blocks")
+    discrete = None if discrete is None else as_mask(discrete, width, "discrete")
+    sample = matrix if N <= n else matrix[np.random.default_rng(seed).choice(N, n, replace=False)]
+
+    U = torch.zeros(width, dtype=torch.float64)
+    with evaluating(predict, times, cause) as predictor:
+        path = choose_path(predictor, *predictor.try_on(sample, device), fast=fast)
+        plan = plan_contrasts(
+            matrix,
+            path.in_use,
+            blocks,
+            discrete,
+            J=J,
+            delta=delta,
+            by_frequency=by_frequency,
+            dtype=path.rows.dtype,
+        )
+        total = sum(len(contrasts.columns) for contrasts in plan)
+        with progress_bar("CPF", total, show=progress, unit="feature") as bar:
+            for contrasts in plan:
+                U[contrasts.columns] = importance(
+                    path, contrasts.to(path.rows.device), memory, bar.update
+                ).cpu()[:, None]
+    return _finite(U).to(device)
+
+
+def importance(path: GeneralPath, contrasts: Contrasts, memory: int, advance: Callable[[int], Any]) -> Tensor:
+    """U for each of the C features of `contrasts`, on the model's device and with no value read back."""
+    values = contrasts.levels.flatten(1, 2)
+    return _sum_over_rows(
+        path, contrasts.columns, values, partial(_squared_changes, contrasts), memory, advance
+    )
+
+
+def _squared_changes(contrasts: Contrasts, M: Tensor, features: slice) -> Tensor:
+    """(C, G * L, n, m) to (C,)."""
+    shares, weights = contrasts.shares[features], contrasts.weights[features]
+    M = M.flatten(2).unflatten(1, contrasts.levels.shape[1:3])  # (C, G, L, n * m)
+    change = M[:, :, 1:] - M[:, :, :1]  # from the first level, so that no effect gives exactly zero
+    if shares.shape[1] == 2:
+        return (change.square_().sum((2, 3)) * weights).sum(1) * shares.prod(1)
+    # The sum over pairs of levels is the variance over levels.
+    first, others = shares[:, None, :1], shares[:, None, 1:]
+    mean = others[:, :, None] @ change  # (C, G, 1, n * m)
+    variance = (first * mean.square().sum(3)).sum(2) + (others * change.sub_(mean).square_().sum(3)).sum(2)
+    return (variance * weights).sum(1)
+
+
+def mean_response(
+    predict: Any, rows: Any, columns: Sequence[int], values: Any, times: Times = None, cause: Any = None
+) -> Tensor:
+    """The mean of M over `rows`, with `columns` set to each row of `values` (V, len(columns)). Shape (V, m)."""
+    sample, settings = as_matrix(rows, "rows"), as_matrix(values, "values")
+    (block,) = as_blocks([columns], sample.shape[1], "columns")
+    if settings.shape[1] != len(block):
+        raise InputError(f"values has {settings.shape[1]} columns, but columns lists {len(block)}.")
+    with evaluating(predict, times, cause) as predictor:
+        path = choose_path(predictor, *predictor.try_on(sample, _device_of(rows)), fast=True)
+        sums = _sum_over_rows(
+            path,
+            torch.tensor([block] * len(settings), device=path.rows.device),
+            torch.tensor(np.ascontiguousarray(settings[:, None])).to(path.rows),
+            lambda M, _: M.sum((1, 2)),
+            MEMORY,
+            lambda _: None,
+        )
+    return _finite(sums / len(sample)).to(_device_of(rows))
+
+
+def _sum_over_rows(
+    path: GeneralPath,
+    columns: Tensor,
+    values: Tensor,
+    reduce: Callable[[Tensor, slice], Tensor],
+    memory: int,
+    advance: Callable[[int], Any],
+) -> Tensor:
+    """The chunk loop. `reduce` takes M (C, V, n, m) for a slice of the features, and sums over its rows."""
+    (count, V, width), n = values.shape, len(path.rows)
+    size = min(max(1, path.rows_within(memory, width) // V), count * n)  # (feature, row) pairs in a chunk
+
+    def chunk(features: slice, rows: slice) -> Tensor:
+        M = path.predictor.respond(path(rows, columns[features], values[features]))
+        return reduce(M.unflatten(0, (features.stop - features.start, V, -1)), features)
+
+    sums, done = [], 0
+    while done < count:
+        features = slice(done, min(count, done + max(1, size // n)))
+        try:
+            parts = [chunk(features, slice(start, start + size)) for start in range(0, n, size)]
+        except torch.OutOfMemoryError:
+            if size == 1:
+                raise
+            size //= 2
+            continue
+        sums.append(torch.stack(parts).sum(0))
+        advance(features.stop - done)
+        done = features.stop
+    return torch.cat(sums)
+
+
+def _device_of(X: Any) -> torch.device:
+    return X.device if isinstance(X, Tensor) else torch.device("cpu")
+
+
+def _finite(values: Tensor) -> Tensor:
+    if not values.isfinite().all():
+        raise InputError(NOT_FINITE)
+    return values
