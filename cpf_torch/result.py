@@ -1,24 +1,132 @@
 """What `select` returns."""
 
+import difflib
+import math
 from dataclasses import dataclass, fields
+from numbers import Integral, Real
 from pathlib import Path
+from typing import TYPE_CHECKING, Self
 
-from cpf_torch.findings import Findings
-from cpf_torch.report import answer
+from cpf_torch.errors import InputError
+from cpf_torch.findings import Findings, Name
+from cpf_torch.report import answer, figures
+from cpf_torch.report.chart import Chart
+from cpf_torch.report.methods import methods_paragraph
+from cpf_torch.report.page import framed_page
+from cpf_torch.report.retarget import retarget
 from cpf_torch.report.storage import Folder, read_folder, write_folder
+from cpf_torch.report.text import counted, shorten
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MOST_PANELS = 60
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Findings):
-    """The selected features, the evidence for each, and how they were found."""
+    """The selected features, the evidence for each, and how they were found.
+
+    Each plot method returns a new matplotlib figure, or draws on `ax` and returns its figure.
+    """
 
     def summary(self) -> str:
         """The short answer: the features, the error rate that they carry, and the warnings."""
         return answer.summary(self)
 
+    def methods(self) -> str:
+        """A methods paragraph for a paper."""
+        return methods_paragraph(self)
+
+    def __repr__(self) -> str:
+        selected, warnings = self.selected, answer.cautions(self)
+        names = [shorten(name, 24) for name in selected[:6]] + ["..."] * (len(selected) > 6)
+        found = f": {', '.join(names)}" if names else ""
+        return f"<Result. {answer.headline(self)}{found}. {counted(len(warnings), 'warning')}>"
+
+    def _repr_html_(self) -> str:
+        return framed_page(self)
+
     def save(self, folder: Folder, overwrite: bool = False) -> Path:
         """Write result.json, features.csv and report.html into `folder`, and return its path."""
         return write_folder(self, folder, overwrite)
+
+    def refilter(self, fdr: float, offset: int | None = None) -> Self:
+        """A new result from the same W at another target, with no refitting. None keeps the offset.
+
+        The guarantee holds for a target that was chosen without looking at the results.
+        """
+        return retarget(self, fdr, self.offset if offset is None else offset)
+
+    def plot_statistics(self, top: int | None = figures.NAMED_BARS, *, ax: "Axes | None" = None) -> "Figure":
+        """The `top` largest |W| by name against the threshold; or, with None, every W in column order."""
+        if top is not None and (not isinstance(top, Integral) or top < 1):
+            raise InputError(f"top must be a whole number of at least 1, or None for all, not {top!r}.")
+        return _plot([figures.statistics_chart(self, answer.candidates(self), top)], ax)
+
+    def plot_effects(
+        self,
+        features: Name | list[Name] | None = None,
+        *,
+        time: float | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """The fitted effect of a feature, of several, or by default of all that were selected.
+
+        A censored outcome gets survival or incidence curves over time. With `time`, it gets the prediction
+        across the feature's values, at the nearest time that was stored.
+        """
+        if features is None:
+            features = [name for each in answer.candidates(self) if each.selected for name in each.members]
+        names = [features] if isinstance(features, str | Integral | int) else list(features)
+        if not names:
+            raise InputError("Nothing was selected. Name the features whose fitted effects you want to see.")
+        if len(names) > (most := MOST_PANELS if ax is None else 1):
+            place = "A figure" if ax is None else "ax"
+            raise InputError(
+                f"{place} holds {counted(most, 'effect')}, not {len(names)}. Name fewer features."
+            )
+        return _plot([self._effect_chart(name, time) for name in names], ax)
+
+    def plot_fit(self, *, ax: "Axes | None" = None) -> "Figure":
+        """The held-out fit of the model beside the lasso's and a constant's."""
+        if (chart := figures.fit_chart(self)) is None:
+            raise InputError("This result has no held-out fit to plot. Run it with check_fit=True.")
+        return _plot([chart], ax)
+
+    def plot_diagnostics(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Each feature's correlation with its knockoff, against the distance between their distributions."""
+        if (chart := figures.diagnostics_chart(answer.candidates(self))) is None:
+            raise InputError("This result has no knockoff diagnostics to plot.")
+        return _plot([chart], ax)
+
+    def _effect_chart(self, name: Name, time: float | None) -> Chart:
+        curve = next((curve for curve in self.effects if curve.feature == name), None)
+        if curve is None:
+            known = [feature.name for feature in self.features]
+            if name in known:
+                raise InputError(
+                    f"No effect curve was computed for {name!r}: only the top features have one."
+                )
+            nearest = difflib.get_close_matches(
+                str(name), [each for each in known if isinstance(each, str)], 1
+            )
+            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+            raise InputError(f"There is no feature called {name!r}.{hint}")
+        if time is None:
+            return figures.time_chart(self, curve) if curve.times else figures.effect_chart(self, curve)
+        if not curve.times:
+            raise InputError("time applies only to survival and competing risks. Leave it out.")
+        if not isinstance(time, Real) or not 0 <= float(time) < math.inf:
+            raise InputError(f"time must be one finite number that is not negative, not {time!r}.")
+        return figures.effect_chart(self, curve, time)
+
+
+def _plot(charts: list[Chart], ax: "Axes | None") -> "Figure":
+    from cpf_torch.report.plotting import figure  # matplotlib is slow to import, and writes a font cache
+
+    return figure(charts, ax)
 
 
 def load(folder: Folder) -> Result:

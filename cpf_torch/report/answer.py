@@ -1,6 +1,7 @@
 """What was selected and what that promises, in the words that the terminal and the page share."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 
 from cpf_torch.filter import ROUNDING
@@ -8,6 +9,7 @@ from cpf_torch.findings import Findings, Name
 from cpf_torch.report.text import counted, number, percent, printable, shorten, width
 
 SIGN_NOTE = "W compares a feature with its knockoff. Its sign is not the direction of the effect."
+SHARED_BY_GROUP = ("W", "selected", "lowest_fdr", "frequency", "e_value", "knockoff_correlation")
 RUNNERS_UP = 5
 LISTED_IN_TERMINAL = 30
 
@@ -17,13 +19,13 @@ class Candidate:
     """What one W tests: a feature, or a group of them."""
 
     members: list[Name]
-    group: int
     W: float
     selected: bool
     lowest_fdr: float
     frequency: float
     e_value: float
     knockoff_correlation: float
+    marginal_distance: float  # the largest among its members
 
     @property
     def name(self) -> str:
@@ -46,21 +48,24 @@ class Candidate:
 
 def candidates(findings: Findings) -> list[Candidate]:
     """Everything that was tested: the selected first, then by decreasing W."""
-    by_group: dict[int, Candidate] = {}
+    by_group = defaultdict(list)
     for feature, row in zip(findings.features, findings.table.to_dict("records"), strict=True):
-        if feature.group in by_group:
-            by_group[feature.group].members.append(feature.name)
-        elif feature.group is not None:
-            evidence = [row.get(key, math.nan) for key in ("frequency", "e_value", "knockoff_correlation")]
-            by_group[feature.group] = Candidate(
-                [feature.name], feature.group, row["W"], row["selected"], row["lowest_fdr"], *evidence
-            )
-    return sorted(by_group.values(), key=lambda candidate: (not candidate.selected, -candidate.W))
+        if feature.group is not None:
+            by_group[feature.group].append(row)
+    tested = [
+        Candidate(
+            members=[row["feature"] for row in rows],
+            marginal_distance=max(row["marginal_distance"] for row in rows),
+            **{column: rows[0].get(column, math.nan) for column in SHARED_BY_GROUP},
+        )
+        for rows in by_group.values()
+    ]
+    return sorted(tested, key=lambda candidate: (not candidate.selected, -candidate.W))
 
 
-def runners_up(ranked: list[Candidate], count: int = RUNNERS_UP) -> list[Candidate]:
+def runners_up(ranked: list[Candidate]) -> list[Candidate]:
     """The best of those that were not selected."""
-    return [candidate for candidate in ranked if not candidate.selected and candidate.W > 0][:count]
+    return [candidate for candidate in ranked if not candidate.selected and candidate.W > 0][:RUNNERS_UP]
 
 
 def unit(findings: Findings) -> str:

@@ -1,10 +1,68 @@
-"""report.html."""
+"""report.html: one file, with no script and nothing to fetch."""
 
-from html import escape
+import math
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+from markupsafe import Markup, escape
 
 from cpf_torch.findings import Findings
-from cpf_torch.report.answer import summary
+from cpf_torch.report import answer, figures, methods, text
+from cpf_torch.report.svg import svg
+
+TABLE_ROWS = 2000
+OPEN_CURVES = 12
 
 
-def page(findings: Findings) -> str:
-    return f'<!doctype html><meta charset="utf-8"><pre>{escape(summary(findings))}</pre>'
+def _shown(value: Any) -> Any:
+    return value if isinstance(value, Markup) else text.printable(value)
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(lambda name: (files("cpf_torch.report") / name).read_text("utf-8")),
+        autoescape=True,
+        finalize=_shown,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        number=text.number, decimals=text.decimals, counted=text.counted, listed=text.listed
+    )
+    environment.globals.update(svg=svg, answer=answer, figures=figures)
+    return environment.get_template("page.html")
+
+
+def page(findings: Findings, *, navigation: bool = True) -> str:
+    ranked = answer.candidates(findings)
+    chosen = [candidate for candidate in ranked if candidate.selected]
+    members = [name for candidate in chosen for name in candidate.members]
+    curves = {curve.feature: curve for curve in findings.effects}
+    measured = [candidate for candidate in ranked if math.isfinite(candidate.knockoff_correlation)]
+    paragraph = methods.methods_paragraph(findings)
+    return _template().render(
+        findings=findings,
+        navigation=navigation,
+        noun=answer.unit(findings),
+        ranked=ranked,
+        chosen=chosen,
+        curves=[curves[name] for name in members if name in curves],
+        without_curve=[name for name in members if name not in curves],
+        hardest=sorted(measured, key=lambda candidate: -candidate.knockoff_correlation)[:6],
+        altered=[feature for feature in findings.features if feature.missing or feature.group is None],
+        paragraph=paragraph,
+        references=methods.references(paragraph),
+        TABLE_ROWS=TABLE_ROWS,
+        OPEN_CURVES=OPEN_CURVES,
+    )
+
+
+def framed_page(findings: Findings) -> str:
+    """The page in a frame of its own, so that it and a notebook leave each other's styles alone."""
+    # Inside such a frame, a link to a section would load the notebook.
+    content = escape(page(findings, navigation=False))
+    style = "width:100%;height:720px;border:1px solid #d5dae0;resize:vertical"
+    return f'<iframe sandbox title="cpf_torch report" style="{style}" srcdoc="{content}"></iframe>'

@@ -47,6 +47,10 @@ def number(value: float | None, digits: int = 3) -> str:
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
 
 
+def decimals(value: float | None, places: int = 2) -> str:
+    return "-" if value is None or not math.isfinite(value) else f"{value:z.{places}f}"
+
+
 def percent(share: float) -> str:
     return f"{100 * share:.6g}%"
 
