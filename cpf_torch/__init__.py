@@ -1,1 +1,60 @@
-"""Variable selection with a controlled false discovery rate."""
+"""Variable selection with a controlled false discovery rate, by knockoffs and the CPF statistic."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cpf_torch.errors import AnalysisWarning, InputError, TrainingError
+from cpf_torch.version import __version__
+
+if TYPE_CHECKING:
+    from cpf_torch.calibration import calibrate
+    from cpf_torch.data.reader import read_table
+    from cpf_torch.filter import knockoff_threshold
+    from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Survival
+    from cpf_torch.pipeline import select
+    from cpf_torch.result import Result, load
+    from cpf_torch.selector import KnockoffSelector
+    from cpf_torch.statistics.kernel import cpf
+
+__all__ = [
+    "AnalysisWarning",
+    "Categorical",
+    "CompetingRisks",
+    "Continuous",
+    "InputError",
+    "KnockoffSelector",
+    "Result",
+    "Survival",
+    "TrainingError",
+    "__version__",
+    "calibrate",
+    "cpf",
+    "knockoff_threshold",
+    "load",
+    "read_table",
+    "select",
+]
+
+# Imported at first use, so that `cpf --help` does not wait for torch.
+_HOMES = {
+    **dict.fromkeys(("Categorical", "CompetingRisks", "Continuous", "Survival"), "outcomes"),
+    **dict.fromkeys(("Result", "load"), "result"),
+    "KnockoffSelector": "selector",
+    "calibrate": "calibration",
+    "cpf": "statistics.kernel",
+    "knockoff_threshold": "filter",
+    "read_table": "data.reader",
+    "select": "pipeline",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("models", "knockoffs"):
+        return import_module(f"cpf_torch.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'cpf_torch' has no attribute {name!r}")
+    return getattr(import_module(f"cpf_torch.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ import torch
 from cpf_torch.filter import e_bh, e_values, knockoff_threshold, lowest_targets
 
 Name = str | int
+# Where a continuous feature's effect curve is read: its middle 95%, evenly spaced if it is normal.
+CURVE_QUANTILES = [NormalDist().cdf(1.96 * step / 12) for step in range(-12, 13)]
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,38 @@
 """Groups of near-duplicate columns, found from X alone."""
 
+import numpy as np
 import torch
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import squareform
 from torch import Tensor
 
 from cpf_torch.knockoffs.columns import expand_categories, normal_scores, standardise_
+from cpf_torch.knockoffs.one_hot import one_hot_blocks
 from cpf_torch.knockoffs.sampler import ADJUST, check_covariates, column_layout
 
-NEAR_DUPLICATE = 0.85
+NEAR_DUPLICATE = 0.8  # rank correlation
 
 
-def cluster_features(X: Tensor, levels: list[int] | None = None, adjust: Tensor | None = None) -> Tensor:
+def cluster_features(X: Tensor, levels: list[int], adjust: Tensor) -> Tensor:
+    """A group label for each column, ADJUST where the mask `adjust` is set.
+
+    Columns join while their average absolute correlation is at least 0.8. Two categories are as close as
+    their closest levels are on average, and a one-hot block is one group.
+    """
     levels, groups = column_layout(X, levels, None)
     check_covariates(X, levels)
-    tested = groups if adjust is None else groups[~adjust.to(X.device)]
-    groups = torch.full_like(groups, ADJUST)
-    Z, source = expand_categories(X[:, tested], [0] * len(tested))
-    Z = standardise_(normal_scores(Z))
-    distance = (1 - (Z.T @ Z / len(Z)).abs()).clamp(min=0).cpu().numpy()
+    groups, tested = groups.masked_fill(adjust, ADJUST), groups[~adjust]
+    if len(tested) == 1:
+        return groups
+    Z, source = expand_categories(X[:, tested], [levels[j] for j in tested.tolist()])
+    Z = standardise_(normal_scores(Z)).float()
+    starts, sizes = np.unique(source.cpu().numpy(), return_index=True, return_counts=True)[1:]
+    closest = np.maximum.reduceat((Z.T @ Z / len(Z)).abs_().cpu().numpy(), starts, axis=1)
+    closeness = np.add.reduceat(closest, starts, axis=0) / sizes[:, None]
+    distance = (1 - np.minimum(closeness, closeness.T)).clip(min=0)
     labels = fcluster(linkage(squareform(distance, checks=False), "average"), 1 - NEAR_DUPLICATE, "distance")
+    blocks = one_hot_blocks(X, groups)
     groups[tested] = torch.as_tensor(labels - 1).to(groups)
+    for block in blocks:
+        groups[torch.isin(groups, groups[block])] = int(groups[block[0]])
     return groups

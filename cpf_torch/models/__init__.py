@@ -1,8 +1,8 @@
-"""Lightning modules, and their training in `cpf_torch.models.training`."""
+"""Lightning modules. Their training is in `cpf_torch.models.training`."""
 
 from cpf_torch.models.deephit import DeepHit
 from cpf_torch.models.deepsurv import DeepSurv
 from cpf_torch.models.mlp import MLP
-from cpf_torch.models.wrapped import Wrapped
+from cpf_torch.models.sparse.network import SparseNet
 
-__all__ = ["MLP", "DeepHit", "DeepSurv", "Wrapped"]
+__all__ = ["MLP", "DeepHit", "DeepSurv", "SparseNet"]

@@ -1,7 +1,7 @@
 """What every Lightning module of cpf_torch has in common."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
+from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler
 
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.outcomes.base import Outcome, Times
@@ -60,6 +61,10 @@ class Model(LightningModule):
         """M for each row of x, of shape (rows, m)."""
         return self.prediction_head(times, cause)(self.raw_outputs(x))
 
+    def eta(self, x: Any, outcome: Outcome) -> Tensor:
+        """The predictions for x on the scale that `outcome.metrics` takes."""
+        return self.raw_outputs(x)
+
     def batch_loss(self, batch: Sequence[Tensor]) -> Tensor:
         """The loss of a batch `(x, *targets)`, in the model's present mode."""
         x, *targets = split_batch(batch)
@@ -74,7 +79,8 @@ class Model(LightningModule):
         return loss + self.penalty()
 
     def validation_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> None:
-        self.log("val_loss", self.batch_loss(batch), batch_size=len(batch[0]), sync_dist=True)
+        if self.fitted or not self.trainer.sanity_checking:  # the sanity check runs before anything is fitted
+            self.log("val_loss", self.batch_loss(batch), batch_size=len(batch[0]), sync_dist=True)
 
     def test_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> None:
         self.log("test_loss", self.batch_loss(batch), batch_size=len(batch[0]), sync_dist=True)
@@ -112,6 +118,24 @@ class Model(LightningModule):
         keys = [key for key in state_dict if key.startswith(f"{prefix}fitted.")]
         self.fitted = {key.rpartition(".")[2]: state_dict.pop(key).to("cpu", copy=True) for key in keys}
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _can_read_ahead(self) -> bool:
+        """A stream without a length may never end, or may be used up by one pass."""
+        loader = self.trainer.train_dataloader
+        return isinstance(getattr(loader, "dataset", loader), Sized)
+
+    def _training_batches(self) -> Iterator[list[Tensor]]:
+        """One pass over the Trainer's training rows that leaves its own loader and random state alone."""
+        loader = self.trainer.train_dataloader
+        if (
+            isinstance(loader, DataLoader)
+            and loader.batch_size
+            and not isinstance(loader.dataset, IterableDataset)
+        ):
+            rows = loader.sampler.indices if isinstance(loader.sampler, SubsetRandomSampler) else None
+            options: dict[str, Any] = {"collate_fn": loader.collate_fn, "generator": torch.Generator()}
+            loader = DataLoader(loader.dataset, loader.batch_size, sampler=rows, **options)
+        return map(split_batch, loader or [])
 
     def _recall(self, name: str, call: str) -> Tensor:
         if name not in self.fitted:

@@ -81,6 +81,9 @@ class DeepHit(EventNetwork):
             loss = loss + weight * deephit_ranking(logits, interval, event, self.hparams["ranking_sigma"])
         return loss
 
+    def eta(self, x: Any, outcome: Outcome) -> Tensor:
+        return self.predict(x).mean(1, keepdim=True)  # a risk score is all that concordance needs
+
     def prediction_head(self, times: Times = None, cause: int | None = None) -> nn.Module:
         """`cause` defaults to the cause of interest of the outcome that `train` was given, or else to 1."""
         cause = int(self.fitted.get("cause", 1)) if cause is None else whole_number("cause", cause)

@@ -92,5 +92,8 @@ class MLP(Network):
     def criterion(self, output: Tensor, *encoded: Tensor) -> Tensor:
         return (cross_entropy if self.n_classes else squared_error)(output, *encoded)
 
+    def eta(self, x: Any, outcome: Outcome) -> Tensor:
+        return self.raw_outputs(x) if self.n_classes else outcome.eta_from(self.predict(x))
+
     def prediction_head(self, times: Times = None, cause: int | None = None) -> nn.Module:
         return ClassProbabilities() if self.n_classes else Rescale(*self._centre_and_scale())

@@ -1,14 +1,13 @@
 """The dense network under MLP, DeepSurv and DeepHit."""
 
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler
 
 from cpf_torch.errors import InputError
-from cpf_torch.models.base import Model, as_tensor, real_number, split_batch, whole_number
+from cpf_torch.models.base import Model, as_tensor, real_number, whole_number
 
 ACTIVATIONS = {"relu": nn.ReLU, "leaky_relu": nn.LeakyReLU, "elu": nn.ELU, "silu": nn.SiLU, "tanh": nn.Tanh}
 INITS = ("torch", "glorot", "he")
@@ -131,28 +130,6 @@ class Network(Model):
             call = f"prepare({', '.join(self.target_names)})"
             raise InputError(f"The training data have no length, so call {call} before Trainer.fit.")
         self.prepare(*map(torch.cat, zip(*(batch[1:] for batch in self._training_batches()), strict=True)))
-
-    def validation_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> None:
-        if self.fitted or not self.trainer.sanity_checking:  # the sanity check runs before `prepare`
-            super().validation_step(batch, batch_idx)
-
-    def _can_read_ahead(self) -> bool:
-        """A stream without a length may never end, or may be used up by one pass."""
-        loader = self.trainer.train_dataloader
-        return isinstance(getattr(loader, "dataset", loader), Sized)
-
-    def _training_batches(self) -> Iterator[list[Tensor]]:
-        """One pass over the Trainer's training rows that leaves its own loader and random state alone."""
-        loader = self.trainer.train_dataloader
-        if (
-            isinstance(loader, DataLoader)
-            and loader.batch_size
-            and not isinstance(loader.dataset, IterableDataset)
-        ):
-            rows = loader.sampler.indices if isinstance(loader.sampler, SubsetRandomSampler) else None
-            options: dict[str, Any] = {"collate_fn": loader.collate_fn, "generator": torch.Generator()}
-            loader = DataLoader(loader.dataset, loader.batch_size, sampler=rows, **options)
-        return map(split_batch, loader or [])
 
     def _checked(self, targets: Sequence[Any]) -> list[Tensor]:
         """The targets as finite float64 vectors of one length, on the CPU."""

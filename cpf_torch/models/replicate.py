@@ -53,7 +53,7 @@ class Replicate:
         if not isinstance(outcome, Outcome):
             raise InputError("outcome must be a Continuous, Categorical, Survival or CompetingRisks.")
         like = next(model.parameters())
-        self.model, self.X, self.outcome, self.schedule = model, _checked_table(X, outcome), outcome, schedule
+        self.model, self.X, self.outcome, self.schedule = model, checked_table(X, outcome), outcome, schedule
         self.generator = torch.Generator().manual_seed(whole_number("seed", seed, 0))
         self.training_rows, self.validation_rows = self._split()
         self.batch_sizes = self._batch_sizes()
@@ -144,7 +144,7 @@ class Replicate:
         self.result = TrainingError(f"Training diverged: {reason}. Scale X, or lower learning_rate.")
 
 
-def _checked_table(X: Any, outcome: Outcome) -> Tensor:
+def checked_table(X: Any, outcome: Outcome) -> Tensor:
     table = as_tensor(X).detach()
     if table.ndim != 2 or len(table) != len(outcome):
         raise InputError(

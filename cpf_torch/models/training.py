@@ -1,7 +1,7 @@
 """Training with early stopping: one model, or many replicates at once."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -44,6 +44,20 @@ def train_stack(
     Networks with equal settings and numbers of rows train together, which is much faster; any other model
     trains by itself. A replicate that diverges has its error in the list and harms no other.
     """
+    results = dict(train_each(models, Xs, outcomes, schedule, seeds=seeds, progress=progress))
+    return [results[place] for place in range(len(models))]
+
+
+def train_each(
+    models: Sequence[Model],
+    Xs: Sequence[Any],
+    outcomes: Sequence[Outcome],
+    schedule: Schedule,
+    *,
+    seeds: Sequence[int],
+    progress: bool = True,
+) -> Iterator[tuple[int, TrainingRecord | TrainingError]]:
+    """`train_stack`, yielding each replicate's position and result as soon as it has stopped."""
     if not len(models) == len(Xs) == len(outcomes) == len(seeds):
         raise InputError(
             f"The lengths differ: {len(models)} models, {len(Xs)} Xs, {len(outcomes)} outcomes "
@@ -56,14 +70,12 @@ def train_stack(
     groups: dict[tuple[Hashable, int], list[Replicate]] = defaultdict(list)
     for replicate in replicates:
         groups[stack_key(replicate.model), len(replicate.X)].append(replicate)
-    with torch.enable_grad(), progress_bar("Training", show=progress, unit="epoch") as bar:
+    with progress_bar("Training", show=progress, unit="epoch") as bar:
         for (key, _), group in groups.items():
-            if key is not None:
-                _train_together(group, bar)
-            else:
-                for replicate in group:
-                    _train_alone(replicate, bar)
-    return [replicate.result for replicate in replicates if replicate.result is not None]
+            alone = (_train_alone(replicate, bar) for replicate in group)
+            for stopped in alone if key is None else _train_together(group, bar):
+                assert stopped.result is not None
+                yield replicates.index(stopped), stopped.result
 
 
 def stack_size(model: Model, n_rows: int, memory_bytes: int) -> int:
@@ -76,15 +88,17 @@ def stack_size(model: Model, n_rows: int, memory_bytes: int) -> int:
     return max(1, int(memory_bytes // (floats * weights[0].element_size() + row_numbers_and_targets)))
 
 
-def _train_together(replicates: list[Replicate], bar: tqdm) -> None:
+def _train_together(replicates: list[Replicate], bar: tqdm) -> Iterator[Replicate]:
     for replicate in replicates:
         replicate.begin()
     stack = Stack(replicates)
     while True:
-        stack.run_epoch()
+        with torch.enable_grad():
+            stack.run_epoch()
         for replicate in stack.replicates:
             replicate.end_epoch()
         _report(stack.replicates, bar)
+        yield from (replicate for replicate in stack.replicates if replicate.result is not None)
         running = [member for member, replicate in enumerate(stack.replicates) if replicate.result is None]
         if not running:
             return
@@ -92,7 +106,8 @@ def _train_together(replicates: list[Replicate], bar: tqdm) -> None:
             stack.keep(running)
 
 
-def _train_alone(replicate: Replicate, bar: tqdm) -> None:
+@torch.enable_grad()
+def _train_alone(replicate: Replicate, bar: tqdm) -> Replicate:
     """Train through the model's own `forward`, `loss`, `penalty` and optimiser."""
     model, like = replicate.model, next(replicate.model.parameters())
     x = replicate.X[replicate.training_rows].to(like)
@@ -121,6 +136,7 @@ def _train_alone(replicate: Replicate, bar: tqdm) -> None:
             model.eval()
             replicate.end_epoch()
             _report([replicate], bar)
+    return replicate
 
 
 def _report(replicates: list[Replicate], bar: tqdm) -> None:

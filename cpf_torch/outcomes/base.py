@@ -26,7 +26,8 @@ class Outcome(ABC):
     prediction: ClassVar[str]  # what M is, in words
     has_intercept: ClassVar[bool] = True
     n_outputs: int = 1
-    name: str
+    name: str  # for messages
+    title: str  # for reports: the column's own name, where it has one
     targets: tuple[Tensor, ...]  # what follows x in a training batch
     observed: np.ndarray
     gaps: list[str]  # the arguments that have missing values
@@ -41,6 +42,8 @@ class Outcome(ABC):
             if np.isinf(values).any():
                 raise InputError(f"{name} is infinite in row {np.isinf(values).argmax() + 1}.")
         self.index = source.index if isinstance(source, pd.Series | pd.DataFrame) else None
+        label = getattr(source, "name", None)
+        self.title = self.name if label is None else str(label)
         self.gaps = [name for name, values in columns.items() if np.isnan(values).any()]
         self.observed = ~np.isnan(np.stack(list(columns.values()))).any(axis=0)
         if not self.observed.any():

@@ -40,6 +40,9 @@ class Continuous(Outcome):
     def _residual(self, eta: Tensor) -> Tensor:
         return eta.double() - self.eta_from(self.targets[0][:, None])
 
+    def null_eta(self) -> Tensor:
+        return self.eta_from(self.targets[0].mean(0, keepdim=True))
+
     def noise_model(self, eta: Tensor, parameters: float = 0.0) -> "Continuous":
         residual, y = self._residual(eta), self.targets[0]
         least = max(LEAST_NOISE * float((y - y.median()).abs().mean()) / self.scale, 1e-6)

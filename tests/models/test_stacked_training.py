@@ -5,7 +5,8 @@ import torch
 from torch import nn
 
 from cpf_torch.errors import InputError, TrainingError
-from cpf_torch.models import MLP, DeepHit, DeepSurv, Wrapped
+from cpf_torch.models import MLP, DeepHit, DeepSurv
+from cpf_torch.models.wrapped import Wrapped
 from cpf_torch.models.replicate import Replicate
 from cpf_torch.models.stack import Stack
 from cpf_torch.models.stacked_layers import DropoutMasks

@@ -1,0 +1,91 @@
+"""The rule for missing covariates. It never sees the outcome.
+
+`complete` fills the gaps at random, so that a sampler can be fitted. `blank` then gives every gap one
+constant, in the original and its knockoff alike.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cpf_torch.knockoffs import ridge
+from cpf_torch.knockoffs.columns import indicators, normal_scores, standardise_
+
+ROUNDS = 4
+DONORS = 10
+CLEAR_LINK = 3.0  # standard errors of a partial correlation
+LEAK = 0.3  # standard errors that a stand-in would gain for each unit of the missing column's effect
+
+
+def complete(X: Tensor, levels: list[int], generator: torch.Generator) -> Tensor:
+    """X with each NaN replaced by the value of a row with a similar prediction, by chained regressions."""
+    rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
+    device, X = X.device, X.T.cpu().clone(memory_format=torch.contiguous_format).T
+    gaps = X.isnan().numpy()
+    incomplete = np.flatnonzero(gaps.any(0)).tolist()
+    for j in incomplete:
+        X[gaps[:, j], j] = X[rng.choice(np.flatnonzero(~gaps[:, j]), gaps[:, j].sum()), j]
+    for _ in range(ROUNDS):
+        columns, places = _scores(X, levels)
+        nearest = ridge.nearest_columns(columns)
+        for j in incomplete:
+            known, unknown = np.flatnonzero(~gaps[:, j]), np.flatnonzero(gaps[:, j])
+            near = nearest[places[j]].unique()
+            near = near[~torch.isin(near, places[j])]
+            prediction = _predict(columns[torch.cat([near, places[j]])], len(near), known)
+            order = known[np.argsort(prediction[known] + 1e-9 * rng.standard_normal(len(known)))]
+            # Among equal predictions, any row is as near as any other.
+            ends = (np.searchsorted(prediction[order] + shift, prediction[unknown]) for shift in (1e-7, -1e-7))
+            low, high = (np.clip(end + way * DONORS // 2, 0, len(order)) for end, way in zip(ends, (-1, 1), strict=True))
+            donors = order[rng.integers(low, high)]
+            X[unknown, j] = X[donors, j]
+            columns[places[j][:, None], unknown] = columns[places[j][:, None], donors]
+    return X.to(device)
+
+
+def _scores(X: Tensor, levels: list[int]) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """Centred columns of unit length, as rows; and those that belong to each column of X."""
+    scores = normal_scores(X).T.split(1)
+    parts = [indicators(x).T if count > 2 else z for x, z, count in zip(X.T, scores, levels, strict=True)]
+    columns = standardise_(torch.cat(parts).T).T.div_(len(X) ** 0.5)
+    return columns, torch.arange(len(columns), device=X.device).split([len(part) for part in parts])
+
+
+def _predict(columns: Tensor, count: int, known: np.ndarray) -> np.ndarray:
+    """The best predicted combination of the last columns, from their partners among the first `count`."""
+    seen = columns[:, known] - columns[:, known].mean(1, keepdim=True)
+    every = torch.arange(len(columns))
+    partners = ridge.choose_partners(seen, every[count:], every[:count], max(count, 2))
+    if not len(partners):
+        return np.zeros(columns.shape[1])
+    fitted = torch.linalg.lstsq(seen[partners].T, seen[count:].T).solution.T @ columns[partners]
+    direction = np.linalg.eigh((fitted @ fitted.T).numpy())[1][:, -1]
+    return direction @ fitted.numpy() * columns.shape[1] ** 0.5
+
+
+def blank(X: Tensor, X_tilde: Tensor, missing: Tensor, levels: list[int], groups: Tensor) -> tuple[Tensor, Tensor]:
+    """New X and X_tilde, with the median or the commonest level in every gap of both.
+
+    Where a feature is missing, its close correlates stand in for it, and would be selected for that alone.
+    In those rows their knockoffs are made copies, which keeps the two exchangeable and favours neither.
+    """
+    columns, places = _scores(X, levels)
+    nearest = ridge.nearest_columns(columns)
+    source = torch.repeat_interleave(torch.tensor([len(place) for place in places], device=X.device))
+    X, X_tilde, copied = X.clone(), X_tilde.clone(), torch.zeros_like(missing)
+    for j in missing.any(0).nonzero()[:, 0].tolist():
+        near = nearest[places[j]].unique()
+        near = near[source[near] != j]
+        partners = ridge.choose_partners(columns, places[j], near, 2)
+        chosen = columns[torch.cat([partners, places[j]])]
+        precision = torch.linalg.inv(chosen @ chosen.T + 1e-6 * torch.eye(len(chosen)).to(chosen))
+        scale = precision.diagonal().rsqrt()
+        link = (precision * scale * scale[:, None])[: len(partners), len(partners) :].abs() * len(X) ** 0.5
+        needed = max(CLEAR_LINK, LEAK / float(missing[:, j].double().mean()))
+        stand_ins = groups[source[partners[(link > needed).any(1)]]]
+        copied |= missing[:, j, None] & torch.isin(groups, stand_ins[stand_ins != groups[j]])
+    X_tilde[copied] = X[copied]
+    for j in missing.any(0).nonzero()[:, 0].tolist():
+        known = X[~missing[:, j], j]
+        X[missing[:, j], j] = X_tilde[missing[:, j], j] = known.mode().values if levels[j] else known.median()
+    return X, X_tilde

@@ -1,0 +1,29 @@
+"""Columns that spell out one category."""
+
+import torch
+from torch import Tensor
+
+from cpf_torch.knockoffs.sampler import ADJUST
+
+MAX_LEVELS = 100
+
+
+def one_hot_blocks(X: Tensor, groups: Tensor, least: int = 3) -> list[list[int]]:
+    """Sets of `least` or more ungrouped 0/1 columns of which each row has exactly one."""
+    label = groups.unique(return_inverse=True)[1]
+    alone = (label.bincount()[label] == 1) & (groups != ADJUST)
+    columns = (alone & ((X == 0) | (X == 1)).all(0)).nonzero()[:, 0]
+    hot = X[:, columns].float()
+    counts, exclusive = hot.sum(0).tolist(), (hot.T @ hot == 0).cpu().numpy()
+    blocks, taken = [], set()
+    for first in range(len(columns)):
+        block, allowed, total = [first], exclusive[first].copy(), counts[first]
+        for other in allowed.nonzero()[0] if first not in taken else ():
+            if other > first and allowed[other] and other not in taken and len(block) < MAX_LEVELS:
+                block.append(other)
+                allowed &= exclusive[other]
+                total += counts[other]
+        if total == len(X) and len(block) >= least:
+            taken.update(block)
+            blocks.append(columns[torch.tensor(block)].tolist())
+    return blocks

@@ -1,0 +1,241 @@
+"""One analysis, from checked input to result: knockoffs, model, statistic, filter."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from cpf_torch.errors import TrainingError
+from cpf_torch.findings import Feature
+from cpf_torch.knockoffs import Diagnostics
+from cpf_torch.knockoffs.sampler import ADJUST
+from cpf_torch.models.choice import as_learner
+from cpf_torch.models.learners import Fit, Task
+from cpf_torch.models.wrapped import Wrapped
+from cpf_torch.outcomes.survival import TimeToEvent
+from cpf_torch.pipeline import fit_check
+from cpf_torch.pipeline.design import Design, build_design
+from cpf_torch.pipeline.effects import effect_curves
+from cpf_torch.pipeline.negative_controls import draw_pair, fit_sampler, knockoff_notices, knockoff_warnings
+from cpf_torch.pipeline.problem import prepare
+from cpf_torch.pipeline.settings import Settings
+from cpf_torch.progress import progress_bar
+from cpf_torch.report.retarget import retarget
+from cpf_torch.result import Result
+from cpf_torch.statistics.kernel import cpf
+from cpf_torch.statistics.lasso import Lasso, entry_penalties, fit_lasso
+from cpf_torch.version import __version__
+
+LEAST_CURVES, MOST_CURVES = 24, 200
+LIBRARIES = ("torch", "lightning", "numpy", "pandas", "scikit-learn")
+
+
+class Analysis:
+    """Checks its input and draws the first knockoffs when it is made. `run` does the rest."""
+
+    def __init__(self, X: Any, y: Any, settings: Settings) -> None:
+        self.settings, self.learner = settings, as_learner(settings.model)
+        self.uses_model = settings.statistic == "cpf"
+        self.problem = prepare(X, y, settings)
+        self.covariates, self.outcome = self.problem.covariates, self.problem.outcome
+        self.sampler = fit_sampler(self.covariates, self.problem.rows, settings)
+        self.test_rows = None
+        if settings.test_fraction:
+            self.test_rows = fit_check.hold_out(self.outcome, settings.test_fraction, settings.generator("test"))
+        self.diagnostics: Diagnostics | None = None
+        self.design = self._design(0)
+
+    def _design(self, draw: int) -> Design:
+        X, X_tilde, diagnostics = draw_pair(self.sampler, self.covariates, self.settings, draw)
+        self.diagnostics = self.diagnostics or diagnostics
+        scaling = self.learner.scaling if self.uses_model else "standard"
+        layout = self.covariates.levels, self.covariates.groups
+        return build_design(X, X_tilde, *layout, scaling, self.settings.generator("order", draw))
+
+    def task(self, design: Design, draw: int = 0, held_out: Tensor | None = None) -> Task:
+        """The rows to fit to: all but those in the mask `held_out`, or else all but the test rows."""
+        held_out = self.test_rows if held_out is None else held_out
+        seed, start = self.settings.seed_for("model", draw), self.settings.pretraining
+        if held_out is None:
+            return Task(design.Z, self.outcome, seed, start)
+        rows = (~held_out).nonzero()[:, 0]
+        Z = design.Z.T[:, rows.to(design.Z.device)].T
+        return Task(Z, self.outcome.subset(rows), seed, start and start.subset(rows))
+
+    def _lasso(self, design: Design, task: Task, one_split: bool = False) -> Lasso:
+        options = {"seed": task.seed, "free": design.free, "progress": self.settings.progress}
+        return fit_lasso(task.Z, task.outcome, one_split=one_split, **options)  # type: ignore[arg-type]
+
+    def _statistic(self, design: Design, draw: int, fit: Fit | None) -> tuple[Tensor, Fit | None]:
+        """W for each group, and the fit behind it."""
+        settings, task = self.settings, self.task(design, draw)
+        if settings.statistic == "lsm":
+            real, fake = design.by_side(entry_penalties(task.Z, task.outcome, free=design.free), "amax")
+            return real.maximum(fake) * (real - fake).sign(), None
+        if settings.statistic == "lcd":
+            lasso = self._lasso(design, task)
+            return torch.sub(*design.by_side(lasso.importance)), _linear_fit(lasso, task)
+        fit = fit or self.learner.fit(task, settings.progress)
+        U = cpf(
+            fit.predictor,
+            task.Z,
+            settings.n,
+            settings.J,
+            settings.delta or self.learner.delta,
+            settings.seed_for("rows", draw),
+            blocks=design.blocks,
+            discrete=design.discrete,
+            by_frequency=self.learner.by_frequency,
+            times=self._times(fit),
+            progress=settings.progress,
+        )
+        return torch.sub(*design.by_side(design.per_feature(U))), fit
+
+    def _times(self, fit: Fit | None) -> list[float] | None:
+        if not isinstance(self.outcome, TimeToEvent) or not self.uses_model or (fit and fit.prediction):
+            return None
+        return self.outcome.times(self.settings.times).tolist()
+
+    def run(self, fit: Fit | None = None) -> Result:
+        """The result. `fit` is the model of the first draw, if that has been trained elsewhere."""
+        settings = self.settings
+        with progress_bar("Knockoff draws", settings.draws, show=settings.progress and settings.draws > 1) as bar:
+            W, fit = self._statistic(self.design, 0, fit)
+            draws = [W.tolist()]
+            for draw in range(1, settings.draws):
+                bar.update()
+                draws.append(self._statistic(self._design(draw), draw, None)[0].tolist())
+        result = self._record(draws, fit)
+        lasso = self._lasso(self.design, self.task(self.design)) if settings.baseline and self.uses_model else None
+        if lasso or settings.truth is not None:
+            result = self._scored(result, lasso)
+        if settings.selection_only:
+            return result
+        if settings.check_fit:
+            report, cautions = self._check_fit(fit, lasso)
+            result = replace(result, fit=report | (fit.details if fit else {}), warnings=result.warnings + cautions)
+        if fit is None:
+            return result
+        shown, generator = self._worth_a_curve(result), settings.generator("effects")
+        effects = effect_curves(fit, self.design, self.covariates, self.outcome, shown, generator)
+        return replace(result, effects=effects)
+
+    def _scored(self, result: Result, lasso: Lasso | None) -> Result:
+        """The result with the LCD's selections beside its own, and with both held against any truth."""
+        names = [self.settings.statistic.upper()]
+        simulation: dict[str, Any] = {} if self.settings.truth is None else {"truth": [*self.settings.truth]}
+        if lasso:
+            simulation["lcd"] = torch.sub(*self.design.by_side(lasso.importance)).tolist()
+            names.insert(0, "LCD")
+        simulation["methods"] = {name + plus: {} for name in names for plus in ("", "+")}
+        return retarget(replace(result, simulation=simulation), result.fdr, result.offset)
+
+    def _check_fit(self, fit: Fit | None, lasso: Lasso | None) -> tuple[dict[str, Any], list[str]]:
+        generator, held_out = self.settings.generator("fit check"), self.test_rows
+        if held_out is None:
+            lasso = None
+            if self.uses_model and fit and fit.validation_rows is not None:
+                held_out = torch.zeros(len(self.outcome), dtype=torch.bool).index_fill(0, fit.validation_rows, True)
+            else:
+                share = min(0.2, fit_check.MOST_ROWS / len(self.outcome))
+                held_out, fit = fit_check.hold_out(self.outcome, share, generator), None
+        task, rows = self.task(self.design, 0, held_out), held_out.nonzero()[:, 0]
+        fits: dict[str, Any] = {}
+        if self.uses_model:
+            fits["model"] = (fit or self.learner.fit(task, self.settings.progress)).eta
+        fits["lasso"] = lasso or self._lasso(self.design, task, one_split=self.test_rows is None)
+        fits["constant"] = lambda Z: task.outcome.null_eta().expand(len(Z), -1)
+        return fit_check.compare(self.design.Z[rows], self.outcome.subset(rows), fits, generator)
+
+    def _worth_a_curve(self, result: Result) -> list[int]:
+        """The positions of the selected features, and of the next best, which another target may select."""
+        selected, W = set(result.selected), result._draws.mean(0).tolist()
+        columns = zip(self.covariates.columns, self.covariates.groups.tolist(), strict=True)
+        ranks = {j: (c.name not in selected, -W[g]) for j, (c, g) in enumerate(columns) if g != ADJUST}
+        return sorted(ranks, key=ranks.__getitem__)[: min(MOST_CURVES, max(LEAST_CURVES, 2 * len(selected)))]
+
+    def _features(self) -> list[Feature]:
+        groups, features, j = self.covariates.groups.tolist(), [], -1
+        for column in self.covariates.features.columns:
+            j += column.usable
+            if not column.usable:
+                features.append(Feature(column.name, column.kind, None, column.missing))
+            elif groups[j] != ADJUST:
+                found = self.diagnostics
+                figures = [found.group_correlation[j], found.marginal_distance[j]] if found else []
+                features.append(Feature(column.name, column.kind, groups[j], column.missing, *map(float, figures)))
+        return features
+
+    def _record(self, draws: list[list[float]], fit: Fit | None) -> Result:
+        settings, outcome, found = self.settings, self.outcome, self.diagnostics
+        recorded = {
+            "statistic": settings.statistic,
+            "knockoffs": self.sampler.name,
+            "knockoffs_description": self.sampler.description,
+            "draws": settings.draws,
+            "grouping": None if settings.groups is None else "auto" if isinstance(settings.groups, str) else "given",
+            "adjust": self.covariates.names(self.covariates.groups == ADJUST),
+            "device": str(self.design.Z.device),
+        }
+        if self.uses_model:
+            recorded |= {
+                "model": self.learner.name,
+                "model_description": self.learner.description,
+                "scaling": self.learner.scaling,
+                "n": settings.n,
+                "J": settings.J,
+                "delta": settings.delta or self.learner.delta,
+                "by_frequency": self.learner.by_frequency,
+                "times": self._times(fit),
+            }
+        notices = self.problem.notices + knockoff_notices(self.sampler, self.covariates)
+        if self.test_rows is not None:
+            recorded["test_fraction"] = settings.test_fraction
+            notices.append(f"{int(self.test_rows.sum()):,} test rows were kept from every fit.")
+        return Result(
+            features=self._features(),
+            draws=draws,
+            fdr=float(settings.fdr),
+            offset=int(settings.offset),
+            seed=int(settings.seed),
+            settings=recorded,
+            outcome={
+                "kind": outcome.kind,
+                "name": outcome.title,
+                "summary": outcome.summary(),
+                "prediction": (fit and fit.prediction) or outcome.prediction,
+                "rows": len(outcome),
+            },
+            fit={},
+            diagnostics={k: getattr(found, k) for k in ("classifier_auc", "p_value", "failed")} if found else {},
+            effects=[],
+            notices=notices,
+            warnings=self.problem.warnings
+            + (knockoff_warnings(found, self.covariates, self.sampler.name, settings) if found else []),
+            versions={"cpf_torch": __version__, **{name: version(name) for name in LIBRARIES}},
+        )
+
+
+def _linear_fit(lasso: Lasso, task: Task) -> Fit:
+    """The lasso as a model that predicts M, for its effect curves."""
+    layer = nn.utils.skip_init(nn.Linear, *lasso.coefficients.shape, device=task.Z.device)
+    layer.weight.data, layer.bias.data = lasso.coefficients.T.float(), lasso.intercept.float()
+    model = Wrapped(layer, task.outcome)
+    model.after_training(task.Z, task.outcome)
+    return Fit(model, lasso)
+
+
+def run_together(analyses: Sequence[Analysis]) -> Iterator[tuple[int, Result | Exception]]:
+    """Run analyses that share a learner, training their networks as one stack. A failure stops no other."""
+    first = analyses[0]
+    fits: Any = ((place, None) for place in range(len(analyses)))
+    if first.uses_model:
+        fits = first.learner.fit_each([each.task(each.design) for each in analyses], first.settings.progress)
+    for place, fit in fits:
+        try:
+            yield place, fit if isinstance(fit, TrainingError) else analyses[place].run(fit)
+        except (TrainingError, ValueError) as error:
+            yield place, error

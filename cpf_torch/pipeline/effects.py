@@ -1,0 +1,58 @@
+"""The fitted effect of a feature: the mean prediction as it moves through its own values."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cpf_torch.findings import CURVE_QUANTILES, EffectCurve
+from cpf_torch.models.learners import Fit
+from cpf_torch.outcomes import Outcome
+from cpf_torch.outcomes.survival import TimeToEvent
+from cpf_torch.pipeline.design import Design
+from cpf_torch.pipeline.problem import Covariates
+from cpf_torch.statistics.kernel import mean_response
+
+ROWS, TIMES = 100, 24
+
+
+def effect_curves(
+    fit: Fit,
+    design: Design,
+    covariates: Covariates,
+    outcome: Outcome,
+    features: Iterable[int],
+    generator: torch.Generator,
+) -> list[EffectCurve]:
+    sample = design.Z[torch.randperm(len(design.Z), generator=generator)[:ROWS].to(design.Z.device)]
+    times = None
+    if isinstance(outcome, TimeToEvent) and not fit.prediction:
+        shares = np.arange(1, TIMES + 1) / TIMES
+        times = np.unique(np.quantile(outcome.time[outcome.of_interest].cpu().numpy(), 0.98 * shares)).tolist()
+    components = [fit.prediction] if fit.prediction else outcome.head_labels(times)
+    curves = []
+    for j in features:
+        columns = ((design.source == j) & (design.sign == 1)).nonzero()[:, 0]
+        x, levels = covariates.X[:, j], covariates.columns[j].levels
+        present = torch.arange(len(x), device=x.device)
+        if covariates.missing is not None:
+            present = present[~covariates.missing[:, j]]
+        # Rows that hold the wanted values also hold those values on the model's scale.
+        rows = present[_representatives(x[present], every=bool(levels))]
+        M = mean_response(fit.predictor, sample, columns.tolist(), design.Z[rows[:, None], columns], times)
+        values = [levels[int(code)] for code in x[rows]] if levels else x[rows].tolist()
+        curves.append(EffectCurve(covariates.columns[j].name, values, M.tolist(), components, times))
+    return curves
+
+
+def _representatives(x: Tensor, every: bool) -> Tensor:
+    """A row for each value to show, in increasing order: all of a few values, or quantiles of many."""
+    values = x.cpu().numpy()
+    distinct, rows = np.unique(values, return_index=True)
+    if not every and len(distinct) > len(CURVE_QUANTILES):
+        shown = np.unique(np.quantile(values, CURVE_QUANTILES, method="nearest"))
+        if len(shown) < 3:  # nearly all rows share a value
+            shown = np.unique(np.quantile(distinct, [0, *CURVE_QUANTILES], method="nearest"))
+        rows = rows[np.searchsorted(distinct, shown)]
+    return torch.from_numpy(rows).to(x.device)

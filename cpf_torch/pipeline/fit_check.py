@@ -1,0 +1,60 @@
+"""The check that the paper asks for: the model's held-out fit beside the lasso's and a constant's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cpf_torch.outcomes import Outcome
+
+MOST_ROWS = 5000  # held out
+RESAMPLES = 30
+
+
+def hold_out(outcome: Outcome, fraction: float, generator: torch.Generator) -> Tensor:
+    """A mask of that share of the rows, with classes or events in proportion. On the CPU."""
+    rows, count = len(outcome), round(fraction * len(outcome))
+    mask = torch.zeros(rows, dtype=torch.bool)
+    mask[outcome.folds(rows, generator).argsort()[(2 * torch.arange(count) + 1) * rows // (2 * count)]] = True
+    return mask
+
+
+def compare(
+    Z: Tensor, outcome: Outcome, fits: dict[str, Callable[[Tensor], Tensor]], generator: torch.Generator
+) -> tuple[dict[str, Any], list[str]]:
+    """The metrics of each fit on held-out rows Z, and a warning if the model's are poor."""
+    outcome, etas = outcome.to("cpu"), {name: eta(Z).cpu() for name, eta in fits.items()}
+    report = {"rows": len(Z), **{name: outcome.metrics(eta) for name, eta in etas.items()}}
+    main = "model" if "model" in etas else "lasso"
+    metric = next(iter(report[main]))
+
+    def figures(other: str) -> str:
+        return f"{metric} {report[main][metric]:.4g} against {report[other][metric]:.4g}, on {len(Z):,} rows"
+
+    def lead(other: str, rows: Tensor) -> float:
+        part = outcome.subset(rows)
+        return part.score(etas[main][rows]) - part.score(etas[other][rows])
+
+    def standard_error(other: str) -> float:
+        resamples = torch.randint(len(Z), (RESAMPLES, len(Z)), generator=generator)
+        leads = np.array([lead(other, rows) for rows in resamples])
+        return float(leads[np.isfinite(leads)].std()) if np.isfinite(leads).any() else np.inf
+
+    every = torch.arange(len(Z))
+    over_constant, over_lasso = lead("constant", every), lead("lasso", every)
+    if not np.isfinite(over_constant):
+        return report, ["The fit could not be checked: the held-out rows have too few events or classes."]
+    # A real lead over the model must also be a tenth of the lasso's own lead over the constant.
+    if -over_lasso > 0.1 * abs(over_constant - over_lasso) and -over_lasso > 2 * standard_error("lasso"):
+        return report, [
+            f"The model predicts held-out rows clearly worse than the lasso ({figures('lasso')}). "
+            "That costs power. The lasso statistic (--statistic lcd) may suit these data better."
+        ]
+    if over_constant <= standard_error("constant"):
+        return report, [
+            f"The {main} predicts held-out rows no better than a constant ({figures('constant')}). "
+            "The features may say little about the outcome, so treat any selection with care."
+        ]
+    return report, []

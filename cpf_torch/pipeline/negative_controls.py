@@ -1,0 +1,123 @@
+"""The knockoffs of one analysis: where they come from, and what their diagnostics say."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from cpf_torch.cells import as_array, label_key, listed, parse_labels, parse_numbers
+from cpf_torch.errors import InputError
+from cpf_torch.knockoffs import Diagnostics, Sampler, diagnose
+from cpf_torch.knockoffs.auto import make_sampler
+from cpf_torch.knockoffs.missing import blank
+from cpf_torch.knockoffs.sampler import ADJUST, FittedSampler
+from cpf_torch.pipeline.problem import Covariates
+from cpf_torch.pipeline.settings import Settings
+
+UNFINDABLE = 0.95  # correlation with the knockoff
+
+
+class GivenKnockoffs:
+    """The user's own matrix, with the columns and rows of their X."""
+
+    name = "given"
+    description = "knockoffs supplied by the analyst"
+
+    def __init__(self, matrix: Any, covariates: Covariates, rows: np.ndarray) -> None:
+        every = covariates.features.columns
+        frame = matrix if isinstance(matrix, pd.DataFrame) else None
+        if frame is None and (array := as_array(matrix, "knockoffs")).ndim == 2:
+            frame = pd.DataFrame(array, copy=False)
+        if frame is None or frame.shape != (len(rows), len(every)):
+            raise InputError(
+                f"knockoffs must be a sampler, its name, or a table of the shape of X, {len(rows), len(every)}, "
+                f"but its shape is {np.shape(matrix)}."
+            )
+        names = [column.name for column in every]
+        if set(frame.columns) == set(names):
+            frame = frame[names]
+        cells = [frame.iloc[:, place][rows] for place, column in enumerate(every) if column.usable]
+        values = [_encode(*pair) for pair in zip(cells, covariates.columns, strict=True)]
+        self.matrix = torch.from_numpy(np.stack(values)).T.to(covariates.X)
+        if covariates.missing is not None:
+            self.matrix = torch.where(covariates.missing, covariates.X, self.matrix)
+        if faulty := covariates.names(~self.matrix.isfinite().all(0)):
+            raise InputError(f"knockoffs has NaN, infinity or a level that X lacks in column {listed(faulty)}.")
+
+    def draw(self, generator: torch.Generator) -> Tensor:
+        return self.matrix
+
+
+def _encode(cells: pd.Series, column: Any) -> np.ndarray:
+    if not column.levels:
+        return parse_numbers(cells, f"Column {column.name!r} of knockoffs")
+    codes, labels = parse_labels(cells)
+    known = {label_key(level): code for code, level in enumerate(column.levels)}
+    return np.array([*(known.get(label_key(label), np.nan) for label in labels), np.nan])[codes]
+
+
+def fit_sampler(covariates: Covariates, rows: np.ndarray, settings: Settings) -> FittedSampler:
+    choice = settings.knockoffs
+    if isinstance(choice, str):
+        choice = make_sampler(choice, progress=settings.progress)
+    if isinstance(choice, Sampler):
+        return choice.fit(covariates.X, covariates.levels, covariates.groups)
+    if settings.draws > 1:
+        raise InputError("draws above 1 need a sampler: one matrix of knockoffs is a single draw.")
+    if settings.top_variance is not None:
+        raise InputError("top_variance cannot be used with a matrix of knockoffs. Cut X before you make them.")
+    return GivenKnockoffs(choice, covariates, rows)
+
+
+def draw_pair(
+    sampler: FittedSampler, covariates: Covariates, settings: Settings, draw: int
+) -> tuple[Tensor, Tensor, Diagnostics | None]:
+    """X and its knockoffs, with missing values treated alike in both; and the first draw's diagnostics."""
+    X, levels, groups = covariates.X, covariates.levels, covariates.groups
+    X_tilde = sampler.draw(settings.generator("knockoffs", draw))
+    if X_tilde.shape != X.shape or not X_tilde.sum().isfinite():
+        raise InputError("knockoffs: the sampler must draw finite values in the shape of X.")
+    diagnostics = None
+    if draw == 0 and not settings.selection_only:
+        swapped_together = getattr(sampler, "groups", groups)
+        diagnostics = diagnose(X, X_tilde, levels, swapped_together, settings.generator("diagnostics"))
+    if covariates.missing is not None:
+        X, X_tilde = blank(X, X_tilde, covariates.missing, levels, groups)
+    return X, X_tilde, diagnostics
+
+
+def knockoff_notices(sampler: FittedSampler, covariates: Covariates) -> list[str]:
+    notices = [f"Knockoffs: {sampler.description}."]
+    if blocks := getattr(sampler, "one_hot", []):
+        names = [covariates.columns[j].name for block in blocks for j in block]
+        notices.append(
+            f"These columns form one-hot blocks: {listed(names)}. Each block's knockoffs were drawn together. "
+            "A selected column says that its block matters; which level carries the effect is not guaranteed. "
+            "--groups auto tests each block as one feature."
+        )
+    return notices
+
+
+def knockoff_warnings(diagnostics: Diagnostics, covariates: Covariates, sampler: str, settings: Settings) -> list[str]:
+    warnings = []
+    if diagnostics.failed:
+        advice = (
+            "Measure it on these covariates with cpf calibrate before you rely on the selection."
+            if sampler == "sequential"
+            else 'Try --knockoffs sequential (knockoffs="sequential").'
+        )
+        warnings.append(
+            f"The knockoffs can be told from the real features (AUC {diagnostics.classifier_auc:.2f}, "
+            f"p = {diagnostics.p_value:.1g}), so the false discovery rate may be above its target. {advice}"
+        )
+    if hidden := covariates.names((diagnostics.group_correlation > UNFINDABLE) & (covariates.groups != ADJUST)):
+        advice = "Drop redundant columns, or test larger groups."
+        if settings.groups is None:
+            advice = 'Test correlated features together with --groups auto (groups="auto").'
+        warnings.append(
+            f"Nearly equal to their knockoffs, and so hard or impossible to find even if they matter: "
+            f"{listed(hidden)}. Other columns all but determine them. {advice}"
+        )
+    return warnings

@@ -1,0 +1,87 @@
+"""The options of an analysis, checked before any work is done."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+
+from cpf_torch.errors import InputError
+from cpf_torch.filter import check_target
+from cpf_torch.findings import Name
+from cpf_torch.outcomes import Outcome
+from cpf_torch.outcomes.base import Times
+from cpf_torch.statistics.arguments import check_whole
+
+STATISTICS = ("cpf", "lcd", "lsm")
+MAX_DRAWS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The arguments of `select`, and a few more that studies need."""
+
+    fdr: float = 0.2
+    offset: int = 1
+    seed: int = 0
+    model: Any = "sparse"
+    statistic: str = "cpf"
+    knockoffs: Any = "auto"
+    draws: int = 1
+    groups: Any = None
+    adjust: Sequence[Name] | Name | None = None
+    types: Mapping[Name, str] | None = None
+    outcome_type: str | None = None
+    top_variance: int | None = None
+    times: Times = None
+    n: int = 100
+    J: int = 5
+    delta: float | None = None
+    check_fit: bool = True
+    device: str | torch.device | None = None
+    progress: bool = True
+
+    baseline: bool = False  # also report LCD and LCD+ on the same knockoffs
+    truth: Sequence[Name] | None = None  # the features that a simulated outcome depends on
+    test_fraction: float = 0.0  # rows kept from every fit, to measure it on
+    pretraining: Outcome | None = None  # an outcome to fit the network to first
+    selection_only: bool = False  # no diagnostics, effect curves or fit check
+
+    def __post_init__(self) -> None:
+        check_target(self.fdr, self.offset)
+        for name, least in (("seed", 0), ("draws", 1), ("n", 1), ("J", 1)):
+            check_whole(name, getattr(self, name), least)
+        if self.statistic not in STATISTICS:
+            raise InputError(f"statistic must be one of {', '.join(STATISTICS)}, not {self.statistic!r}.")
+        if self.draws > MAX_DRAWS:
+            raise InputError(f"draws must be at most {MAX_DRAWS:,}, not {self.draws:,}.")
+        if self.draws > 1 and not self.offset:
+            raise InputError("Several draws are combined by e-values, which need offset=1.")
+        if self.delta is not None and not (isinstance(self.delta, Real) and 0 < self.delta < math.inf):
+            raise InputError(f"delta must be a positive number, not {self.delta!r}.")
+        if not isinstance(self.test_fraction, Real) or not 0 <= self.test_fraction <= 0.5:
+            raise InputError(f"test_fraction must be from 0 to 0.5, not {self.test_fraction!r}.")
+        self.torch_device()
+
+    def torch_device(self) -> torch.device:
+        """The device asked for, or else CUDA where there is one."""
+        if self.device is None:
+            return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        try:
+            device = torch.device(self.device)
+            torch.zeros(1, dtype=torch.float64, device=device).item()
+        except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+            cause = str(error).partition("\n")[0][:200]
+            raise InputError(f"device {self.device!r} cannot be used: {cause}. Try cpu.") from None
+        return device
+
+    def seed_for(self, purpose: str, draw: int = 0) -> int:
+        """An independent seed for each use, unrelated to data that the user simulated with the same seed."""
+        entropy = [int(self.seed), int.from_bytes(purpose.encode()), draw]
+        return int(np.random.SeedSequence(entropy).generate_state(1)[0])
+
+    def generator(self, purpose: str, draw: int = 0) -> torch.Generator:
+        return torch.Generator().manual_seed(self.seed_for(purpose, draw))

@@ -1,0 +1,108 @@
+"""The lasso for any outcome's likelihood, by proximal Newton steps on a working set of columns.
+
+Each step's quadratic problem goes to scikit-learn's coordinate descent. The outcome supplies gradients and
+information in time linear in the number of rows, Fine and Gray's included.
+"""
+
+import warnings
+
+import numpy as np
+import torch
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import lasso_path
+from torch import Tensor
+
+from cpf_torch.errors import TrainingError
+from cpf_torch.outcomes import Outcome
+
+FREE_WEIGHT = 1e-6  # the share of the penalty that falls on an unpenalised column
+MOST_ENTERING = 200
+
+
+class LassoFit:
+    """Minimises loss(Z b + intercept) / rows + penalty * sum |b| on some rows of Z, from its last solution."""
+
+    def __init__(self, Z: Tensor, outcome: Outcome, rows: Tensor | None, free: Tensor | None) -> None:
+        self.Z, self.rows = Z, slice(None) if rows is None else rows.to(Z.device)
+        self.outcome = outcome if rows is None else outcome.subset(rows)
+        self.weights = Z.new_ones(Z.shape[1], dtype=torch.float64)
+        if free is not None:
+            self.weights[free] = FREE_WEIGHT
+        self.coefficients = self.weights.new_zeros(Z.shape[1], outcome.n_outputs)
+        self.intercept = self.outcome.null_eta()
+        self.eta = self.intercept.repeat(len(Z), 1)  # of every row of Z, held-out ones too
+
+    def residual(self) -> Tensor:
+        """(N, outputs): Z.T times this is the gradient of the mean loss."""
+        full = torch.zeros_like(self.eta)
+        full[self.rows] = self.outcome.derivatives(self.eta[self.rows])[0] / len(self.outcome)
+        return full.to(self.Z.dtype)
+
+    def slope(self) -> Tensor:
+        return (self.residual().T @ self.Z).T.double()
+
+    def step(self, penalty: float, slope: Tensor) -> float:
+        """One Newton step, given the present `slope`. Returns how far the penalised mean loss fell."""
+        active = (self.coefficients != 0).any(1)
+        excess = (slope.abs().amax(1) / self.weights).masked_fill(active, 0)
+        entering = excess.topk(min(MOST_ENTERING, len(excess)))
+        columns = torch.cat([active.nonzero()[:, 0], entering.indices[entering.values > 0.9 * penalty]])
+        if not len(columns):
+            return 0.0
+        basis, eta, count = self.Z[:, columns], self.eta[self.rows], len(self.outcome)
+        own, start, weights = basis[self.rows], self.coefficients[columns], self.weights[columns]
+        gradient, curvature = self.outcome.derivatives(eta)
+        total = curvature.sum(0).clamp(min=1e-12)
+        centre = ((curvature / total).T.to(own.dtype) @ own).double().T  # the intercept follows the step
+        profiled = slope[columns] - centre * gradient.sum(0) / count
+        information = self.outcome.information(eta, own).double() / count
+        parts = zip(information, profiled.T, start.T, strict=True)
+        change = torch.stack([_quadratic_lasso(*part, weights, penalty) for part in parts], 1) - start
+        shift = -(centre * change).sum(0) - gradient.sum(0) / total * self.outcome.has_intercept
+        move = (basis @ change.to(basis.dtype)).double() + shift
+
+        def objective(rate: float) -> float:
+            size = (weights @ (start + rate * change).abs()).sum()
+            return float(self.outcome.loss(eta + rate * move[self.rows]) / count + penalty * size)
+
+        before = objective(0.0)
+        if not np.isfinite(before):
+            raise TrainingError("The lasso diverged: its likelihood is no longer finite.")
+        for rate in 0.5 ** np.arange(12):
+            if (after := objective(rate)) <= before:
+                self.coefficients[columns] += rate * change
+                self.intercept, self.eta = self.intercept + rate * shift, self.eta + rate * move
+                return before - after
+        return 0.0
+
+    def solve(self, penalty: float, tolerance: float = 1e-3) -> None:
+        """Step until the summed loss falls by less than `tolerance`."""
+        for _ in range(100):
+            if self.step(penalty, self.slope()) * len(self.outcome) < tolerance:
+                return
+
+
+def _quadratic_lasso(hessian: Tensor, slope: Tensor, start: Tensor, weights: Tensor, penalty: float) -> Tensor:
+    """argmin_b slope . (b - start) + (b - start) . hessian . (b - start) / 2 + penalty * weights . |b|."""
+    size = hessian.diagonal().clamp(min=1e-12)
+    for damping in (1e-5, 1e-3, 1e-1, 10.0):  # copies, and more columns than rows, make the Hessian singular
+        factor, failed = torch.linalg.cholesky_ex(hessian + (damping * size).diag())
+        if not failed:
+            break
+    else:
+        return start
+    # The same problem as least squares, with the weights moved into the columns.
+    target = factor.T @ start - torch.linalg.solve_triangular(factor, slope[:, None], upper=False)[:, 0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the next Newton step carries on
+        _, solution, _ = lasso_path(
+            np.asfortranarray((factor.T / weights).cpu().numpy()),
+            target.cpu().numpy(),
+            alphas=np.array([penalty / len(start)]),
+            coef_init=(start * weights).cpu().numpy(),
+            precompute=False,
+            check_input=False,
+            tol=1e-7,
+            max_iter=300,
+        )
+    return torch.from_numpy(solution[:, 0]).to(start) / weights
