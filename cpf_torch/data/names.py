@@ -57,3 +57,14 @@ def distinct_names(names: Sequence[Name]) -> tuple[list[Name], list[str]]:
     repeated = [name for name, count in seen.items() if count > 1]
     notice = f"Repeated column names were numbered (name, name.1, name.2, ...): {listed(repeated)}."
     return distinct, [notice] if repeated else []
+
+
+def declared_types(
+    categorical: Iterable[Any], continuous: Iterable[Any], columns: Sequence[Name]
+) -> dict[Name, str]:
+    """The `types` of `select`, from two lists of names or patterns."""
+    labels = match_columns(categorical, columns, "--categorical")
+    numbers = match_columns(continuous, columns, "--continuous")
+    if both := [name for name in labels if name in numbers]:
+        raise InputError(f"{listed(both)} cannot be both --categorical and --continuous.")
+    return dict.fromkeys(labels, "categorical") | dict.fromkeys(numbers, "continuous")

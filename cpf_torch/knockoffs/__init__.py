@@ -6,4 +6,12 @@ from cpf_torch.knockoffs.s_matrix import solve_s
 from cpf_torch.knockoffs.sampler import FittedSampler, Sampler
 from cpf_torch.knockoffs.sequential import SequentialSampler
 
-__all__ = ["Diagnostics", "FittedSampler", "GaussianSampler", "Sampler", "SequentialSampler", "diagnose", "solve_s"]
+__all__ = [
+    "Diagnostics",
+    "FittedSampler",
+    "GaussianSampler",
+    "Sampler",
+    "SequentialSampler",
+    "diagnose",
+    "solve_s",
+]

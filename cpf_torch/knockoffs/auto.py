@@ -26,7 +26,10 @@ class AutoSampler:
         check_covariates(X, levels)
         fitted: FittedSampler
         if (reason := _not_normal(X, levels)) is None:
-            fitted, generator = GaussianSampler().fit(X, levels, groups), torch.Generator().manual_seed(104729)
+            fitted, generator = (
+                GaussianSampler().fit(X, levels, groups),
+                torch.Generator().manual_seed(104729),
+            )
             if diagnose(X, fitted.draw(generator), levels, groups, generator).p_value >= LEVEL:
                 fitted.description += ", chosen because the columns passed tests of joint normality"
                 return fitted
@@ -60,4 +63,6 @@ def make_sampler(name: str, *, progress: bool = False) -> Sampler:
         return GaussianSampler()
     if name in SOLVERS:
         return GaussianSampler(method=name)
-    raise InputError(f"knockoffs must be one of auto, sequential, gaussian, {', '.join(SOLVERS)}, not {name!r}.")
+    raise InputError(
+        f"knockoffs must be one of auto, sequential, gaussian, {', '.join(SOLVERS)}, not {name!r}."
+    )

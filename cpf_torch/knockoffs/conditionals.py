@@ -30,7 +30,9 @@ def draw_ordered(
     return ranks
 
 
-def draw_levels(codes: np.ndarray, index: np.ndarray, new_index: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def draw_levels(
+    codes: np.ndarray, index: np.ndarray, new_index: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """New codes from 0, from indices (levels, N), or (1, N) for two levels. Every level keeps its count.
 
     The rarest level is set against the rest by a logistic fit, then the next among the rows that remain.

@@ -67,7 +67,9 @@ def diagnose(
             features.append(torch.stack([scores[:, j], scores[:, j].square()]))
     correlation = torch.where((pooled[:n] == pooled[n:]).all(0), 1, correlation.clamp(-1, 1))
     label = groups.unique(return_inverse=True)[1]
-    group_mean = correlation.new_zeros(int(label.max()) + 1).index_add_(0, label, correlation) / label.bincount()
+    group_mean = (
+        correlation.new_zeros(int(label.max()) + 1).index_add_(0, label, correlation) / label.bincount()
+    )
 
     feature_groups = groups.repeat_interleave(groups.new_tensor([len(feature) for feature in features]))
     margins = _held_out_margins(standardise_(torch.cat(features).T), feature_groups)

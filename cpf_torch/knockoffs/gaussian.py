@@ -44,7 +44,9 @@ class GaussianSampler:
         self.mean = mean if mean is None or isinstance(mean, Tensor) else torch.tensor(np.asarray(mean))
         self.method = check_method(method)
 
-    def fit(self, X: Tensor, levels: list[int] | None = None, groups: Tensor | None = None) -> "FittedGaussian":
+    def fit(
+        self, X: Tensor, levels: list[int] | None = None, groups: Tensor | None = None
+    ) -> "FittedGaussian":
         """Solve the construction for X (N, p). See `Sampler.fit`."""
         levels, groups = column_layout(X, levels, groups)
         check_covariates(X, levels)

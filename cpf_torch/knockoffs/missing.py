@@ -35,8 +35,13 @@ def complete(X: Tensor, levels: list[int], generator: torch.Generator) -> Tensor
             prediction = _predict(columns[torch.cat([near, places[j]])], len(near), known)
             order = known[np.argsort(prediction[known] + 1e-9 * rng.standard_normal(len(known)))]
             # Among equal predictions, any row is as near as any other.
-            ends = (np.searchsorted(prediction[order] + shift, prediction[unknown]) for shift in (1e-7, -1e-7))
-            low, high = (np.clip(end + way * DONORS // 2, 0, len(order)) for end, way in zip(ends, (-1, 1), strict=True))
+            ends = (
+                np.searchsorted(prediction[order] + shift, prediction[unknown]) for shift in (1e-7, -1e-7)
+            )
+            low, high = (
+                np.clip(end + way * DONORS // 2, 0, len(order))
+                for end, way in zip(ends, (-1, 1), strict=True)
+            )
             donors = order[rng.integers(low, high)]
             X[unknown, j] = X[donors, j]
             columns[places[j][:, None], unknown] = columns[places[j][:, None], donors]
@@ -63,7 +68,9 @@ def _predict(columns: Tensor, count: int, known: np.ndarray) -> np.ndarray:
     return direction @ fitted.numpy() * columns.shape[1] ** 0.5
 
 
-def blank(X: Tensor, X_tilde: Tensor, missing: Tensor, levels: list[int], groups: Tensor) -> tuple[Tensor, Tensor]:
+def blank(
+    X: Tensor, X_tilde: Tensor, missing: Tensor, levels: list[int], groups: Tensor
+) -> tuple[Tensor, Tensor]:
     """New X and X_tilde, with the median or the commonest level in every gap of both.
 
     Where a feature is missing, its close correlates stand in for it, and would be selected for that alone.

@@ -98,6 +98,8 @@ def likeliest_penalty(columns: Tensor, examples: list[tuple[Tensor, Tensor]]) ->
         identity = torch.eye(len(both)).to(columns)
         left_out = identity - (loadings * explained) @ loadings.T
         products = penalties * (torch.linalg.inv(left_out) - identity) + 1e-9 * identity
-        given, first = (torch.linalg.slogdet(products[:, :k, :k])[1] for k in (len(partners), len(partners) + 1))
+        given, first = (
+            torch.linalg.slogdet(products[:, :k, :k])[1] for k in (len(partners), len(partners) + 1)
+        )
         deviance += torch.linalg.slogdet(left_out)[1] + given + (N - 1 - len(partners)) * (first - given)
     return PENALTIES[int(deviance.nan_to_num(math.inf).argmin())]

@@ -15,7 +15,9 @@ from cpf_torch.knockoffs.sampler import check_covariates, column_layout, group_m
 from cpf_torch.progress import progress_bar
 
 AMPLE_ROWS = 12  # per column: least squares then costs next to no power
-CAUTION = float(os.environ.get("CAUTION", 0.3))  # times the likeliest penalty, since too much shrinkage buys power with false discoveries
+CAUTION = float(
+    os.environ.get("CAUTION", 0.3)
+)  # times the likeliest penalty, since too much shrinkage buys power with false discoveries
 EXAMPLES = 64  # regressions that the penalty is chosen on
 
 
@@ -29,7 +31,9 @@ class SequentialSampler:
     def __init__(self, *, progress: bool = False) -> None:
         self.progress = progress
 
-    def fit(self, X: Tensor, levels: list[int] | None = None, groups: Tensor | None = None) -> "FittedSequential":
+    def fit(
+        self, X: Tensor, levels: list[int] | None = None, groups: Tensor | None = None
+    ) -> "FittedSequential":
         """Choose the regressions for X (N, p). See `Sampler.fit`."""
         levels, groups = column_layout(X, levels, groups)
         check_covariates(X, levels)
@@ -101,7 +105,12 @@ class FittedSequential:
         return X_tilde.T
 
     def _draw_group(
-        self, group: list[int], residuals: Tensor, X_tilde: Tensor, spread: "RowSpread", rng: np.random.Generator
+        self,
+        group: list[int],
+        residuals: Tensor,
+        X_tilde: Tensor,
+        spread: "RowSpread",
+        rng: np.random.Generator,
     ) -> np.ndarray:
         """Write the group's knockoffs into X_tilde (p, N), and return them on the regression's scale."""
         N = len(self.X)
@@ -122,7 +131,9 @@ class FittedSequential:
                 donors = example[draw_levels(codes, old, new, rng)]
             else:
                 here = old[0]
-                ranks = draw_ordered(Z[start], here, new[0] if start else here, spread.of(j, Z[start] - here), rng)
+                ranks = draw_ordered(
+                    Z[start], here, new[0] if start else here, spread.of(j, Z[start] - here), rng
+                )
                 donors = np.argsort(x)[ranks]
             drawn[rows], start = Z[rows, donors], rows.stop
             for column in group if is_block else [j]:

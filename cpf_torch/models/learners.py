@@ -16,7 +16,7 @@ from cpf_torch.models.deephit import DeepHit
 from cpf_torch.models.deepsurv import DeepSurv
 from cpf_torch.models.mlp import MLP
 from cpf_torch.models.sparse.network import SparseNet
-from cpf_torch.models.training import Schedule, train_each
+from cpf_torch.models.training import Schedule, stack_size, train_each
 from cpf_torch.models.wrapped import Wrapped
 from cpf_torch.outcomes import Outcome
 
@@ -57,6 +57,10 @@ class Learner(ABC):
     @abstractmethod
     def fit_each(self, tasks: Sequence[Task], progress: bool) -> Iterator[tuple[int, Fit | TrainingError]]:
         """The position and the fit of each task, in the order in which they finish."""
+
+    def stack_size(self, task: Task, memory: int) -> int:
+        """How many such tasks are worth fitting at once, within `memory` bytes."""
+        return 1
 
     def fit(self, task: Task, progress: bool) -> Fit:
         ((_, fit),) = self.fit_each([task], progress)
@@ -115,6 +119,9 @@ class NetworkLearner(Learner):
             eta = partial(models[place].eta, outcome=tasks[place].outcome)
             details = {"epochs": record.epochs, "best_epoch": record.best_epoch}
             yield place, Fit(models[place], eta, record.validation_rows, details=details)
+
+    def stack_size(self, task: Task, memory: int) -> int:
+        return stack_size(self._model(task), len(task.Z), memory)
 
     def _model(self, task: Task) -> Model:
         return self.build(task.Z.shape[1], task.outcome, task.seed).to(task.Z.device)

@@ -80,6 +80,8 @@ def _call(options: dict[str, Any]) -> str:
     for name, value in options.items():
         text = " ".join(repr(value).split()) if hasattr(value, "get_params") else repr(value)
         if name in ("fdr", "seed") or (name != "progress" and text != repr(getattr(defaults, name))):
-            is_plain = isinstance(value, str | int | float | list | tuple | dict) or hasattr(value, "get_params")
+            is_plain = isinstance(value, str | int | float | list | tuple | dict) or hasattr(
+                value, "get_params"
+            )
             arguments.append(f"{name}={text if is_plain and len(text) < 2000 else name}")
     return f"cpf_torch.select({', '.join(arguments)})"

@@ -42,9 +42,13 @@ class Analysis:
         self.problem = prepare(X, y, settings)
         self.covariates, self.outcome = self.problem.covariates, self.problem.outcome
         self.sampler = fit_sampler(self.covariates, self.problem.rows, settings)
+        self.notices = self.problem.notices + knockoff_notices(self.sampler, self.covariates)
         self.test_rows = None
         if settings.test_fraction:
-            self.test_rows = fit_check.hold_out(self.outcome, settings.test_fraction, settings.generator("test"))
+            self.test_rows = fit_check.hold_out(
+                self.outcome, settings.test_fraction, settings.generator("test")
+            )
+            self.notices.append(f"{int(self.test_rows.sum()):,} test rows were kept from every fit.")
         self.diagnostics: Diagnostics | None = None
         self.design = self._design(0)
 
@@ -102,22 +106,30 @@ class Analysis:
     def run(self, fit: Fit | None = None) -> Result:
         """The result. `fit` is the model of the first draw, if that has been trained elsewhere."""
         settings = self.settings
-        with progress_bar("Knockoff draws", settings.draws, show=settings.progress and settings.draws > 1) as bar:
+        with progress_bar(
+            "Knockoff draws", settings.draws, show=settings.progress and settings.draws > 1
+        ) as bar:
             W, fit = self._statistic(self.design, 0, fit)
             draws = [W.tolist()]
             for draw in range(1, settings.draws):
                 bar.update()
                 draws.append(self._statistic(self._design(draw), draw, None)[0].tolist())
         result = self._record(draws, fit)
-        lasso = self._lasso(self.design, self.task(self.design)) if settings.baseline and self.uses_model else None
+        lasso = (
+            self._lasso(self.design, self.task(self.design))
+            if settings.baseline and self.uses_model
+            else None
+        )
         if lasso or settings.truth is not None:
             result = self._scored(result, lasso)
         if settings.selection_only:
             return result
         if settings.check_fit:
             report, cautions = self._check_fit(fit, lasso)
-            result = replace(result, fit=report | (fit.details if fit else {}), warnings=result.warnings + cautions)
-        if fit is None:
+            result = replace(
+                result, fit=report | (fit.details if fit else {}), warnings=result.warnings + cautions
+            )
+        if fit is None or not settings.curves:
             return result
         shown, generator = self._worth_a_curve(result), settings.generator("effects")
         effects = effect_curves(fit, self.design, self.covariates, self.outcome, shown, generator)
@@ -138,7 +150,9 @@ class Analysis:
         if held_out is None:
             lasso = None
             if self.uses_model and fit and fit.validation_rows is not None:
-                held_out = torch.zeros(len(self.outcome), dtype=torch.bool).index_fill(0, fit.validation_rows, True)
+                held_out = torch.zeros(len(self.outcome), dtype=torch.bool).index_fill(
+                    0, fit.validation_rows, True
+                )
             else:
                 share = min(0.2, fit_check.MOST_ROWS / len(self.outcome))
                 held_out, fit = fit_check.hold_out(self.outcome, share, generator), None
@@ -166,7 +180,9 @@ class Analysis:
             elif groups[j] != ADJUST:
                 found = self.diagnostics
                 figures = [found.group_correlation[j], found.marginal_distance[j]] if found else []
-                features.append(Feature(column.name, column.kind, groups[j], column.missing, *map(float, figures)))
+                features.append(
+                    Feature(column.name, column.kind, groups[j], column.missing, *map(float, figures))
+                )
         return features
 
     def _record(self, draws: list[list[float]], fit: Fit | None) -> Result:
@@ -176,7 +192,11 @@ class Analysis:
             "knockoffs": self.sampler.name,
             "knockoffs_description": self.sampler.description,
             "draws": settings.draws,
-            "grouping": None if settings.groups is None else "auto" if isinstance(settings.groups, str) else "given",
+            "grouping": None
+            if settings.groups is None
+            else "auto"
+            if isinstance(settings.groups, str)
+            else "given",
             "adjust": self.covariates.names(self.covariates.groups == ADJUST),
             "device": str(self.design.Z.device),
         }
@@ -191,10 +211,8 @@ class Analysis:
                 "by_frequency": self.learner.by_frequency,
                 "times": self._times(fit),
             }
-        notices = self.problem.notices + knockoff_notices(self.sampler, self.covariates)
         if self.test_rows is not None:
             recorded["test_fraction"] = settings.test_fraction
-            notices.append(f"{int(self.test_rows.sum()):,} test rows were kept from every fit.")
         return Result(
             features=self._features(),
             draws=draws,
@@ -210,9 +228,11 @@ class Analysis:
                 "rows": len(outcome),
             },
             fit={},
-            diagnostics={k: getattr(found, k) for k in ("classifier_auc", "p_value", "failed")} if found else {},
+            diagnostics={k: getattr(found, k) for k in ("classifier_auc", "p_value", "failed")}
+            if found
+            else {},
             effects=[],
-            notices=notices,
+            notices=self.notices,
             warnings=self.problem.warnings
             + (knockoff_warnings(found, self.covariates, self.sampler.name, settings) if found else []),
             versions={"cpf_torch": __version__, **{name: version(name) for name in LIBRARIES}},

@@ -75,7 +75,9 @@ def build_design(
     for js in (widths == 1).nonzero()[:, 0].split(CHUNK):
         pooled = pair(js)
         few = _few_valued(pooled, FEW_VALUES if scaling == "normal_scores" else 2)
-        place(js, first[js], standardise_(normal_scores(pooled) if scaling == "normal_scores" else pooled), few)
+        place(
+            js, first[js], standardise_(normal_scores(pooled) if scaling == "normal_scores" else pooled), few
+        )
     blocks = []
     for j in (widths > 1).nonzero():
         codes = torch.arange(int(widths[j]), device=X.device)

@@ -29,7 +29,9 @@ def effect_curves(
     times = None
     if isinstance(outcome, TimeToEvent) and not fit.prediction:
         shares = np.arange(1, TIMES + 1) / TIMES
-        times = np.unique(np.quantile(outcome.time[outcome.of_interest].cpu().numpy(), 0.98 * shares)).tolist()
+        times = np.unique(
+            np.quantile(outcome.time[outcome.of_interest].cpu().numpy(), 0.98 * shares)
+        ).tolist()
     components = [fit.prediction] if fit.prediction else outcome.head_labels(times)
     curves = []
     for j in features:

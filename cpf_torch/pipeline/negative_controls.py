@@ -44,7 +44,9 @@ class GivenKnockoffs:
         if covariates.missing is not None:
             self.matrix = torch.where(covariates.missing, covariates.X, self.matrix)
         if faulty := covariates.names(~self.matrix.isfinite().all(0)):
-            raise InputError(f"knockoffs has NaN, infinity or a level that X lacks in column {listed(faulty)}.")
+            raise InputError(
+                f"knockoffs has NaN, infinity or a level that X lacks in column {listed(faulty)}."
+            )
 
     def draw(self, generator: torch.Generator) -> Tensor:
         return self.matrix
@@ -67,7 +69,9 @@ def fit_sampler(covariates: Covariates, rows: np.ndarray, settings: Settings) ->
     if settings.draws > 1:
         raise InputError("draws above 1 need a sampler: one matrix of knockoffs is a single draw.")
     if settings.top_variance is not None:
-        raise InputError("top_variance cannot be used with a matrix of knockoffs. Cut X before you make them.")
+        raise InputError(
+            "top_variance cannot be used with a matrix of knockoffs. Cut X before you make them."
+        )
     return GivenKnockoffs(choice, covariates, rows)
 
 
@@ -100,7 +104,9 @@ def knockoff_notices(sampler: FittedSampler, covariates: Covariates) -> list[str
     return notices
 
 
-def knockoff_warnings(diagnostics: Diagnostics, covariates: Covariates, sampler: str, settings: Settings) -> list[str]:
+def knockoff_warnings(
+    diagnostics: Diagnostics, covariates: Covariates, sampler: str, settings: Settings
+) -> list[str]:
     warnings = []
     if diagnostics.failed:
         advice = (
@@ -112,7 +118,9 @@ def knockoff_warnings(diagnostics: Diagnostics, covariates: Covariates, sampler:
             f"The knockoffs can be told from the real features (AUC {diagnostics.classifier_auc:.2f}, "
             f"p = {diagnostics.p_value:.1g}), so the false discovery rate may be above its target. {advice}"
         )
-    if hidden := covariates.names((diagnostics.group_correlation > UNFINDABLE) & (covariates.groups != ADJUST)):
+    if hidden := covariates.names(
+        (diagnostics.group_correlation > UNFINDABLE) & (covariates.groups != ADJUST)
+    ):
         advice = "Drop redundant columns, or test larger groups."
         if settings.groups is None:
             advice = 'Test correlated features together with --groups auto (groups="auto").'

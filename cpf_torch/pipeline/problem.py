@@ -68,7 +68,9 @@ def prepare_covariates(X: Any, rows: Any, settings: Settings) -> Covariates:
     every = [column.name for column in features.columns]
     adjusted = {find_column(name, every, "adjust (--adjust)") for name in adjust}
     if aside := [column for column in features.columns if column.name in adjusted and column.kind == "date"]:
-        raise InputError(f"adjust (--adjust): {aside[0].name!r} holds dates. Give it as a number, such as days.")
+        raise InputError(
+            f"adjust (--adjust): {aside[0].name!r} holds dates. Give it as a number, such as days."
+        )
     is_adjusted = torch.tensor([column.name in adjusted for column in columns], device=values.device)
     if is_adjusted.all():
         raise InputError("Every usable column is in adjust (--adjust), so none is left to test.")
@@ -90,15 +92,23 @@ def _named_groups(groups: Any, names: list[Name]) -> dict[Name, int]:
     if groups is None:
         return {}
     if not pd.api.types.is_list_like(groups) and not isinstance(groups, Tensor):
-        raise InputError(f'groups must be "auto", lists of columns or a label for each column, not {groups!r}.')
+        raise InputError(
+            f'groups must be "auto", lists of columns or a label for each column, not {groups!r}.'
+        )
     if isinstance(groups, pd.Series) and not isinstance(groups.index, pd.RangeIndex):
         groups = groups.to_dict()
-    items = list(groups.values()) if isinstance(groups, Mapping) else list(getattr(groups, "tolist", lambda: groups)())
+    items = (
+        list(groups.values())
+        if isinstance(groups, Mapping)
+        else list(getattr(groups, "tolist", lambda: groups)())
+    )
     if all(map(pd.api.types.is_list_like, items)):
         pairs = [(name, number) for number, members in enumerate(items) for name in members]
     else:
         if any(map(pd.api.types.is_list_like, items)):
-            raise InputError("groups mixes lists with single values. Put a column that is alone in a list too.")
+            raise InputError(
+                "groups mixes lists with single values. Put a column that is alone in a list too."
+            )
         if not isinstance(groups, Mapping) and len(items) != len(names):
             raise InputError(f"groups has {len(items)} labels, but X has {len(names)} columns.")
         codes = pd.factorize(pd.Series(items, dtype=object))[0].tolist()

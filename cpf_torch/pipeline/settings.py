@@ -48,6 +48,7 @@ class Settings:
     truth: Sequence[Name] | None = None  # the features that a simulated outcome depends on
     test_fraction: float = 0.0  # rows kept from every fit, to measure it on
     pretraining: Outcome | None = None  # an outcome to fit the network to first
+    curves: bool = True
     selection_only: bool = False  # no diagnostics, effect curves or fit check
 
     def __post_init__(self) -> None:

@@ -162,7 +162,7 @@ def _aligned(findings: Findings, shown: list[Candidate]) -> list[str]:
     return lines
 
 
-def summary(findings: Findings) -> str:
+def summary(findings: Findings, *, warnings: bool = True) -> str:
     """The short answer for a terminal."""
     ranked = candidates(findings)
     chosen = [candidate for candidate in ranked if candidate.selected]
@@ -181,5 +181,5 @@ def summary(findings: Findings) -> str:
         scores = findings.simulation.get("methods") or {"this selection": findings.simulation}
         figures = (f"{name} {number(s['power'], 2)} / {number(s['fdp'], 2)}" for name, s in scores.items())
         lines.append(printable(f"Power / false discovery proportion: {', '.join(figures)}."))
-    lines += [f"Warning: {printable(warning)}" for warning in cautions(findings)]
+    lines += [f"Warning: {printable(warning)}" for warning in cautions(findings) if warnings]
     return "\n".join(lines)

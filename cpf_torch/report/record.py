@@ -19,20 +19,20 @@ STORED = (
 )
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """`value` in JSON's types, with null for a number that is not finite."""
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     if value is None or isinstance(value, str | int):
         return value
     if isinstance(value, Feature | EffectCurve):
-        return _plain(vars(value))
+        return plain(vars(value))
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if hasattr(value, "tolist"):
-        return _plain(value.tolist())
+        return plain(value.tolist())
     return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
 
 
@@ -51,7 +51,7 @@ def to_json(findings: Findings) -> str:
     }
     # One line for each key, feature, draw and curve: short to read, and quick to write.
     lines = []
-    for key, value in _plain(record).items():
+    for key, value in plain(record).items():
         text = json.dumps(value, allow_nan=False)
         if key in ("features", "draws", "effects") and value:
             text = "[\n    " + ",\n    ".join(map(json.dumps, value)) + "\n  ]"

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 
 from cpf_torch.errors import InputError
@@ -32,14 +33,14 @@ def _unwritable(folder: Path, cause: object) -> InputError:
     return InputError(f"Cannot write to the folder {folder}: {cause}. Choose another folder.")
 
 
-def check_folder(folder: Folder, overwrite: bool = False) -> Path:
+def check_folder(folder: Folder, overwrite: bool = False, files: Iterable[str] = tuple(WRITERS)) -> Path:
     """Refuse a folder that a result could not be saved in. It writes nothing: call it before training."""
     path = Path(os.path.expanduser(folder))
     try:
         nearest = next(place for place in (path, *path.absolute().parents) if _is_there(place))
         if not nearest.is_dir():
             raise NotADirectoryError(f"{nearest} is not a folder")
-        taken = [name for name in WRITERS if _is_there(path / name)]
+        taken = [name for name in files if _is_there(path / name)]
         if blocked := [name for name in taken if (path / name).is_dir()]:
             raise IsADirectoryError(f"it has a folder called {blocked[0]}")
         tempfile.TemporaryFile(dir=nearest).close()

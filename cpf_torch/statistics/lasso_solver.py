@@ -82,7 +82,9 @@ class LassoFit:
                 return
 
 
-def _quadratic_lasso(hessian: Tensor, slope: Tensor, start: Tensor, weights: Tensor, penalty: float) -> Tensor:
+def _quadratic_lasso(
+    hessian: Tensor, slope: Tensor, start: Tensor, weights: Tensor, penalty: float
+) -> Tensor:
     """argmin_b slope . (b - start) + (b - start) . hessian . (b - start) / 2 + penalty * weights . |b|."""
     size = hessian.diagonal().clamp(min=1e-12)
     for damping in (1e-5, 1e-3, 1e-1, 10.0):  # copies, and more columns than rows, make the Hessian singular

@@ -109,7 +109,9 @@ class SparseFit:
         variances, split = self.prior.variances(self._total_information()), len(self.inputs) * N_BASIS
         blocks = information[:, :split, :split].unflatten(1, (-1, N_BASIS)).unflatten(3, (-1, N_BASIS))
         blocks = blocks.diagonal(dim1=1, dim2=3).permute(0, 3, 1, 2)
-        evidence = [Evidence(blocks, self.curve_search.covariance[self.inputs], self.prior.spreads, variances)]
+        evidence = [
+            Evidence(blocks, self.curve_search.covariance[self.inputs], self.prior.spreads, variances)
+        ]
         if self.products:
             diagonal = information.diagonal(dim1=1, dim2=2)[:, split:, None, None]
             variance = self.basis[:, split:].var(0)[:, None, None]
@@ -131,14 +133,23 @@ class SparseFit:
         step = effects.sum(0) - start
         shift = -(centre * step).sum(1)
         change = self.basis @ step.T + shift
-        length, descent = float((step[:, None] @ information @ step[..., None]).sum()), float((slope * step).sum())
+        length, descent = (
+            float((step[:, None] @ information @ step[..., None]).sum()),
+            float((slope * step).sum()),
+        )
         loss, rate = float(self.likelihood.loss(eta)), 1.0
         # Go only as far as the quadratic can be trusted.
-        while rate > 1e-3 and not self.likelihood.loss(eta + rate * change) <= loss + rate * (descent + 0.75 * length) + 0.01:
+        while (
+            rate > 1e-3
+            and not self.likelihood.loss(eta + rate * change)
+            <= loss + rate * (descent + 0.75 * length) + 0.01
+        ):
             rate /= 2
         if rate < 1:
             count = max(len(effects), len(self.effects))
-            old, new = (torch.nn.functional.pad(e, (0, 0, 0, 0, 0, count - len(e))) for e in (self.effects, effects))
+            old, new = (
+                torch.nn.functional.pad(e, (0, 0, 0, 0, 0, count - len(e))) for e in (self.effects, effects)
+            )
             effects = old.lerp(new, rate)
         self.effects, self.intercept = effects, self.intercept + rate * shift
         self._fit_intercept(self.likelihood)
@@ -153,12 +164,16 @@ class SparseFit:
                 (self.prior.curves - math.log(self.z.shape[1])).expand(len(self.inputs), -1, -1),
                 self.prior.products + product_priors,
             ]
-            result = sweep(effects, score, information, [Family(*pair) for pair in zip(evidence, priors, strict=False)])
+            result = sweep(
+                effects, score, information, [Family(*pair) for pair in zip(evidence, priors, strict=False)]
+            )
             curves, products = [*result.counts, score.new_zeros(0, 1, N_SIZES)][:2]
             self.prior.learn(torch.cat([curves.sum(0), products.sum(0)]))
             effects = result.effects
         self.curve_probability, self.product_probability = curves.sum((1, 2)), products.sum((1, 2))
-        self.parameters = sum(float((e.parameters * c).sum()) for e, c in zip(evidence, result.counts, strict=True))
+        self.parameters = sum(
+            float((e.parameters * c).sum()) for e, c in zip(evidence, result.counts, strict=True)
+        )
         return effects
 
     def _fit_intercept(self, likelihood: Outcome) -> None:

@@ -71,10 +71,16 @@ def sweep(effects: Tensor, score: Tensor, information: Tensor, families: list[Fa
         if waiting:
             total = total - waiting.pop(0)
         unexplained = score - (total[:, None] @ information)[:, 0]
-        rotated = [f.evidence.rotate(part) for f, part in zip(families, unexplained.split(widths, 1), strict=True)]
-        log_odds = [f.evidence.log_bayes_factors(r) + f.log_prior for f, r in zip(families, rotated, strict=True)]
+        rotated = [
+            f.evidence.rotate(part) for f, part in zip(families, unexplained.split(widths, 1), strict=True)
+        ]
+        log_odds = [
+            f.evidence.log_bayes_factors(r) + f.log_prior for f, r in zip(families, rotated, strict=True)
+        ]
         # "No term" has prior odds of one.
-        log_total = torch.nn.functional.softplus(torch.cat([odds.flatten() for odds in log_odds]).logsumexp(0))
+        log_total = torch.nn.functional.softplus(
+            torch.cat([odds.flatten() for odds in log_odds]).logsumexp(0)
+        )
         if log_total < math.log(10):
             spare += 1
             if spare > SPARE_EFFECTS:

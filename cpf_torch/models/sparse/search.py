@@ -57,7 +57,9 @@ class CurveSearch:
         total = torch.zeros_like(self.evidence.complexity)
         for column in residual.T * math.sqrt(self.information / len(residual)):
             score = (self._totals(column)[..., None] * self.table).sum(1)
-            total += self.evidence.log_bayes_factors(self.evidence.rotate(score.view(1, self.inputs * N_BASIS)))
+            total += self.evidence.log_bayes_factors(
+                self.evidence.rotate(score.view(1, self.inputs * N_BASIS))
+            )
         return (total + self.prior.curves).flatten(1).logsumexp(1)
 
     def rivals(self, inputs: Tensor) -> Tensor:

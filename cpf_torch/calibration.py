@@ -1,0 +1,121 @@
+"""The FDR and power that the whole pipeline reaches on the user's own covariates, with planted effects."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from cpf_torch.errors import InputError
+from cpf_torch.findings import Name
+from cpf_torch.knockoffs.columns import normal_scores
+from cpf_torch.knockoffs.sampler import group_members
+from cpf_torch.pipeline.analysis import Analysis
+from cpf_torch.pipeline.problem import Covariates, prepare_covariates
+from cpf_torch.pipeline.settings import Settings
+from cpf_torch.progress import progress_bar
+from cpf_torch.report.text import percent
+from cpf_torch.statistics.arguments import check_whole
+
+EFFECTS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """`table` has a row for each replicate. `fdr` and `power` are its means, by group where grouped."""
+
+    table: pd.DataFrame
+    target: float
+    effects: int
+    notices: list[str]
+
+    @property
+    def fdr(self) -> float:
+        return float(self.table["fdp"].mean())
+
+    @property
+    def fdr_se(self) -> float:
+        return float(self.table["fdp"].sem())
+
+    @property
+    def power(self) -> float:
+        return float(self.table["power"].mean())
+
+    @property
+    def power_se(self) -> float:
+        return float(self.table["power"].sem())
+
+    def summary(self) -> str:
+        if self.fdr > self.target + 2 * self.fdr_se:
+            verdict = "The FDR is above its target on these covariates. Try groups, or another sampler."
+        elif self.power < 0.5:
+            verdict = "The FDR is consistent with its target, but most effects of this size are missed."
+        else:
+            verdict = "The FDR is consistent with its target on these covariates."
+        return (
+            f"Planted {self.effects} effects in each of {len(self.table)} replicates, "
+            f"at a target FDR of {percent(self.target)}.\n"
+            f"  FDR    {self.fdr:.3f} (standard error {self.fdr_se:.3f})\n"
+            f"  Power  {self.power:.3f} (standard error {self.power_se:.3f})\n{verdict}"
+        )
+
+    __repr__ = summary
+
+
+def calibrate(
+    X: Any, *, replicates: int = 20, effects: int | None = None, strength: float = 1.0, **options: Any
+) -> Calibration:
+    """Plant effects on the columns of X, run `select` with `options`, and count its errors. Repeat.
+
+    Args:
+        effects: True features in each replicate: by default 10, or half of those tested if that is fewer.
+            Half are linear and half quadratic in the column's normal score.
+        strength: The standard deviation of each effect. The noise has 1.
+    """
+    try:
+        settings = Settings(**options)
+    except TypeError as error:
+        raise InputError(
+            f"calibrate takes the options of select, but {str(error).partition('() ')[2]}."
+        ) from None
+    check_whole("replicates", replicates, 2)
+    if not isinstance(strength, Real) or not 0 < float(strength) < np.inf:
+        raise InputError(f"strength must be a positive number, not {strength!r}.")
+    covariates = prepare_covariates(X, None, settings)
+    effects = min(EFFECTS, max(1, covariates.n_groups // 2)) if effects is None else effects
+    check_whole("effects", effects, 1)
+    if effects > covariates.n_groups:
+        raise InputError(
+            f"effects is {effects}, but only {covariates.n_groups} features or groups are tested."
+        )
+    rows = []
+    with progress_bar("Calibration", replicates, show=settings.progress, unit="replicate") as bar:
+        for replicate in range(replicates):
+            seed = settings.seed_for("calibration", replicate)
+            y, truth = plant(covariates, effects, strength, np.random.default_rng(seed))
+            own = replace(settings, seed=seed, truth=truth, selection_only=True, progress=False)
+            result = Analysis(X, y, own).run()
+            scores = result.simulation["methods"][settings.statistic.upper() + "+" * settings.offset]
+            rows.append((replicate, len(result.selected_groups), scores["fdp"], scores["power"]))
+            bar.update()
+    table = pd.DataFrame(rows, columns=["replicate", "selected", "fdp", "power"])
+    return Calibration(table, settings.fdr, effects, result.notices)
+
+
+def plant(
+    covariates: Covariates, effects: int, strength: float, rng: np.random.Generator
+) -> tuple[np.ndarray, list[Name]]:
+    """An outcome that depends on one column from each of `effects` groups, and the names of those columns."""
+    groups = group_members(covariates.groups.cpu())
+    true = [int(rng.choice(groups[g].numpy())) for g in rng.choice(len(groups), effects, replace=False)]
+    y = rng.standard_normal(len(covariates.X))
+    for place, j in enumerate(true):
+        x = covariates.X[:, j].cpu()
+        if covariates.levels[j] > 2:  # levels have no order
+            x = torch.from_numpy(rng.permutation(covariates.levels[j])).double()[x.long()]
+        score = normal_scores(x[:, None])[:, 0].numpy()
+        effect = score**2 if place % 2 and len(np.unique(score)) > 2 else score
+        y += strength * rng.choice([-1, 1]) * (effect - effect.mean()) / effect.std()
+    return y, [covariates.columns[j].name for j in true]

@@ -1,0 +1,17 @@
+"""The `cpf` command. Torch is imported only after the arguments have been accepted."""
+
+import shlex
+import sys
+from collections.abc import Sequence
+
+from cpf_torch.cli.parser import parse
+from cpf_torch.exits import exiting_on_error
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    options = parse(words)
+    with exiting_on_error():
+        from cpf_torch.cli.commands import COMMANDS
+
+        COMMANDS[options.command](options, shlex.join(["cpf", *words]))

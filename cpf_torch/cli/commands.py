@@ -1,0 +1,85 @@
+"""What each `cpf` command does."""
+
+import shlex
+from argparse import Namespace
+from dataclasses import fields
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from cpf_torch.calibration import calibrate
+from cpf_torch.console import analyse, deliver, tell
+from cpf_torch.data.dataset import Dataset, load_dataset
+from cpf_torch.data.demo import demo_table
+from cpf_torch.data.names import declared_types, match_columns
+from cpf_torch.data.options import TableOptions
+from cpf_torch.errors import InputError
+from cpf_torch.files import write_atomically
+from cpf_torch.pipeline.settings import Settings
+from cpf_torch.report.storage import check_folder
+from cpf_torch.result import load
+
+PASSED_ON = ("fdr", "offset", "seed", "model", "statistic", "knockoffs", "draws", "top_variance", "device")
+
+
+def _folder(options: Namespace) -> Path:
+    names = (Path("cpf_results" + f"_{number}" * (number > 1)) for number in count(1))
+    chosen = options.out or next(name for name in names if options.overwrite or not name.exists())
+    return check_folder(chosen, options.overwrite)
+
+
+def _load(options: Namespace, needs_outcome: bool) -> tuple[Dataset, dict[str, Any]]:
+    """The data, and the arguments of `select`."""
+    if options.groups and options.group:
+        raise InputError("Give --groups auto or --group, not both.")
+    method = {name: getattr(options, name) for name in PASSED_ON}
+    Settings(**method)  # refuse a bad one before a long read
+    table = TableOptions(**{field.name: getattr(options, field.name) for field in fields(TableOptions)})
+    data = load_dataset(options.file, table, options.adjust, needs_outcome=needs_outcome)
+    columns = data.X.columns
+    return data, method | {
+        "adjust": match_columns(options.adjust, columns, "--adjust"),
+        "groups": options.groups
+        or [match_columns(group, columns, "--group") for group in options.group]
+        or None,
+        "types": declared_types(options.categorical, options.continuous, columns),
+    }
+
+
+def select(options: Namespace, command: str) -> None:
+    folder = _folder(options)
+    data, method = _load(options, needs_outcome=True)
+    settings = Settings(**method, outcome_type=options.outcome_type, times=options.times)
+    deliver(analyse(data, settings, command), folder, options.overwrite)
+
+
+def calibrate_table(options: Namespace, command: str) -> None:
+    folder = options.out and check_folder(options.out, options.overwrite, ["calibration.csv"])
+    data, method = _load(options, needs_outcome=False)
+    tell(data.notices)
+    sizes = {name: getattr(options, name) for name in ("replicates", "effects", "strength")}
+    calibration = calibrate(data.X, **sizes, **method)
+    tell(calibration.notices)
+    print(calibration.summary())
+    tell(data.warnings, "Warning: ")
+    if folder:
+        write_atomically(folder / "calibration.csv", calibration.table.to_csv(index=False))
+
+
+def refilter(options: Namespace, command: str) -> None:
+    folder = options.out and check_folder(options.out, options.overwrite)
+    deliver(load(options.folder).refilter(options.fdr, options.offset), folder, options.overwrite)
+
+
+def demo(options: Namespace, command: str) -> None:
+    folder = _folder(options)
+    check_folder(folder, options.overwrite, ["demo.csv"])
+    table, truth = demo_table()
+    write_atomically(path := folder / "demo.csv", table.to_csv(index=False))
+    roles = TableOptions(time="years", event="status", censored=["alive"])
+    command = f"cpf select {shlex.quote(str(path))} --time years --event status --censored alive"
+    tell([f"Simulated {path}, in which survival depends on {', '.join(truth)}.", f"Running: {command}"])
+    deliver(analyse(load_dataset(path, roles), Settings(), command), folder, options.overwrite)
+
+
+COMMANDS = {"select": select, "calibrate": calibrate_table, "refilter": refilter, "demo": demo}

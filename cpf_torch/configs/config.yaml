@@ -1,0 +1,38 @@
+defaults:
+  - data: simulation
+  - _self_
+  - override /hydra/job_logging: disabled
+  - override /hydra/hydra_logging: none
+
+name: run
+seed: 0
+fdr: 0.2
+offset: 1
+statistic: cpf
+knockoffs: auto
+draws: 1
+groups: null
+adjust: []
+times: null
+cpf: {n: 100, J: 5, delta: null}
+
+model: sparse # or mlp, deepsurv or deephit, which the next three keys set up
+network: # the arguments of its class; add one with +network.KEY=VALUE
+  hidden: [64, 32, 16]
+  learning_rate: 0.001
+training: {batch_size: 64, patience: 30, validation_fraction: 0.2, max_epochs: null}
+warm_start: null # an arm whose outcome the network is fitted to first
+
+baseline: true # report LCD and LCD+ on the same knockoffs
+check_fit: true
+test_fraction: 0.0
+device: null
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
+overwrite: false
+
+# Hydra writes no folder or log of its own, beyond a sweep's record inside output_dir.
+hydra:
+  output_subdir: null
+  job: {chdir: false}
+  run: {dir: .}
+  sweep: {dir: "${output_dir}", subdir: .}

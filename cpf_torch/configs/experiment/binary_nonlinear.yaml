@@ -1,0 +1,13 @@
+# @package _global_
+name: binary_nonlinear
+data: {arm: binary_nonlinear}
+knockoffs: sdp
+model: mlp
+network:
+  hidden: [64, 32, 16]
+  l1: 0.001
+  learning_rate: 0.01
+  init: glorot
+  standardize: false
+training: {batch_size: 20, patience: 50, validation_fraction: 0.1}
+warm_start: continuous_nonlinear

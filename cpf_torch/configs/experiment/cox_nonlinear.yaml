@@ -1,0 +1,13 @@
+# @package _global_
+name: cox_nonlinear
+data: {arm: cox_nonlinear}
+knockoffs: sdp
+model: deepsurv
+network:
+  hidden: [128, 64, 32, 16]
+  batch_norm: true
+  dropout: 0.5
+  learning_rate: 0.0001
+  init: he
+  weight_decay: 0.01
+training: {batch_size: 50, patience: 50, validation_fraction: 0.2}

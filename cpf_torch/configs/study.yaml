@@ -1,0 +1,13 @@
+# Every key of config.yaml may be given too, and then applies to each arm.
+defaults:
+  - config
+  - _self_
+
+arms: paper # the paper's eight, or a list of experiments
+correlations: null # of neighbouring simulated features; by default the arm's own
+replicates: 200
+workers: 1
+worker: 0 # which share of the replicates this job runs
+memory_gb: 4.0 # for one stack of replicates
+retry_failed: false
+output_dir: null

@@ -1,0 +1,170 @@
+"""Where the names and the data lie in a grid of cells that was laid out for people."""
+
+import re
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cpf_torch.cells import DASHES, MISSING, label_key, listed, tidy
+from cpf_torch.data.limits import MAX_COLUMNS
+from cpf_torch.errors import InputError
+
+LOOKED_AT_ROWS, LOOKED_AT_COLUMNS = 80, 300
+NUMBER = re.compile(r"[-+\N{MINUS SIGN}$€£¥(]*[\d.,'\u2019]*\d[.,]?(e[-+]?\d+)?[%$€£¥)]?")
+SUMMARY = re.compile(r"(grand)?(totals?|sum|mean|average|median|sd|summe|gesamt):?")
+Row = list[Any]
+
+
+@dataclass
+class Grid:
+    names: list[str]
+    cells: np.ndarray  # (rows, columns) of objects
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def _filled(row: Row) -> int:
+    return sum(tidy(cell) != "" for cell in row)
+
+
+def _kind(cell: Any) -> str:
+    key = label_key(cell)
+    return "gap" if key in MISSING or key in DASHES else "number" if NUMBER.fullmatch(key) else "word"
+
+
+def lay_out(rows: list[Row], header: int | None, wanted: Collection[str]) -> Grid:
+    """Split rows into names and data. `header` is the row of names from 1; `wanted` names settle a doubt."""
+    numbered = [(number, row) for number, row in enumerate(rows, 1) if any(map(tidy, row))]
+    if len(numbered) < 2:
+        raise InputError("it has no rows of data.")
+    if (widest := max(len(row) for _, row in numbered)) > MAX_COLUMNS:
+        raise InputError(f"it has {widest:,} columns, and the limit is {MAX_COLUMNS:,}. Keep fewer.")
+    top = [row for _, row in numbered[:LOOKED_AT_ROWS]]
+    if header is None:
+        chosen, start = _find_header(top, [number for number, _ in numbered], wanted)
+        names = [tidy(cell) for cell in top[chosen]]
+        if chosen and _filled(above := top[chosen - 1]) > 1:  # a name may be merged across both rows
+            names = [name or tidy(above[k]) if k < len(above) else name for k, name in enumerate(names)]
+    elif header == 0:
+        chosen, start, names = -1, 0, [f"V{place + 1}" for place in range(widest)]
+    else:
+        chosen = next((place for place, (number, _) in enumerate(numbered[:-1]) if number == header), -1)
+        if chosen < 0:
+            raise InputError(f"row {header} (--header) is blank, or has no data below it.")
+        names, start = [tidy(cell) for cell in numbered[chosen][1]], chosen + 1
+        start += _header_rows([row for _, row in numbered[start : start + LOOKED_AT_ROWS]])
+    grid = Grid(names, np.empty((0, 0), dtype=object))
+    if skipped := [number for place, (number, _) in enumerate(numbered[:start]) if place != chosen]:
+        grid.notices.append(
+            f"the names are in row {numbered[chosen][0]} (--header). Skipped as headings: row {listed(skipped)}."
+        )
+    if (
+        blank := numbered[-1][0] - numbered[min(start, len(numbered)) - 1][0] - len(numbered[start:])
+        if start
+        else 0
+    ):
+        grid.notices.append(f"{blank:,} blank rows were skipped.")
+    _fill(grid, _without_extras(numbered[start:], grid))
+    return grid
+
+
+def _header_rows(rows: list[Row]) -> int:
+    """How many of the first rows have words, and no number, in the columns that hold numbers below."""
+    lower = [row[:LOOKED_AT_COLUMNS] for row in rows[min(len(rows) // 2, 20) :]]
+    width = max(map(len, lower), default=0)
+    tallies = [Counter(_kind(row[k]) for row in lower if k < len(row)) for k in range(width)]
+    numeric = {k for k, tally in enumerate(tallies) if tally["number"] > 3 * tally["word"]}
+    for count, row in enumerate(rows[: len(rows) // 2]):
+        kinds = Counter(_kind(cell) for k, cell in enumerate(row) if k in numeric)
+        recurs = any(
+            _kind(cell) == "word" and any(other[k : k + 1] == [cell] for other in lower)
+            for k, cell in enumerate(row[:width])
+        )
+        if kinds["number"] or not kinds["word"] or (recurs and kinds["word"] < 2):
+            return count
+    return len(rows) // 2
+
+
+def _find_header(top: list[Row], numbers: list[int], wanted: Collection[str]) -> tuple[int, int]:
+    """The position of the row of names, and of the first row of data."""
+    filled = [_filled(row) for row in top]
+    usual = float(np.median(filled[len(filled) // 2 :]))
+    first = next(k for k, count in enumerate(filled) if count > usual / 2)
+    while tidy(top[first][0]).startswith("#") and first + 2 < len(top) and _header_rows(top[first + 1 :]):
+        first += 1  # a comment that happens to hold delimiters
+    cells = [tidy(cell) for cell in top[first] if tidy(cell)]
+    counts_up = all(map(str.isdecimal, cells)) and len(cells) > 2 and (np.diff([*map(int, cells)]) == 1).all()
+    looks_like_data = all(
+        _kind(cell) != "word" or any(row[k : k + 1] == [cell] for row in top[first + 1 :])
+        for k, cell in enumerate(top[first][:LOOKED_AT_COLUMNS])
+    ) and any(_kind(cell) == "number" for cell in cells)
+    if looks_like_data and not counts_up and not set(wanted) & set(cells):
+        raise InputError(
+            f"row {numbers[first]} looks like data, not names. Give the row of names with --header ROW, "
+            "or --header 0 to name the columns V1, V2 and so on."
+        )
+    start = first + 1 + _header_rows(top[first + 1 :])
+
+    def merit(k: int) -> tuple[int, int]:
+        names = {tidy(cell) for cell in top[k]} - {""}
+        return len(names & set(wanted)), sum(name[0] not in "([" for name in names)
+
+    ranked = sorted(range(first, start), key=merit, reverse=True)
+    if len(ranked) > 1 and merit(ranked[0]) == merit(ranked[1]) and top[ranked[0]] != top[ranked[1]]:
+        one, other = sorted(numbers[k] for k in ranked[:2])
+        raise InputError(f"the names may be in row {one} or in row {other}. Say which with --header ROW.")
+    return ranked[0], start
+
+
+def _without_extras(body: list[tuple[int, Row]], grid: Grid) -> list[tuple[int, Row]]:
+    """The rows of data, less any repeat of the header and any notes or totals at the foot."""
+    extras = []
+    while len(body) > 1:
+        cells = [cell for cell in body[-1][1] if tidy(cell)]
+        is_note = len(cells) == 1 and len(grid.names) > 2 and _kind(cells[0]) == "word"
+        if not (is_note or SUMMARY.fullmatch(label_key(cells[0])) and _is_summary(body)):
+            break
+        extras.insert(0, body.pop()[0])
+    names, ends = grid.names, grid.names[-1:]
+    repeats = {n for n, row in body if [tidy(row[-1])] == ends and [tidy(cell) for cell in row] == names}
+    if extras := sorted(repeats) + extras:
+        grid.notices.append(f"skipped as notes, totals or repeats of the header: row {listed(extras)}.")
+    return [(number, row) for number, row in body if number not in repeats]
+
+
+def _is_summary(body: list[tuple[int, Row]]) -> bool:
+    """A label such as Total marks a summary only if no row of data has it too."""
+    place, label = next((k, cell) for k, cell in enumerate(body[-1][1]) if tidy(cell))
+    return not any(row[place : place + 1] == [label] for _, row in body[:-1])
+
+
+def _fill(grid: Grid, body: list[tuple[int, Row]]) -> None:
+    if not body:
+        raise InputError("it has no rows of data.")
+    width = len(grid.names)
+    if all(len(row) == width + 1 for _, row in body) and any(tidy(row[-1]) for _, row in body):
+        labels = [tidy(row[0]) for _, row in body]
+        if len(set(labels)) == len(labels):  # R writes no name over its row names
+            grid.names, width = ["", *grid.names], width + 1
+    grid.cells, short = np.full((len(body), width), "", dtype=object), []
+    named = max((k + 1 for k, name in enumerate(grid.names) if name), default=0)
+    for place, (number, row) in enumerate(body):
+        if _filled(row[width:]):
+            raise InputError(
+                f"row {number} has {len(row)} cells, but there are {width} names. If a cell holds the "
+                "delimiter, put it in quotes. Otherwise check --delimiter and --header."
+            )
+        if len(row) < named:
+            short.append(number)
+        grid.cells[place, : len(row)] = row[:width]
+    if short:
+        grid.warnings.append(
+            f"row {listed(short)} has fewer cells than there are names. The last ones were taken as missing: "
+            "check that the file is whole and that no cell has slipped into another column."
+        )
+    kept = [k for k, name in enumerate(grid.names) if name or any(map(tidy, grid.cells[:, k]))]
+    if len(kept) < width:
+        grid.names, grid.cells = [grid.names[k] for k in kept], grid.cells[:, kept]

@@ -1,0 +1,47 @@
+"""The cells of one sheet of an xlsx workbook."""
+
+import io
+import warnings
+import zipfile
+from typing import Any
+from xml.etree.ElementTree import ParseError
+
+import openpyxl
+
+from cpf_torch.cells import listed
+from cpf_torch.data.limits import check_memory
+from cpf_torch.data.names import nearest
+from cpf_torch.errors import InputError
+
+
+def read_sheet(data: bytes, sheet: str | int | None) -> tuple[list[list[Any]], list[str]]:
+    """The rows of a sheet, given by name or by number from 1. By default, the first that is visible and filled."""
+    try:
+        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        check_memory(3 * unpacked, "the workbook", "Save the sheet as CSV or Parquet.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            names = [each.title for each in book.worksheets]
+            visible = [each.title for each in book.worksheets if each.sheet_state == "visible"]
+            for name in visible if sheet is None else [_named(sheet, names)]:
+                book[name].reset_dimensions()  # some writers record a wrong size
+                rows = [["" if cell is None else cell for cell in row] for row in book[name].values]
+                if any(cell != "" for row in rows for cell in row):
+                    break
+    except (zipfile.BadZipFile, KeyError, OSError, ParseError):
+        raise InputError(
+            "it is a damaged workbook, or another kind of zip file. Unpack it, or save it again."
+        ) from None
+    others = [other for other in names if other != name] if sheet is None else []
+    width = max(map(len, rows), default=0)
+    notices = [f"sheet {name!r} was read, and not {listed(others)} (--sheet)."] if others else []
+    return [row + [""] * (width - len(row)) for row in rows], notices
+
+
+def _named(sheet: str | int, names: list[str]) -> str:
+    if isinstance(sheet, str) and sheet in names:
+        return sheet
+    if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
+        return names[int(sheet) - 1]
+    raise InputError(f"there is no sheet {sheet!r} (--sheet; numbers count from 1). {nearest(sheet, names)}")

@@ -1,0 +1,1 @@
+"""Many replicates of many experiments, with their tables and figures."""

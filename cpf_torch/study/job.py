@@ -1,0 +1,64 @@
+"""One Hydra job of a study."""
+
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_module
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+
+from cpf_torch.console import tell
+from cpf_torch.data.simulate import ARMS
+from cpf_torch.errors import InputError, TrainingError
+from cpf_torch.study.runner import run_study
+from cpf_torch.study.summary import KEYS, summary_table, write_tables
+
+RUN_KEYS = ("replicates", "workers", "worker", "memory_gb", "retry_failed")
+STUDY_KEYS = ("arms", "correlations", *RUN_KEYS)
+
+
+def arm_configs(study: dict[str, Any], overrides: list[str]) -> dict[str, dict[str, Any]]:
+    """The configuration of each cell, by the name of its folder."""
+    arms = list(ARMS) if study["arms"] == "paper" else study["arms"]
+    shared = [text for text in overrides if text.partition("=")[0].lstrip("+~") not in STUDY_KEYS]
+    if any(text.lstrip("+").startswith("experiment=") for text in shared):
+        raise InputError("A study takes arms=[NAME,...] in place of +experiment=NAME.")
+    correlations = (
+        study["correlations"] if isinstance(study["correlations"], list) else [study["correlations"]]
+    )
+    configs: dict[str, Any] = {}
+    # A launcher's worker process may not have Hydra set up.
+    is_ready = GlobalHydra.instance().is_initialized()
+    with nullcontext() if is_ready else initialize_config_module("cpf_torch.configs", version_base="1.3"):
+        for arm in arms if isinstance(arms, list) else [arms]:
+            for correlation in correlations:
+                own = [] if correlation is None else [f"data.correlation={correlation}"]
+                try:
+                    composed = compose("config", [f"+experiment={arm}", *shared, *own])
+                except HydraException as error:
+                    raise InputError(
+                        f"arms: {arm}: {' '.join(str(error).split('Config search')[0].split())}"
+                    ) from None
+                suffix = f"_ar{composed.data.correlation:g}" if "correlation" in composed.data else ""
+                configs[arm + suffix] = OmegaConf.to_container(composed, resolve=True)
+    return configs
+
+
+def run_job(study: dict[str, Any], overrides: list[str]) -> None:
+    folder = Path(str(study["output_dir"])).expanduser()
+    run_study(arm_configs(study, overrides), folder, **{key: study[key] for key in RUN_KEYS})
+    replicates = write_tables(folder)
+    summary = summary_table(replicates)
+    shown = [
+        name
+        for name in summary
+        if name in (*KEYS, "replicates", "failed") or name.endswith(("+ power", "+ fdp"))
+    ]
+    print((summary[shown] if len(shown) > 5 else summary.T).to_string(index=len(shown) <= 5), flush=True)
+    tell([f"Means, with standard errors in brackets. The tables are in {folder}."])
+    failed = replicates[replicates["error"].notna()]
+    tell(f"{row.experiment}, replicate {row.replicate}, failed: {row.error}" for row in failed.itertuples())
+    if len(failed):
+        raise TrainingError(f"{len(failed)} replicates failed. retry_failed=true runs them again.")

@@ -1,0 +1,105 @@
+"""Run the replicates that a study still lacks."""
+
+import hashlib
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tqdm import tqdm
+
+from cpf_torch.errors import InputError, TrainingError
+from cpf_torch.experiment import Experiment
+from cpf_torch.pipeline.analysis import Analysis, run_together
+from cpf_torch.report.record import plain
+from cpf_torch.result import Result
+from cpf_torch.statistics.arguments import check_whole
+from cpf_torch.study.store import Cell
+
+
+def run_study(
+    configs: dict[str, dict[str, Any]],
+    folder: Path,
+    *,
+    replicates: int,
+    workers: int = 1,
+    worker: int = 0,
+    memory_gb: float = 4.0,
+    retry_failed: bool = False,
+) -> None:
+    """Run one worker's share of each named configuration. Replicate r has the seed `seed + r`."""
+    for name, value, least in (("replicates", replicates, 1), ("workers", workers, 1), ("worker", worker, 0)):
+        check_whole(name, value, least)
+    if worker >= workers:
+        raise InputError(f"worker must be from 0 to workers - 1, but is {worker} with workers={workers}.")
+    plan = []
+    for place, (name, config) in enumerate(configs.items()):
+        experiment, cell = Experiment(config), Cell(folder / name)
+        if not cell.folder.exists():  # a mistaken setting must not claim the folder
+            _analysis(experiment, 0)
+        cell.claim(_identity(experiment))
+        share = [r for r in range(replicates) if (place * replicates + r) % workers == worker]
+        plan.append((experiment, cell, len(share), [r for r in share if not cell.is_done(r, retry_failed)]))
+    total, left = sum(size for _, _, size, _ in plan), sum(len(missing) for *_, missing in plan)
+    # With no smoothing, the time left comes from the mean rate: a stack's replicates finish in bursts.
+    interval = 0.5 if sys.stderr.isatty() else 30.0
+    with tqdm(total=total, initial=total - left, unit="replicate", smoothing=0, mininterval=interval) as bar:
+        for experiment, cell, _, missing in plan:
+            bar.set_description(cell.name, refresh=False)
+            for replicate, result in _run_cell(experiment, missing, int(memory_gb * 2**30)):
+                cell.write(replicate, _record(result, experiment.config["seed"] + replicate))
+                bar.update()
+
+
+def _identity(experiment: Experiment) -> dict[str, Any]:
+    """The settings, with a table known by its contents and not by where it lies."""
+    if (table := experiment.table) is None:
+        return experiment.config
+    parts = [table.X, *map(pd.Series, getattr(table.y, "targets", [table.y]))]
+    digest = hashlib.sha256("".join(part.to_csv(index=False) for part in parts).encode()).hexdigest()
+    data = {key: value for key, value in experiment.config["data"].items() if key not in ("path", "outcomes")}
+    return experiment.config | {"data": data | {"source": None, "sha256": digest}}
+
+
+def _analysis(experiment: Experiment, replicate: int) -> Analysis:
+    data, settings = experiment.replicate(experiment.config["seed"] + replicate)
+    return Analysis(data.X, data.y, replace(settings, curves=False, progress=experiment.is_network))
+
+
+def _run_cell(
+    experiment: Experiment, missing: list[int], memory: int
+) -> Iterator[tuple[int, Result | Exception]]:
+    waiting = list(missing)
+    while waiting:
+        stack: dict[int, Analysis] = {}
+        size = 1
+        while waiting and len(stack) < size:
+            replicate = waiting.pop(0)
+            try:
+                stack[replicate] = analysis = _analysis(experiment, replicate)
+            except (InputError, TrainingError) as error:
+                yield replicate, error
+                continue
+            # Half of the budget is for the covariates that each analysis keeps.
+            size = analysis.learner.stack_size(analysis.task(analysis.design), memory // 2)
+        for place, result in run_together(list(stack.values())) if stack else ():
+            yield list(stack)[place], result
+
+
+def _record(result: Result | Exception, seed: int) -> dict[str, Any]:
+    if isinstance(result, Exception):
+        return {"seed": seed, "error": str(result)}
+    own = {result.settings["statistic"].upper() + "+" * result.offset: {"selected": result.selected}}
+    return plain(
+        {
+            "seed": seed,
+            "methods": result.simulation.get("methods", own),
+            "truth": result.simulation.get("truth"),
+            "fit": result.fit,
+            "diagnostics": result.diagnostics,
+            "warnings": result.warnings,
+            "versions": result.versions,
+        }
+    )

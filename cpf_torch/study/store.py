@@ -1,0 +1,92 @@
+"""A study's folder: for each cell its settings, and one small file for each finished replicate."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from cpf_torch.errors import InputError
+from cpf_torch.files import write_atomically
+
+FORMAT_VERSION = 1
+SETTINGS = "settings.json"
+# They say where and how fast the work is done, and change no result.
+INCIDENTAL = ("output_dir", "overwrite", "device")
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    try:
+        record = json.loads(path.read_text("utf-8"))
+        version = record["format_version"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged, or is not part of a study ({error}). Remove it.") from None
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this cpf_torch reads {FORMAT_VERSION}. Upgrade."
+        )
+    return record
+
+
+def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
+
+
+class Cell:
+    """The replicates of one experiment under one set of settings."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.name = folder, folder.name
+
+    def claim(self, config: dict[str, Any]) -> None:
+        """Record the settings, or refuse if the cell already holds others."""
+        settings = json.loads(json.dumps({key: config[key] for key in config if key not in INCIDENTAL}))
+        path, own = self.folder / SETTINGS, self.folder / f".{os.urandom(8).hex()}.settings"
+        try:
+            write_atomically(
+                own, json.dumps({"format_version": FORMAT_VERSION, "settings": settings}, indent=1)
+            )
+            os.link(own, path)  # which fails if the file is there, so of two workers that race only one wins
+        except FileExistsError:
+            pass
+        except OSError as error:
+            if not own.exists():
+                raise InputError(f"Cannot write to {self.folder}: {error.strerror}.") from None
+            if not path.exists():  # a file system with no hard links
+                own.replace(path)
+        finally:
+            if own.exists():
+                own.unlink()
+        old, new = _flat(self.settings()), _flat(settings)
+        if changed := [key for key in sorted(old.keys() | new.keys()) if old.get(key) != new.get(key)]:
+            changes = "; ".join(
+                f"{key} was {old.get(key)!r} and is now {new.get(key)!r}" for key in changed[:4]
+            )
+            raise InputError(
+                f"{self.folder} was started with other settings: {changes}. Give a new output_dir."
+            )
+
+    def settings(self) -> dict[str, Any]:
+        return read_record(self.folder / SETTINGS)["settings"]
+
+    def _path(self, replicate: int) -> Path:
+        return self.folder / f"replicate_{replicate:05d}.json"
+
+    def write(self, replicate: int, record: dict[str, Any]) -> None:
+        whole = {"format_version": FORMAT_VERSION, "replicate": replicate, **record}
+        write_atomically(self._path(replicate), json.dumps(whole, allow_nan=False) + "\n")
+
+    def is_done(self, replicate: int, retry_failed: bool) -> bool:
+        path = self._path(replicate)
+        return path.exists() and not (retry_failed and "error" in read_record(path))
+
+    def records(self) -> list[dict[str, Any]]:
+        return [read_record(path) for path in sorted(self.folder.glob("replicate_*.json"))]
+
+
+def cells_in(folder: Path) -> list[Cell]:
+    if not (found := sorted(folder.glob(f"*/{SETTINGS}"))):
+        raise InputError(f"{folder} holds no study.")
+    return [Cell(path.parent) for path in found]

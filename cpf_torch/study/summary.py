@@ -1,0 +1,84 @@
+"""A study as tables."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cpf_torch.files import write_atomically
+from cpf_torch.report.text import spreadsheet_cell
+from cpf_torch.study.store import cells_in
+
+KEYS = ["experiment", "correlation", "model"]
+
+
+def _key(settings: dict[str, Any]) -> dict[str, Any]:
+    return dict(
+        zip(KEYS, (settings["name"], settings["data"].get("correlation"), settings["model"]), strict=True)
+    )
+
+
+def replicate_table(folder: Path) -> pd.DataFrame:
+    """One row for each replicate, with each method's figures and the held-out fit; or with its error."""
+    rows = []
+    for cell in cells_in(folder):
+        key = _key(cell.settings())
+        for record in cell.records():
+            row = key | {
+                "replicate": record["replicate"],
+                "seed": record["seed"],
+                "error": record.get("error"),
+            }
+            for method, scores in record.get("methods", {}).items():
+                row |= {f"{method} {k}": len(v) if k == "selected" else v for k, v in scores.items()}
+            for name, value in record.get("fit", {}).items():
+                row |= (
+                    {f"{name} {k}": v for k, v in value.items()} if isinstance(value, dict) else {name: value}
+                )
+            rows.append(row | {"diagnostic_failed": record.get("diagnostics", {}).get("failed")})
+    return pd.DataFrame(rows, columns=None if rows else [*KEYS, "replicate", "error"])
+
+
+def selection_table(folder: Path) -> pd.DataFrame:
+    """How often each method selected each feature, for experiments on a real table."""
+    rows = []
+    for cell in cells_in(folder):
+        records = [record for record in cell.records() if "methods" in record and record["truth"] is None]
+        pairs = (
+            (m, name)
+            for record in records
+            for m, found in record["methods"].items()
+            for name in found["selected"]
+        )
+        rows += [(cell.name, *pair, count, len(records)) for pair, count in Counter(pairs).most_common()]
+    table = pd.DataFrame(rows, columns=["experiment", "method", "feature", "selected", "replicates"])
+    return table.sort_values(["experiment", "method"], kind="stable")
+
+
+def summary_table(replicates: pd.DataFrame) -> pd.DataFrame:
+    """Means with standard errors. Failed replicates are counted, and are in no mean."""
+    rows = []
+    for _, part in replicates.groupby(KEYS, dropna=False, sort=False):
+        done = part[part["error"].isna()]
+        figures = [name for name in part.columns if " " in name and done[name].notna().any()]
+        means = {name: f"{done[name].mean():.4g} ({done[name].sem():.2g})" for name in figures}
+        rows.append(
+            part[KEYS].iloc[0].to_dict() | {"replicates": len(done), "failed": len(part) - len(done)} | means
+        )
+    return pd.DataFrame(rows)
+
+
+def write_tables(folder: Path) -> pd.DataFrame:
+    """Write replicates.csv, summary.csv and, for real tables, selections.csv. Returns the replicates."""
+    replicates, selections = replicate_table(folder), selection_table(folder)
+    write_atomically(folder / "replicates.csv", replicates.to_csv(index=False, float_format="%.6g"))
+    write_atomically(folder / "summary.csv", summary_table(replicates).to_csv(index=False))
+    if len(selections):
+        lines = [",".join(selections.columns)]
+        lines += [
+            f"{a},{b},{spreadsheet_cell(name)},{k},{n}"
+            for a, b, name, k, n in selections.itertuples(index=False)
+        ]
+        write_atomically(folder / "selections.csv", "\n".join(lines) + "\n")
+    return replicates
