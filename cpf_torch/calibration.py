@@ -11,7 +11,7 @@ import torch
 from cpf_torch.errors import InputError
 from cpf_torch.findings import Name
 from cpf_torch.knockoffs.columns import normal_scores
-from cpf_torch.knockoffs.sampler import group_members
+from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.problem import Covariates, prepare_covariates
 from cpf_torch.pipeline.settings import Settings
@@ -84,12 +84,11 @@ def calibrate(
     if not isinstance(strength, Real) or not 0 < float(strength) < np.inf:
         raise InputError(f"strength must be a positive number, not {strength!r}.")
     covariates = prepare_covariates(X, None, settings)
-    effects = min(EFFECTS, max(1, covariates.n_groups // 2)) if effects is None else effects
+    tested = int((covariates.groups != ADJUST).sum())
+    effects = min(EFFECTS, max(1, tested // 2)) if effects is None else effects
     check_whole("effects", effects, 1)
-    if effects > covariates.n_groups:
-        raise InputError(
-            f"effects is {effects}, but only {covariates.n_groups} features or groups are tested."
-        )
+    if effects > tested:
+        raise InputError(f"effects is {effects}, but only {tested} features are tested.")
     rows = []
     with progress_bar("Calibration", replicates, show=settings.progress, unit="replicate") as bar:
         for replicate in range(replicates):
@@ -107,9 +106,8 @@ def calibrate(
 def plant(
     covariates: Covariates, effects: int, strength: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, list[Name]]:
-    """An outcome that depends on one column from each of `effects` groups, and the names of those columns."""
-    groups = group_members(covariates.groups.cpu())
-    true = [int(rng.choice(groups[g].numpy())) for g in rng.choice(len(groups), effects, replace=False)]
+    """An outcome that depends on so many random columns, and the names of those columns."""
+    true = rng.choice(np.flatnonzero(covariates.groups.cpu() != ADJUST), effects, replace=False).tolist()
     y = rng.standard_normal(len(covariates.X))
     for place, j in enumerate(true):
         x = covariates.X[:, j].cpu()

@@ -11,6 +11,7 @@ from cpf_torch.knockoffs.one_hot import one_hot_blocks
 from cpf_torch.knockoffs.sampler import ADJUST, check_covariates, column_layout
 
 NEAR_DUPLICATE = 0.8  # rank correlation
+DETERMINED = 0.02  # the share of a group's variance that the others leave unexplained
 
 
 def cluster_features(X: Tensor, levels: list[int], adjust: Tensor) -> Tensor:
@@ -35,4 +36,27 @@ def cluster_features(X: Tensor, levels: list[int], adjust: Tensor) -> Tensor:
     groups[tested] = torch.as_tensor(labels - 1).to(groups)
     for block in blocks:
         groups[torch.isin(groups, groups[block])] = int(groups[block[0]])
+    if len(X) > 1.5 * len(source):
+        groups[tested] = _merge_determined(Z.double(), source, groups[tested])
+    return groups
+
+
+def _merge_determined(Z: Tensor, source: Tensor, groups: Tensor) -> Tensor:
+    """Join each group that the others all but determine to the one that it leans on most, as a total does."""
+    N, width = Z.shape
+    precision = torch.linalg.inv(Z.T @ Z / N + 1e-6 * torch.eye(width).to(Z))
+    scale = precision.diagonal().rsqrt()
+    partial = (precision * scale * scale[:, None]).abs_()
+
+    def unexplained(label: int) -> float:
+        own = groups[source] == label
+        return float(torch.linalg.inv(precision[own][:, own]).diagonal().mean()) / (1 - width / N)
+
+    shares = {label: unexplained(label) for label in groups.unique().tolist()}
+    while len(shares) > 1 and shares[worst := min(shares, key=shares.__getitem__)] < DETERMINED:
+        own = groups[source] == worst
+        label = int(groups[source[partial[own].amax(0).masked_fill(own, -1).argmax()]])
+        groups = groups.masked_fill(groups == worst, label)
+        del shares[worst]
+        shares[label] = unexplained(label)
     return groups

@@ -48,6 +48,16 @@ def expand_categories(X: Tensor, levels: list[int]) -> tuple[Tensor, Tensor]:
     return torch.cat(parts, 1), torch.repeat_interleave(widths)
 
 
+def regression_columns(X: Tensor, levels: list[int]) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """Normal scores, or a category's indicators, as centred rows of unit length; and each column's rows."""
+    scores = normal_scores(X).T
+    parts = [
+        indicators(x).T if count > 2 else z[None] for x, z, count in zip(X.T, scores, levels, strict=True)
+    ]
+    columns = standardise_((torch.cat(parts) if max(levels) > 2 else scores).T).T.div_(len(X) ** 0.5)
+    return columns, torch.arange(len(columns), device=X.device).split([len(part) for part in parts])
+
+
 def two_valued(X: Tensor) -> Tensor:
     """(p,) whether each column takes just two values."""
     return ((X.amin(0) == X) | (X.amax(0) == X)).all(0)

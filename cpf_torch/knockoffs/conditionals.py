@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 LEAST_WINDOW, WINDOWS = 12, 40
+ROWS_PER_SLOPE = 4
 
 
 def draw_ordered(
@@ -23,7 +24,7 @@ def draw_ordered(
     shuffled = np.argsort(np.arange(N) + max(LEAST_WINDOW, N / WINDOWS) * rng.standard_normal(N))
     donors = np.empty(N, dtype=np.int64)
     order = np.argsort(index + tie_break)
-    donors[order if new_index is index else np.argsort(new_index + tie_break)] = order[shuffled]
+    donors[np.argsort(new_index + tie_break)] = order[shuffled]
     drawn = new_index + ((score - index) / spread)[donors] * spread
     ranks = np.empty(N, dtype=np.int64)
     ranks[np.argsort(drawn + tie_break)] = np.arange(N)
@@ -31,11 +32,16 @@ def draw_ordered(
 
 
 def draw_levels(
-    codes: np.ndarray, index: np.ndarray, new_index: np.ndarray, rng: np.random.Generator
+    codes: np.ndarray,
+    index: np.ndarray,
+    new_index: np.ndarray,
+    partners: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """New codes from 0, from indices (levels, N), or (1, N) for two levels. Every level keeps its count.
 
     The rarest level is set against the rest by a logistic fit, then the next among the rows that remain.
+    The fit also takes as many of `partners` (K, N) as the level's count can bear.
     """
     counts = np.bincount(codes)
     *rarer, commonest = np.argsort(counts, kind="stable")
@@ -47,8 +53,10 @@ def draw_levels(
             weights[0] = 1
         else:  # the indices are of standardised indicators
             weights[0, level], weights[1, rarer[:done]] = 1, np.sqrt(counts[rarer[:done]] / len(codes))
-        slopes = _logistic((weights @ index)[:, remaining], codes[remaining] == level)
-        log_odds = slopes @ weights @ new_index[:, open_rows] + rng.logistic(size=len(open_rows))
+        extra = partners[: counts[level] // ROWS_PER_SLOPE]
+        slopes = _logistic(np.vstack([weights @ index, extra])[:, remaining], codes[remaining] == level)
+        log_odds = (slopes @ np.vstack([weights @ new_index, extra]))[open_rows]
+        log_odds += rng.logistic(size=len(open_rows))
         order = np.argsort(-log_odds)
         drawn[open_rows[order[: counts[level]]]] = level
         open_rows, remaining = open_rows[order[counts[level] :]], remaining & (codes != level)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.knockoffs import ridge
-from cpf_torch.knockoffs.columns import indicators, normal_scores, standardise_
+from cpf_torch.knockoffs.columns import regression_columns
+from cpf_torch.knockoffs.partners import choose_partners, nearest_columns
 
 ROUNDS = 4
 DONORS = 10
@@ -26,8 +26,8 @@ def complete(X: Tensor, levels: list[int], generator: torch.Generator) -> Tensor
     for j in incomplete:
         X[gaps[:, j], j] = X[rng.choice(np.flatnonzero(~gaps[:, j]), gaps[:, j].sum()), j]
     for _ in range(ROUNDS):
-        columns, places = _scores(X, levels)
-        nearest = ridge.nearest_columns(columns)
+        columns, places = regression_columns(X, levels)
+        nearest = nearest_columns(columns)
         for j in incomplete:
             known, unknown = np.flatnonzero(~gaps[:, j]), np.flatnonzero(gaps[:, j])
             near = nearest[places[j]].unique()
@@ -48,19 +48,10 @@ def complete(X: Tensor, levels: list[int], generator: torch.Generator) -> Tensor
     return X.to(device)
 
 
-def _scores(X: Tensor, levels: list[int]) -> tuple[Tensor, tuple[Tensor, ...]]:
-    """Centred columns of unit length, as rows; and those that belong to each column of X."""
-    scores = normal_scores(X).T.split(1)
-    parts = [indicators(x).T if count > 2 else z for x, z, count in zip(X.T, scores, levels, strict=True)]
-    columns = standardise_(torch.cat(parts).T).T.div_(len(X) ** 0.5)
-    return columns, torch.arange(len(columns), device=X.device).split([len(part) for part in parts])
-
-
 def _predict(columns: Tensor, count: int, known: np.ndarray) -> np.ndarray:
     """The best predicted combination of the last columns, from their partners among the first `count`."""
     seen = columns[:, known] - columns[:, known].mean(1, keepdim=True)
-    every = torch.arange(len(columns))
-    partners = ridge.choose_partners(seen, every[count:], every[:count], max(count, 2))
+    partners = choose_partners(seen[:count], seen[count:], max(count, 2))
     if not len(partners):
         return np.zeros(columns.shape[1])
     fitted = torch.linalg.lstsq(seen[partners].T, seen[count:].T).solution.T @ columns[partners]
@@ -76,14 +67,14 @@ def blank(
     Where a feature is missing, its close correlates stand in for it, and would be selected for that alone.
     In those rows their knockoffs are made copies, which keeps the two exchangeable and favours neither.
     """
-    columns, places = _scores(X, levels)
-    nearest = ridge.nearest_columns(columns)
+    columns, places = regression_columns(X, levels)
+    nearest = nearest_columns(columns)
     source = torch.repeat_interleave(torch.tensor([len(place) for place in places], device=X.device))
     X, X_tilde, copied = X.clone(), X_tilde.clone(), torch.zeros_like(missing)
     for j in missing.any(0).nonzero()[:, 0].tolist():
         near = nearest[places[j]].unique()
         near = near[source[near] != j]
-        partners = ridge.choose_partners(columns, places[j], near, 2)
+        partners = near[choose_partners(columns[near], columns[places[j]], 2)]
         chosen = columns[torch.cat([partners, places[j]])]
         precision = torch.linalg.inv(chosen @ chosen.T + 1e-6 * torch.eye(len(chosen)).to(chosen))
         scale = precision.diagonal().rsqrt()

@@ -6,10 +6,11 @@ from torch import Tensor
 from cpf_torch.knockoffs.sampler import ADJUST
 
 MAX_LEVELS = 100
+COVERED = 0.98  # of the rows: a block may have lost the columns of its rarest levels
 
 
-def one_hot_blocks(X: Tensor, groups: Tensor, least: int = 3) -> list[list[int]]:
-    """Sets of `least` or more ungrouped 0/1 columns of which each row has exactly one."""
+def one_hot_blocks(X: Tensor, groups: Tensor) -> list[list[int]]:
+    """Sets of three or more ungrouped 0/1 columns, of which no row has two and next to every row has one."""
     label = groups.unique(return_inverse=True)[1]
     alone = (label.bincount()[label] == 1) & (groups != ADJUST)
     columns = (alone & ((X == 0) | (X == 1)).all(0)).nonzero()[:, 0]
@@ -23,7 +24,7 @@ def one_hot_blocks(X: Tensor, groups: Tensor, least: int = 3) -> list[list[int]]
                 block.append(other)
                 allowed &= exclusive[other]
                 total += counts[other]
-        if total == len(X) and len(block) >= least:
+        if total >= COVERED * len(X) and len(block) >= 3:
             taken.update(block)
             blocks.append(columns[torch.tensor(block)].tolist())
     return blocks

@@ -5,13 +5,11 @@ Columns are held as the rows of `columns`, centred and of unit length.
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 LEAST_PENALTY = 1e-5
 PENALTIES = [10 ** (power / 4) for power in range(-20, 13)]
-CANDIDATES, MOST_PARTNERS = 24, 12
 
 
 class GrowingRidge:
@@ -57,31 +55,6 @@ class GrowingRidge:
         products = residuals @ chosen.T
         weights = torch.linalg.pinv(products[count:, count:], rtol=1e-10) @ products[count:, :count]
         return residuals[:count] - weights.T @ residuals[count:]
-
-
-def nearest_columns(columns: Tensor) -> Tensor:
-    """(width, CANDIDATES + 1): the columns most correlated with each, itself included."""
-    single, count = columns.float(), min(CANDIDATES + 1, len(columns))
-    return torch.cat([(part @ single.T).abs_().topk(count).indices for part in single.split(512)])
-
-
-def choose_partners(columns: Tensor, own: Tensor, candidates: Tensor, searched: int) -> Tensor:
-    """The few candidates that clearly predict `own`, by forward selection among `searched` columns in all.
-
-    A ridge penalty alone would shrink a strong neighbour as it does the many weak ones, and whatever is left
-    of that dependence becomes false discoveries.
-    """
-    chosen = columns[torch.cat([candidates, own])]
-    gram, count, N = (chosen @ chosen.T).cpu().numpy(), len(candidates), columns.shape[1]
-    needed, partners = -math.expm1(-(1.5 * math.log(searched) + 2) / N), []
-    for _ in range(min(MOST_PARTNERS * len(own), count, N // 8)):
-        variance = np.where(gram.diagonal() > 1e-7, gram.diagonal(), np.inf)
-        gain = (gram[:count, count:] ** 2 / variance[count:]).max(1) / variance[:count]
-        if gain[best := int(gain.argmax())] < needed:
-            break
-        gram = gram - np.outer(gram[best], gram[best] / gram[best, best])
-        partners.append(best)
-    return candidates[partners]
 
 
 def likeliest_penalty(columns: Tensor, examples: list[tuple[Tensor, Tensor]]) -> float:

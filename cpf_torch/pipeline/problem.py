@@ -37,10 +37,6 @@ class Covariates:
     levels: list[int]  # 0 for a numeric column
     groups: Tensor  # (p,) from 0, in order of first appearance; ADJUST for a column that is not tested
 
-    @property
-    def n_groups(self) -> int:
-        return int(self.groups.max()) + 1
-
     def names(self, which: Tensor) -> list[Name]:
         return [column.name for column, keep in zip(self.columns, which.tolist(), strict=True) if keep]
 

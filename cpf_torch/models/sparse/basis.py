@@ -13,11 +13,11 @@ NO_FACTOR = -1
 # The kinds of curve that one input may contribute: the prior probability of each, and the prior spread of
 # its coefficients on the line, the parabola and the waves.
 SHAPES = {
-    "line": (0.45, [1, 0, 0, 0, 0, 0, 0, 0]),
-    "bowl": (0.15, [0, 1, 0, 0.3, 0, 0.05, 0, 0]),
-    "bend": (0.15, [1, 0.5, 0.7, 0.3, 0.1, 0, 0, 0]),
-    "smooth": (0.15, [0.5, 0.4, 1, 0.8, 0.5, 0.3, 0.2, 0.1]),
-    "wavy": (0.10, [0.3, 0.2, 1, 1, 1, 0.8, 0.7, 0.5]),
+    "line": (0.70, [1, 0, 0, 0, 0, 0, 0, 0]),
+    "bowl": (0.12, [0, 1, 0, 0.3, 0, 0.05, 0, 0]),
+    "bend": (0.04, [1, 0.5, 0.7, 0.3, 0.1, 0, 0, 0]),
+    "smooth": (0.10, [0.5, 0.4, 1, 0.8, 0.5, 0.3, 0.2, 0.1]),
+    "wavy": (0.04, [0.3, 0.2, 1, 1, 1, 0.8, 0.7, 0.5]),
 }
 
 

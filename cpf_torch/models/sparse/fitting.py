@@ -14,7 +14,7 @@ from cpf_torch.outcomes import Outcome
 from cpf_torch.progress import progress_bar
 
 MAX_STEPS = 30
-SWEEPS = 2
+SWEEPS = 3
 CANDIDATES = 28  # inputs on trial at a time, beside those in the model
 MAX_PRODUCTS = 96
 KEEP = 0.1  # the inclusion probability that keeps a term in the working set

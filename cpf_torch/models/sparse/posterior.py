@@ -16,8 +16,11 @@ from cpf_torch.models.sparse.evidence import Evidence
 SPARE_EFFECTS = 6
 MAX_EFFECTS = 200
 N_SIZES = 6
-PRODUCT_SHARE = 0.1
-PRIOR_WEIGHT = 2.0  # the starting prior counts for this many effects
+PRODUCT_SHARE = 0.05
+TERM_ODDS = 3.0  # that an effect is some term and not none
+SIZE_DECAY = 0.6  # from each size of effect to the next larger
+# Effects tend to be of one kind, so a kind's share grows faster than its count. Each keeps a least share.
+CONCENTRATION, LEAST_SHARE = 1.3, 0.005
 
 
 class Prior:
@@ -31,9 +34,11 @@ class Prior:
 
     def learn(self, counts: Tensor) -> None:
         """`counts` (shapes + 1, sizes) is the expected number of effects of each kind; products come last."""
-        shapes = counts.sum(1) + PRIOR_WEIGHT * self.start
-        sizes = counts.sum(0) + PRIOR_WEIGHT / N_SIZES
-        log_weights = (shapes / shapes.sum()).log()[:, None] + (sizes / sizes.sum()).log()
+        shapes = (counts.sum(1) + self.start) ** CONCENTRATION
+        shapes = shapes / shapes.sum() + LEAST_SHARE
+        decay = SIZE_DECAY ** torch.arange(N_SIZES).to(counts)
+        sizes = counts.sum(0) + 2 * decay / decay.sum()
+        log_weights = (TERM_ODDS * shapes / shapes.sum()).log()[:, None] + (sizes / sizes.sum()).log()
         self.curves, self.products = log_weights[:-1], log_weights[-1:]
 
     def variances(self, information: float) -> Tensor:
@@ -77,7 +82,7 @@ def sweep(effects: Tensor, score: Tensor, information: Tensor, families: list[Fa
         log_odds = [
             f.evidence.log_bayes_factors(r) + f.log_prior for f, r in zip(families, rotated, strict=True)
         ]
-        # "No term" has prior odds of one.
+        # The one in softplus is the weight of "no term".
         log_total = torch.nn.functional.softplus(
             torch.cat([odds.flatten() for odds in log_odds]).logsumexp(0)
         )
