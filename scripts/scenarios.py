@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.special import ndtr
 
 from cpf_torch.data.simulate import (
     ARMS,
@@ -102,8 +103,6 @@ def gates(T: np.ndarray) -> np.ndarray:
 
 
 def friedman(T: np.ndarray) -> np.ndarray:
-    from scipy.special import ndtr
-
     a, b, c, d, e = ndtr(T.reshape(len(T), 5, 2)).transpose(1, 0, 2)
     return (10 * np.sin(np.pi * a * b) + 20 * (c - 0.5) ** 2 + 10 * d + 5 * e).sum(1) / 4
 
@@ -122,9 +121,9 @@ TARGETS = {
         )
         for name, strength in (
             ("continuous_linear", 0.053),
-            ("binary_linear", 0.37),
+            ("binary_linear", 0.35),
             ("cox_linear", 0.33),
-            ("competing_linear", 0.27),
+            ("competing_linear", 0.31),
         )
     },
 }

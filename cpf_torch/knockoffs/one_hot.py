@@ -6,7 +6,7 @@ from torch import Tensor
 from cpf_torch.knockoffs.sampler import ADJUST
 
 MAX_LEVELS = 100
-COVERED = 0.98  # of the rows: a block may have lost the columns of its rarest levels
+COVERED = 0.95  # of the rows: a block may have lost the columns of its rarest levels
 
 
 def one_hot_blocks(X: Tensor, groups: Tensor) -> list[list[int]]:

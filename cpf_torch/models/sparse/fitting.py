@@ -78,7 +78,8 @@ class SparseFit:
             likely = [old[t] for t in ranked if probability[t] > 0.5]
             for found in (search.pairs(), search.extensions(anchors, likely), search.triples()):
                 for product, log_prior in found.items():
-                    products[product] = max(log_prior, products.get(product, -math.inf))
+                    if product in products or search.is_interaction(product):
+                        products[product] = max(log_prior, products.get(product, -math.inf))
         self._move_to(inputs, dict(list(products.items())[:MAX_PRODUCTS]))
 
     def _log_evidence_on_trial(self, promise: Tensor) -> Tensor:

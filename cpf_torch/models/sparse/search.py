@@ -1,6 +1,7 @@
 """Score tests that pick, from all inputs and their products, the few terms worth fitting."""
 
 import math
+from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ CHUNK = 2**21  # entries
 MAX_PRODUCT_ROWS = 10_000
 MAX_ANCHORS = 48
 TRIPLE_INPUTS = 24
+LEAST_INTERACTION = 0.02  # the share of a product's variance that curves in its factors must leave
 Product = tuple[int, ...]  # sorted factors, padded in front with NO_FACTOR
 
 
@@ -86,6 +88,20 @@ class ProductSearch:
         best = best.topk(min(32, len(best)))
         places = best.indices[best.values / 2 + log_prior > 0]
         return torch.stack([places // right.shape[1], places % right.shape[1]], dim=1).tolist()
+
+    def is_interaction(self, product: Product) -> bool:
+        """Whether the data can tell the product from a sum of curves.
+
+        They cannot for two levels of one category, or for near copies. Such a product would fit as well as
+        the sum, and then go wild when the CPF moves one input alone.
+        """
+        for first, second in combinations([factor // 2 for factor in product if factor != NO_FACTOR], 2):
+            z = self.z[:, [first, second]].double()
+            curves, both = torch.cat([torch.ones_like(z[:, :1]), z, parabola(z)], 1), z.prod(1)
+            fitted = curves @ (torch.linalg.pinv(curves.T @ curves, rtol=1e-9) @ (both @ curves))
+            if (both - fitted).var() <= LEAST_INTERACTION * both.var():
+                return False
+        return True
 
     def pairs(self) -> dict[Product, float]:
         """Every product of two inputs."""

@@ -1,0 +1,67 @@
+"""Replicates of a benchmark, kept on disk so that a stopped run resumes. Remove the folder to start afresh."""
+
+import argparse
+import json
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpf_torch import knockoff_threshold
+from cpf_torch.pipeline.analysis import Analysis
+from cpf_torch.pipeline.settings import Settings
+from cpf_torch.result import Result
+
+FOLDER = Path("outputs/benchmarks")
+FDR = 0.2
+
+
+def arguments(description: str | None, parts: Iterable[str], seeds: int | None = None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument(
+        "--seeds", type=int, default=seeds, help="replicates, in place of the reported number"
+    )
+    parser.add_argument("--rows", default="", help="a regular expression that picks rows of the table")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"there is no part {unknown.pop()}")
+    options.parts = options.parts or list(parts)
+    return options
+
+
+def picked(rows: dict[str, Any], pattern: str) -> list[tuple[str, Any]]:
+    return [(name, row) for name, row in rows.items() if re.search(pattern, name)]
+
+
+def resumed(name: str, seeds: int, run: Callable[[int], dict[str, Any]]) -> pd.DataFrame:
+    """One row of `run(seed)` for each seed from 0. Tuning used seeds from 1,000."""
+    path = FOLDER / (re.sub(r"\W+", "_", name) + ".jsonl")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lines = path.read_text().splitlines(keepends=True) if path.exists() else []
+    done = [line for line in lines if line.endswith("\n")]
+    path.write_text("".join(done))
+    for seed in range(len(done), seeds):
+        done.append(json.dumps(run(seed)) + "\n")
+        with path.open("a") as file:
+            file.write(done[-1])
+    return pd.DataFrame(map(json.loads, done[:seeds]))
+
+
+def selection(X: Any, y: Any, truth: list[Any], seed: int, **options: Any) -> Result:
+    """`select` with its defaults, less the parts that do not bear on the selection."""
+    return Analysis(
+        X, y, Settings(seed=seed, truth=truth, selection_only=True, progress=False, **options)
+    ).run()
+
+
+def power_and_fdp(W: np.ndarray, truth: list[int]) -> dict[str, float]:
+    true = np.isin(np.flatnonzero(knockoff_threshold(W, FDR) <= W), truth)
+    return {"power": true.sum() / max(1, len(truth)), "fdp": (~true).sum() / max(1, len(true))}
+
+
+def controls_fdr(fdp: pd.Series) -> bool:
+    return bool(fdp.mean() <= FDR + 2 * fdp.sem())
