@@ -10,10 +10,16 @@ def normal_scores(X: Tensor) -> Tensor:
     quantiles = torch.special.ndtri(torch.arange(1, 2 * N, dtype=X.dtype, device=X.device) / (2 * N))
     scores = X.new_empty(X.shape[1], N)
     for start in range(0, X.shape[1], 32):
-        ordered, order = X[:, start : start + 32].T.contiguous().sort()
+        ordered, order = sort_rows(X[:, start : start + 32].T.contiguous())
         first, last = tie_bounds(ordered)
         scores[start : start + 32].scatter_(1, order, quantiles[first + last])
     return scores.T
+
+
+def sort_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """`rows.sort()`, with ties in any order. On a CPU, NumPy's is four times as fast."""
+    order = torch.from_numpy(rows.numpy().argsort()) if rows.is_cpu else rows.argsort()
+    return rows.gather(1, order), order
 
 
 def tie_bounds(ordered: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cpf_torch.errors import InputError
-from cpf_torch.knockoffs.columns import normal_scores, standardise_, tie_bounds
+from cpf_torch.knockoffs.columns import normal_scores, sort_rows, standardise_, tie_bounds
 from cpf_torch.knockoffs.sampler import ADJUST, column_layout
 
 LEVEL = 0.01
@@ -109,7 +109,7 @@ def _kolmogorov_smirnov(pooled: Tensor) -> Tensor:
     n = len(pooled) // 2
     distances = []
     for columns in pooled.split(256, 1):
-        ordered, order = columns.T.contiguous().sort()
+        ordered, order = sort_rows(columns.T.contiguous())
         lead = torch.where(order < n, 1, -1).cumsum(1)
         distances.append(lead.gather(1, tie_bounds(ordered)[1]).abs().amax(1))
     return torch.cat(distances).double() / n

@@ -92,11 +92,11 @@ class RiskSets:
         """(m, E): the risk-weighted mean of each column of `basis` (N, m) in each risk set."""
         risk = self._log_risk(eta).exp()
         totals = self._over_risk_sets(risk)
-        columns = basis[self.order].T
+        columns = basis.index_select(0, self.order).T.contiguous()
         # A few columns at a time, to keep the float64 sums in the cache.
-        parts = columns.split(max(1, 2**18 // len(risk)))
+        parts = columns.split(max(1, 2**16 // len(risk)))
         return torch.cat(
-            [(self._over_risk_sets(part.contiguous() * risk) / totals).to(basis.dtype) for part in parts]
+            [(self._over_risk_sets(part * risk) / totals).to(basis.dtype) for part in parts]
         )
 
     def log_baseline(self, eta: Tensor, times: Tensor) -> Tensor:

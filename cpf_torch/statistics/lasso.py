@@ -14,6 +14,7 @@ FOLDS = 5
 RATIO = 0.8  # between one penalty and the next
 LONGEST_PATH = 42  # down to 1e-4 of the first penalty
 PATIENCE = 3
+SHARING_ROWS = 20
 ENTRY_RATIO, ENTRY_PATH = 0.93, 100
 
 
@@ -80,8 +81,12 @@ def fit_lasso(
 def _advance(fits: list[LassoFit], penalty: float) -> None:
     """Move every fit to the next penalty, with one pass over Z for all of their gradients."""
     for _ in range(4):
-        slopes = (torch.cat([fit.residual() for fit in fits], 1).T @ fits[0].Z).T.double().chunk(len(fits), 1)
-        falls = [fit.step(penalty, slope) for fit, slope in zip(fits, slopes, strict=True)]
+        slopes = (fits[0].Z.T @ torch.cat([fit.residual() for fit in fits], 1)).double().chunk(len(fits), 1)
+        pairs = list(zip(fits, slopes, strict=True))
+        columns = torch.cat([fit.working_set(penalty, slope) for fit, slope in pairs]).unique()
+        # With so many rows for each column, the folds have nearly the same curvature.
+        shared = fits[0].quadratic(columns) if 0 < SHARING_ROWS * len(columns) <= len(fits[0].Z) else None
+        falls = [fit.step(penalty, slope, shared) for fit, slope in pairs]
         # A Newton step that changes the mean loss so little leaves next to no error.
         if not (fits := [fit for fit, fall in zip(fits, falls, strict=True) if fall > 0.02]):
             return

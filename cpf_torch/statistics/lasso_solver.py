@@ -5,6 +5,7 @@ information in time linear in the number of rows, Fine and Gray's included.
 """
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +18,15 @@ from cpf_torch.outcomes import Outcome
 
 FREE_WEIGHT = 1e-6  # the share of the penalty that falls on an unpenalised column
 MOST_ENTERING = 200
+
+
+class Quadratic(NamedTuple):
+    """The curvature of the mean loss in some columns, with the intercept following them."""
+
+    columns: Tensor
+    basis: Tensor  # (N, m)
+    centre: Tensor  # (m, outputs)
+    information: Tensor  # (outputs, m, m)
 
 
 class LassoFit:
@@ -39,23 +49,33 @@ class LassoFit:
         return full.to(self.Z.dtype)
 
     def slope(self) -> Tensor:
-        return (self.residual().T @ self.Z).T.double()
+        return (self.Z.T @ self.residual()).double()
 
-    def step(self, penalty: float, slope: Tensor) -> float:
-        """One Newton step, given the present `slope`. Returns how far the penalised mean loss fell."""
+    def working_set(self, penalty: float, slope: Tensor) -> Tensor:
+        """The columns that are in the model, or close to entering it."""
         active = (self.coefficients != 0).any(1)
         excess = (slope.abs().amax(1) / self.weights).masked_fill(active, 0)
         entering = excess.topk(min(MOST_ENTERING, len(excess)))
-        columns = torch.cat([active.nonzero()[:, 0], entering.indices[entering.values > 0.9 * penalty]])
+        return torch.cat([active.nonzero()[:, 0], entering.indices[entering.values > penalty]])
+
+    def quadratic(self, columns: Tensor) -> Quadratic:
+        basis, eta = self.Z.T[columns].T, self.eta[self.rows]
+        own, curvature = basis[self.rows], self.outcome.derivatives(eta)[1]
+        centre = own.T @ (curvature / curvature.sum(0).clamp(min=1e-12)).to(own.dtype)
+        information = self.outcome.information(eta, own).double() / len(own)
+        return Quadratic(columns, basis, centre.double(), information)
+
+    def step(self, penalty: float, slope: Tensor, shared: Quadratic | None = None) -> float:
+        """One Newton step, given the present `slope`. Returns how far the penalised mean loss fell."""
+        columns = self.working_set(penalty, slope) if shared is None else shared.columns
         if not len(columns):
             return 0.0
-        basis, eta, count = self.Z[:, columns], self.eta[self.rows], len(self.outcome)
-        own, start, weights = basis[self.rows], self.coefficients[columns], self.weights[columns]
+        _, basis, centre, information = shared or self.quadratic(columns)
+        eta, count = self.eta[self.rows], len(self.outcome)
+        start, weights = self.coefficients[columns], self.weights[columns]
         gradient, curvature = self.outcome.derivatives(eta)
         total = curvature.sum(0).clamp(min=1e-12)
-        centre = ((curvature / total).T.to(own.dtype) @ own).double().T  # the intercept follows the step
         profiled = slope[columns] - centre * gradient.sum(0) / count
-        information = self.outcome.information(eta, own).double() / count
         parts = zip(information, profiled.T, start.T, strict=True)
         change = torch.stack([_quadratic_lasso(*part, weights, penalty) for part in parts], 1) - start
         shift = -(centre * change).sum(0) - gradient.sum(0) / total * self.outcome.has_intercept

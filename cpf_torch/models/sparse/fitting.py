@@ -18,7 +18,8 @@ SWEEPS = 3
 CANDIDATES = 28  # inputs on trial at a time, beside those in the model
 MAX_PRODUCTS = 96
 KEEP = 0.1  # the inclusion probability that keeps a term in the working set
-TOLERANCE = 0.3  # of a step's squared length, in standard errors
+TOLERANCE = 0.3  # of a step's squared length, in standard errors, for each 1,000 rows
+RELATIVE_TOLERANCE = 1e-5  # of the fit's own squared length, which is huge when there is no noise
 
 
 class SparseFit:
@@ -50,7 +51,7 @@ class SparseFit:
             for step in range(MAX_STEPS):
                 thorough = settled or step in (0, 3, 7, 15)
                 self._choose_terms(thorough)
-                settled = self._newton_step() < TOLERANCE
+                settled = self._newton_step()
                 bar.update()
                 if settled and thorough and step > 0:
                     break
@@ -119,8 +120,8 @@ class SparseFit:
             evidence.append(Evidence(diagonal, variance, variance.new_ones(1, 1), variances))
         return evidence
 
-    def _newton_step(self) -> float:
-        """Update the posterior under a quadratic likelihood. Returns the squared length of the step."""
+    def _newton_step(self) -> bool:
+        """Update the posterior under a quadratic likelihood. Returns whether the step was negligible."""
         eta, start = self.eta(), self.effects.sum(0)
         gradient, curvature = self.likelihood.derivatives(eta)
         information = self.likelihood.information(eta, self.basis)
@@ -155,7 +156,8 @@ class SparseFit:
         self.effects, self.intercept = effects, self.intercept + rate * shift
         self._fit_intercept(self.likelihood)
         self.likelihood = self.outcome.noise_model(self.eta(), self.parameters)
-        return length
+        signal = float((start[:, None] @ information @ start[..., None]).sum())
+        return length < TOLERANCE * max(1, len(self.z) / 1000) + RELATIVE_TOLERANCE * signal
 
     def _sweeps(self, score: Tensor, information: Tensor) -> Tensor:
         evidence, effects = self._evidence(information), self.effects

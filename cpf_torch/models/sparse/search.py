@@ -28,14 +28,15 @@ def as_product(*factors: int) -> Product:
 
 
 class CurveSearch:
-    """Ranks inputs by the evidence for a curve in each. Values are binned, so a pass costs one scatter."""
+    """Ranks inputs by the evidence for a curve in each. Values are binned, so a pass is one histogram."""
 
     def __init__(self, z: Tensor, prior: Prior, information: float) -> None:
         self.inputs = z.shape[1]
         low, high = z.amin(0), z.amax(0)
         width = (high - low).clamp(min=1e-6) / (N_BINS - 1)
-        parts = z.split(max(1, CHUNK // self.inputs))
-        self.bins = [((part - low) / width).round_().to(torch.uint8) for part in parts]
+        self.bins = torch.empty_like(z.T, dtype=torch.uint8, memory_format=torch.contiguous_format)
+        for part in torch.arange(self.inputs, device=z.device).split(max(1, CHUNK // len(z))):
+            self.bins[part] = ((z.T[part] - low[part, None]) / width[part, None]).round_().to(torch.uint8)
         table = expand(low[:, None] + width[:, None] * torch.arange(N_BINS, device=z.device))
         shares = self._totals(z.new_ones(len(z)))[..., None] / len(z)
         self.table = table - (shares * table).sum(1, keepdim=True)  # (inputs, bins, N_BASIS)
@@ -49,10 +50,8 @@ class CurveSearch:
 
     def _totals(self, values: Tensor) -> Tensor:
         """(inputs, bins): the sum of `values` over the rows in each bin."""
-        totals = values.new_zeros(N_BINS, self.inputs)
-        for bins, part in zip(self.bins, values.split(len(self.bins[0])), strict=True):
-            totals.scatter_add_(0, bins.long(), part[:, None].expand(bins.shape))
-        return totals.T
+        values = values.contiguous()
+        return torch.stack([bins.bincount(values, N_BINS) for bins in self.bins])
 
     def log_evidence(self, residual: Tensor) -> Tensor:
         """(inputs,) log Bayes factors, for residuals (N, outputs) of unit variance."""
@@ -96,7 +95,7 @@ class ProductSearch:
         the sum, and then go wild when the CPF moves one input alone.
         """
         for first, second in combinations([factor // 2 for factor in product if factor != NO_FACTOR], 2):
-            z = self.z[:, [first, second]].double()
+            z = self.z[:: max(1, len(self.z) // 2500)][:, [first, second]].double()
             curves, both = torch.cat([torch.ones_like(z[:, :1]), z, parabola(z)], 1), z.prod(1)
             fitted = curves @ (torch.linalg.pinv(curves.T @ curves, rtol=1e-9) @ (both @ curves))
             if (both - fitted).var() <= LEAST_INTERACTION * both.var():
