@@ -15,8 +15,10 @@ from cpf_torch.models.learners import NETWORKS, named_network
 from cpf_torch.models.training import Schedule
 from cpf_torch.pipeline.settings import Settings
 
-PASSED_ON = ("seed", "fdr", "offset", "statistic", "knockoffs", "draws", "groups", "times")
-PASSED_ON += ("baseline", "check_fit", "test_fraction", "device")  # type: ignore[assignment]
+PASSED_ON = (
+    *("seed", "fdr", "offset", "statistic", "knockoffs", "draws", "groups", "times"),
+    *("baseline", "check_fit", "test_fraction", "device"),
+)
 LISTS = ("censored", "id", "drop", "where", "missing", "categorical", "continuous")
 
 

@@ -29,7 +29,7 @@ def residential() -> pd.DataFrame:
 def hiv(drug: str | None = None) -> tuple[pd.DataFrame, pd.Series | None]:
     """Indicators of the protease mutations seen three times or more, and the drug's log fold resistance."""
     table = pd.read_csv(
-        FOLDER / "PI_DATA.txt", sep="\t", keep_default_na=False, na_values={d: "NA" for d in DRUGS}
+        FOLDER / "PI_DATA.txt", sep="\t", keep_default_na=False, na_values=dict.fromkeys(DRUGS, "NA")
     )
     table = table if drug is None else table[table[drug].notna()]
     mutations = pd.DataFrame(

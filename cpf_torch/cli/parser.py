@@ -8,18 +8,20 @@ from cpf_torch.exits import BAD_INPUT
 from cpf_torch.report.text import printable
 from cpf_torch.version import __version__
 
-COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COL"}
-WORDS = COLUMNS | {"metavar": "WORD"}
 SAMPLERS = ("auto", "sequential", "gaussian", "maxent", "mvr", "sdp", "asdp", "equicorrelated")
 
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
-        super().__init__(**options | {"allow_abbrev": False})
+        super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
         self.exit(BAD_INPUT, f"Error: {printable(message)} (see {self.prog} --help)\n")
+
+
+def _several(metavar: str, action: str = "extend") -> dict[str, Any]:
+    return {"nargs": "+", "action": action, "default": [], "metavar": metavar}
 
 
 def _rate(text: str) -> float:
@@ -40,21 +42,21 @@ def _add_table(parser: Parser) -> None:
     add("--event", metavar="COL", help="whether the event was seen, or its cause")
     add(
         "--censored",
-        **WORDS | {"metavar": "LABEL"},
+        **_several("LABEL"),
         help="the label of a censored row, if not 0, no or false",
     )
     add("--cause", metavar="LABEL", help="the cause of interest; the others compete with it")
     add("--outcomes", metavar="FILE", help="a second table that holds the outcome")
-    add("--id", **COLUMNS, help="the identifier to join on; two names if the files differ")
+    add("--id", **_several("COL"), help="the identifier to join on; two names if the files differ")
     add = parser.add_argument_group("columns and rows").add_argument
-    add("--drop", **COLUMNS, help="columns to leave out; * and ? match any letters")
-    add("--adjust", **COLUMNS, help="columns to condition on and never test")
-    add("--categorical", **COLUMNS, help="columns whose numbers are labels")
-    add("--continuous", **COLUMNS, help="columns to take as numbers")
+    add("--drop", **_several("COL"), help="columns to leave out; * and ? match any letters")
+    add("--adjust", **_several("COL"), help="columns to condition on and never test")
+    add("--categorical", **_several("COL"), help="columns whose numbers are labels")
+    add("--continuous", **_several("COL"), help="columns to take as numbers")
     add("--groups", choices=("auto",), help="test near-duplicate columns together")
-    add("--group", **COLUMNS | {"action": "append"}, help="columns to test together; repeat for each group")
+    add("--group", **_several("COL", "append"), help="columns to test together; repeat for each group")
     add("--top-variance", type=int, metavar="K", help="keep the K numeric columns of highest variance")
-    add("--where", **COLUMNS | {"metavar": "COL=VALUE"}, help="keep only these rows")
+    add("--where", **_several("COL=VALUE"), help="keep only these rows")
     add = parser.add_argument_group("file format, detected unless given").add_argument
     add("--transpose", action="store_true", help="the file has a row for each feature")
     add("--sheet", help="a workbook's sheet, by name or by number from 1")
@@ -62,7 +64,7 @@ def _add_table(parser: Parser) -> None:
     add("--delimiter", metavar="CHAR", help="one character, tab or space")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
     add("--encoding", help="such as cp1250 or shift_jis")
-    add("--missing", **WORDS, help="more words that mean a missing value")
+    add("--missing", **_several("WORD"), help="more words that mean a missing value")
 
 
 def _add_method(parser: Parser) -> None:

@@ -121,11 +121,11 @@ def _find_header(top: list[Row], numbers: list[int], wanted: Collection[str]) ->
 
 def _without_extras(body: list[tuple[int, Row]], grid: Grid) -> list[tuple[int, Row]]:
     """The rows of data, less any repeat of the header and any notes or totals at the foot."""
-    extras = []
+    extras: list[int] = []
     while len(body) > 1:
         cells = [cell for cell in body[-1][1] if tidy(cell)]
         is_note = len(cells) == 1 and len(grid.names) > 2 and _kind(cells[0]) == "word"
-        if not (is_note or SUMMARY.fullmatch(label_key(cells[0])) and _is_summary(body)):
+        if not (is_note or (SUMMARY.fullmatch(label_key(cells[0])) and _is_summary(body))):
             break
         extras.insert(0, body.pop()[0])
     names, ends = grid.names, grid.names[-1:]

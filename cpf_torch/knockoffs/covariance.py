@@ -63,7 +63,7 @@ def estimate_correlation(Z: Tensor) -> Estimate:
         return exact
     structure = _fit_structure(sample, N, _choose_factors(Z, sample))
     weight = _sample_weight(structure, Z)
-    if weight > 0 and N > ENOUGH_ROWS * p + 1:
+    if weight > 0 and ENOUGH_ROWS * p + 1 < N:
         return exact
     matrix = structure.covariance().lerp_(sample, weight)
     scale = matrix.diagonal().rsqrt()

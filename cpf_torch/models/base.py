@@ -114,7 +114,7 @@ class Model(LightningModule):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination.update({f"{prefix}fitted.{name}": value for name, value in self.fitted.items()})
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         keys = [key for key in state_dict if key.startswith(f"{prefix}fitted.")]
         self.fitted = {key.rpartition(".")[2]: state_dict.pop(key).to("cpu", copy=True) for key in keys}
         super()._load_from_state_dict(state_dict, prefix, *args)

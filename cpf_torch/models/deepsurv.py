@@ -62,7 +62,7 @@ class DeepSurv(EventNetwork):
     def after_training(self, X: Tensor, outcome: Outcome) -> None:
         self.fit_baseline(X, *outcome.targets)
 
-    def on_train_batch_end(self, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, *_: Any) -> None:
         self.fitted.pop("baseline_hazard", None)  # it belonged to the weights before this step
 
     def on_train_end(self) -> None:

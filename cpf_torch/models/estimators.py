@@ -56,8 +56,9 @@ def _target(estimator: Any, outcome: Outcome) -> tuple[np.ndarray, str | None]:
     if any(type(part).__module__.startswith("sksurv.") for part in (estimator, last)):
         if not isinstance(outcome, Survival):
             raise InputError("scikit-survival's estimators do not model competing risks. Give a regressor.")
-        fields = [outcome.of_interest.numpy(), outcome.time.numpy()]
-        return np.rec.fromarrays(fields, names=["event", "time"]), "risk score"
+        y = np.empty(len(outcome), dtype=[("event", bool), ("time", float)])
+        y["event"], y["time"] = outcome.of_interest.numpy(), outcome.time.numpy()
+        return y, "risk score"
     # Observed less expected events: to first order, their mean is the log hazard ratio.
     gradient = outcome.derivatives(outcome.null_eta().expand(len(outcome), 1))[0]
     return -gradient[:, 0].numpy(), "martingale residual"

@@ -95,9 +95,7 @@ class RiskSets:
         columns = basis.index_select(0, self.order).T.contiguous()
         # A few columns at a time, to keep the float64 sums in the cache.
         parts = columns.split(max(1, 2**16 // len(risk)))
-        return torch.cat(
-            [(self._over_risk_sets(part * risk) / totals).to(basis.dtype) for part in parts]
-        )
+        return torch.cat([(self._over_risk_sets(part * risk) / totals).to(basis.dtype) for part in parts])
 
     def log_baseline(self, eta: Tensor, times: Tensor) -> Tensor:
         """log H0(t), the cumulative baseline hazard at eta = 0, at each of `times`."""

@@ -118,7 +118,7 @@ class Survival(TimeToEvent):
         self._store(time, event, name, event_indicator(column, name, censored))
 
     def batch_loss(self, eta: Tensor, *targets: Tensor) -> Tensor:
-        return cox_loss(eta, *targets)
+        return cox_loss(eta, targets[0], targets[1])
 
     def head(self, eta: Tensor, times: Times = None) -> nn.Module:
         return HazardCurve(self.risk_sets.log_baseline(eta, self.times(times)))

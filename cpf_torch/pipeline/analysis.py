@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from importlib.metadata import version
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from cpf_torch.errors import TrainingError
-from cpf_torch.findings import Feature
 from cpf_torch.knockoffs import Diagnostics
 from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.models.choice import as_learner
@@ -19,18 +18,17 @@ from cpf_torch.outcomes.survival import TimeToEvent
 from cpf_torch.pipeline import fit_check
 from cpf_torch.pipeline.design import Design, build_design
 from cpf_torch.pipeline.effects import effect_curves
-from cpf_torch.pipeline.negative_controls import draw_pair, fit_sampler, knockoff_notices, knockoff_warnings
+from cpf_torch.pipeline.negative_controls import draw_pair, fit_sampler, knockoff_notices
 from cpf_torch.pipeline.problem import prepare
+from cpf_torch.pipeline.recording import record
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.progress import progress_bar
 from cpf_torch.report.retarget import retarget
 from cpf_torch.result import Result
 from cpf_torch.statistics.kernel import cpf
 from cpf_torch.statistics.lasso import Lasso, entry_penalties, fit_lasso
-from cpf_torch.version import __version__
 
 LEAST_CURVES, MOST_CURVES = 24, 200
-LIBRARIES = ("torch", "lightning", "numpy", "pandas", "scikit-learn")
 
 
 class Analysis:
@@ -70,8 +68,10 @@ class Analysis:
         return Task(Z, self.outcome.subset(rows), seed, start and start.subset(rows))
 
     def _lasso(self, design: Design, task: Task, one_split: bool = False) -> Lasso:
-        options = {"seed": task.seed, "free": design.free, "progress": self.settings.progress}
-        return fit_lasso(task.Z, task.outcome, one_split=one_split, **options)  # type: ignore[arg-type]
+        free, progress = design.free, self.settings.progress
+        return fit_lasso(
+            task.Z, task.outcome, seed=task.seed, free=free, one_split=one_split, progress=progress
+        )
 
     def _statistic(self, design: Design, draw: int, fit: Fit | None) -> tuple[Tensor, Fit | None]:
         """W for each group, and the fit behind it."""
@@ -166,77 +166,27 @@ class Analysis:
 
     def _worth_a_curve(self, result: Result) -> list[int]:
         """The positions of the selected features, and of the next best, which another target may select."""
-        selected, W = set(result.selected), result._draws.mean(0).tolist()
+        selected, W = set(result.selected), np.mean(result.draws, axis=0)
         columns = zip(self.covariates.columns, self.covariates.groups.tolist(), strict=True)
         ranks = {j: (c.name not in selected, -W[g]) for j, (c, g) in enumerate(columns) if g != ADJUST}
         return sorted(ranks, key=ranks.__getitem__)[: min(MOST_CURVES, max(LEAST_CURVES, 2 * len(selected)))]
 
-    def _features(self) -> list[Feature]:
-        groups, features, j = self.covariates.groups.tolist(), [], -1
-        for column in self.covariates.features.columns:
-            j += column.usable
-            if not column.usable:
-                features.append(Feature(column.name, column.kind, None, column.missing))
-            elif groups[j] != ADJUST:
-                found = self.diagnostics
-                figures = [found.group_correlation[j], found.marginal_distance[j]] if found else []
-                features.append(
-                    Feature(column.name, column.kind, groups[j], column.missing, *map(float, figures))
-                )
-        return features
-
     def _record(self, draws: list[list[float]], fit: Fit | None) -> Result:
-        settings, outcome, found = self.settings, self.outcome, self.diagnostics
-        recorded = {
-            "statistic": settings.statistic,
-            "knockoffs": self.sampler.name,
-            "knockoffs_description": self.sampler.description,
-            "draws": settings.draws,
-            "grouping": None
-            if settings.groups is None
-            else "auto"
-            if isinstance(settings.groups, str)
-            else "given",
-            "adjust": self.covariates.names(self.covariates.groups == ADJUST),
-            "device": str(self.design.Z.device),
-        }
+        cpf_settings = {}
         if self.uses_model:
-            recorded |= {
+            cpf_settings = {
                 "model": self.learner.name,
                 "model_description": self.learner.description,
                 "scaling": self.learner.scaling,
-                "n": settings.n,
-                "J": settings.J,
-                "delta": settings.delta or self.learner.delta,
+                "n": self.settings.n,
+                "J": self.settings.J,
+                "delta": self.settings.delta or self.learner.delta,
                 "by_frequency": self.learner.by_frequency,
                 "times": self._times(fit),
             }
-        if self.test_rows is not None:
-            recorded["test_fraction"] = settings.test_fraction
-        return Result(
-            features=self._features(),
-            draws=draws,
-            fdr=float(settings.fdr),
-            offset=int(settings.offset),
-            seed=int(settings.seed),
-            settings=recorded,
-            outcome={
-                "kind": outcome.kind,
-                "name": outcome.title,
-                "summary": outcome.summary(),
-                "prediction": (fit and fit.prediction) or outcome.prediction,
-                "rows": len(outcome),
-            },
-            fit={},
-            diagnostics={k: getattr(found, k) for k in ("classifier_auc", "p_value", "failed")}
-            if found
-            else {},
-            effects=[],
-            notices=self.notices,
-            warnings=self.problem.warnings
-            + (knockoff_warnings(found, self.covariates, self.sampler.name, settings) if found else []),
-            versions={"cpf_torch": __version__, **{name: version(name) for name in LIBRARIES}},
-        )
+        result = record(self.problem, self.settings, self.sampler, self.diagnostics, draws)
+        outcome = result.outcome | ({"prediction": fit.prediction} if fit and fit.prediction else {})
+        return replace(result, settings=result.settings | cpf_settings, outcome=outcome, notices=self.notices)
 
 
 def _linear_fit(lasso: Lasso, task: Task) -> Fit:

@@ -26,7 +26,7 @@ def compare(
 ) -> tuple[dict[str, Any], list[str]]:
     """The metrics of each fit on held-out rows Z, and a warning if the model's are poor."""
     outcome, etas = outcome.to("cpu"), {name: eta(Z).cpu() for name, eta in fits.items()}
-    report = {"rows": len(Z), **{name: outcome.metrics(eta) for name, eta in etas.items()}}
+    report: dict[str, Any] = {"rows": len(Z), **{name: outcome.metrics(eta) for name, eta in etas.items()}}
     main = "model" if "model" in etas else "lasso"
     metric = next(iter(report[main]))
 

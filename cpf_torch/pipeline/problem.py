@@ -42,7 +42,7 @@ class Covariates:
 
 
 def prepare_covariates(X: Any, rows: Any, settings: Settings) -> Covariates:
-    given = settings.adjust
+    given: Any = settings.adjust
     adjust = [] if given is None else list(given) if pd.api.types.is_list_like(given) else [given]
     features = prepare_features(
         X, rows=rows, types=settings.types, protect=adjust, top_variance=settings.top_variance

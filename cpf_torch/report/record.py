@@ -38,7 +38,7 @@ def plain(value: Any) -> Any:
 
 def to_json(findings: Findings) -> str:
     """Strict JSON in ASCII, so that names come back exactly under any locale."""
-    record = {
+    record: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "selected": findings.selected,
         "selected_groups": findings.selected_groups,

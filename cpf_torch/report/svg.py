@@ -24,7 +24,7 @@ def _text(style: str, x: float, y: float, text: str, turn: int = 0) -> str:
 
 
 def _marks(series: Series, xs: np.ndarray, ys: np.ndarray, zero: float) -> Iterator[str]:
-    drawn = np.flatnonzero(np.isfinite(xs + ys))
+    drawn = np.flatnonzero(np.isfinite(xs + ys)).tolist()
     if series.style == "line":
         points = " ".join(f"{xs[k]:.1f},{ys[k]:.1f}" for k in drawn)
         yield f'<polyline points="{points}" stroke="{series.colour}"/>'
@@ -70,6 +70,6 @@ def svg(chart: Chart, wide: int, high: int) -> Markup:
         parts += _marks(series, across(series.x), up(series.y), across(0)[0])
     for rule in chart.rules:
         x, y = across(rule.value)[0], up(rule.value)[0]
-        ends = (x, TOP, x, bottom) if rule.axis == "x" else (left, y, right, y)
-        parts.append(_line("rule", *ends, rule.colour))
+        x1, y1, x2, y2 = (x, TOP, x, bottom) if rule.axis == "x" else (left, y, right, y)
+        parts.append(_line("rule", x1, y1, x2, y2, rule.colour))
     return Markup("".join([*parts, "</svg>"]))

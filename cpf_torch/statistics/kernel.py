@@ -71,7 +71,7 @@ def cpf(
     N, width = matrix.shape
     blocks = as_blocks(blocks, width, "blocks")
     discrete = None if discrete is None else as_mask(discrete, width, "discrete")
-    sample = matrix if N <= n else matrix[np.random.default_rng(seed).choice(N, n, replace=False)]
+    sample = matrix if n >= N else matrix[np.random.default_rng(seed).choice(N, n, replace=False)]
 
     U = torch.zeros(width, dtype=torch.float64)
     with evaluating(predict, times, cause) as predictor:

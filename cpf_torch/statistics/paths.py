@@ -80,8 +80,9 @@ class OwnPath(GeneralPath):
 
     def __init__(self, predictor: Predictor, rows: Tensor, raw: Tensor) -> None:
         super().__init__(predictor, rows, raw)
-        self.model: Any = predictor.network
-        self.in_use = self.model.inputs_in_use().cpu().numpy()
+        model: Any = predictor.network
+        self.model = model
+        self.in_use = model.inputs_in_use().cpu().numpy()
 
     def __call__(self, rows: slice, columns: Tensor, values: Tensor) -> Tensor:
         if columns.shape[1] > 1:

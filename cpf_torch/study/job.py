@@ -56,7 +56,11 @@ def run_job(study: dict[str, Any], overrides: list[str]) -> None:
         for name in summary
         if name in (*KEYS, "replicates", "failed") or name.endswith(("+ power", "+ fdp"))
     ]
-    print((summary[shown] if len(shown) > 5 else summary.T).to_string(index=len(shown) <= 5), flush=True)
+    is_simulated = len(shown) > len(KEYS) + 2
+    print(
+        summary[shown].to_string(index=False) if is_simulated else summary.T.to_string(header=False),
+        flush=True,
+    )
     tell([f"Means, with standard errors in brackets. The tables are in {folder}."])
     failed = replicates[replicates["error"].notna()]
     tell(f"{row.experiment}, replicate {row.replicate}, failed: {row.error}" for row in failed.itertuples())

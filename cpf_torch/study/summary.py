@@ -10,13 +10,12 @@ from cpf_torch.files import write_atomically
 from cpf_torch.report.text import spreadsheet_cell
 from cpf_torch.study.store import cells_in
 
-KEYS = ["experiment", "correlation", "model"]
+KEYS = ["experiment", "correlation", "model", "fdr"]
 
 
 def _key(settings: dict[str, Any]) -> dict[str, Any]:
-    return dict(
-        zip(KEYS, (settings["name"], settings["data"].get("correlation"), settings["model"]), strict=True)
-    )
+    values = settings["name"], settings["data"].get("correlation"), settings["model"], settings["fdr"]
+    return dict(zip(KEYS, values, strict=True))
 
 
 def replicate_table(folder: Path) -> pd.DataFrame:

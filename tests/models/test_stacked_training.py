@@ -6,11 +6,11 @@ from torch import nn
 
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models import MLP, DeepHit, DeepSurv
-from cpf_torch.models.wrapped import Wrapped
 from cpf_torch.models.replicate import Replicate
 from cpf_torch.models.stack import Stack
 from cpf_torch.models.stacked_layers import DropoutMasks
 from cpf_torch.models.training import Schedule, stack_size, train, train_stack
+from cpf_torch.models.wrapped import Wrapped
 from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Survival
 
 SCHEDULE = Schedule(batch_size=16, patience=2, validation_fraction=0.25, max_epochs=12)
@@ -47,6 +47,8 @@ def test_the_stack_takes_the_steps_of_a_literal_torch_loop(case):
     # Without a little decay, Adam blows up the rounding error of gradients that batch norm makes zero.
     model, X, outcome = problem(case, 0, weight_decay=0.01)
     model, X = model.double(), X.double()
+    for name, weights in model.named_parameters():
+        weights.data += 0.1 * name.endswith("bias")  # decay does nothing to a bias of zero
     plain = Replicate(copy.deepcopy(model), X, outcome, SCHEDULE, seed=0)
     plain.draw_seed()
     optimizer = torch.optim.Adam(plain.model.train().parameters(), lr=0.03, weight_decay=0.01)

@@ -219,7 +219,7 @@ def test_float32_keeps_small_differences():
     exact = cpf(model, X)
     torch.testing.assert_close(cpf(model.float(), X), exact, rtol=1e-3, atol=0)
     assert cpf(lambda x: x[:, 0], X + 30_000)[0] == pytest.approx(100)
-    with pytest.raises(InputError, match="column 0 of X. Standardise"):
+    with pytest.raises(InputError, match=r"column 0 of X\. Standardise"):
         cpf(lambda x: x[:, 0], X + 3e6)
 
 

@@ -167,7 +167,7 @@ class SparseNet(Model):
     def on_train_epoch_end(self) -> None:
         self.trainer.should_stop = True
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         for name in ("inputs", "factors", "intercept", "curves", "products"):  # their sizes are fitted
             if prefix + name in state_dict:
                 own = getattr(self, name)

@@ -71,7 +71,8 @@ def sweep(effects: Tensor, score: Tensor, information: Tensor, families: list[Fa
     """
     widths = [family.evidence.shape[1] * family.evidence.shape[3] for family in families]
     counts = [torch.zeros_like(family.log_prior) for family in families]
-    total, waiting, updated, spare = effects.sum(0), list(effects), [], 0
+    total, waiting, spare = effects.sum(0), list(effects), 0
+    updated: list[Tensor] = []
     while waiting or (spare < SPARE_EFFECTS and len(updated) < MAX_EFFECTS):
         if waiting:
             total = total - waiting.pop(0)

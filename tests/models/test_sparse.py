@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+import torch
+
+from cpf_torch import Continuous, cpf
+from cpf_torch.models import SparseNet
+from cpf_torch.models.sparse.evidence import Evidence
+
+
+def signal(X):
+    return X[:, 0] ** 2 + np.sin(2 * X[:, 1]) + X[:, 2] * X[:, 3] + X[:, 4]
+
+
+@pytest.fixture
+def X():
+    X = np.random.default_rng(0).normal(size=(1200, 60))
+    X[:, 4] = 2.0 * (X[:, 4] > 0)
+    return X
+
+
+def test_it_finds_curves_and_products_and_its_fast_path_is_exact(X, make_outcome):
+    model = SparseNet(60).double().fit(X, make_outcome(signal(X) - 2))
+    U = cpf(model, X, n=30)
+    assert set(U.topk(5).indices.tolist()) == {0, 1, 2, 3, 4}
+    torch.testing.assert_close(U, cpf(model, X, n=30, fast=False), rtol=1e-6, atol=1e-12)
+
+
+def test_it_recovers_the_function_in_the_outcomes_units(X):
+    y = 100 + 10 * signal(X) + np.random.default_rng(1).standard_t(2, len(X))
+    model = SparseNet(60).fit(5 * X[:1000] + 3, Continuous(y[:1000]))
+    error = model.predict(5 * X[1000:] + 3)[:, 0].numpy() - 100 - 10 * signal(X[1000:])
+    assert np.median(np.abs(error)) < 0.5
+
+
+def test_levels_of_one_category_get_no_product():
+    rng = np.random.default_rng(0)
+    X = np.eye(8)[rng.integers(8, size=1500)]
+    model = SparseNet(8).fit(X, Continuous(3 * X[:, :3] @ [1, -1, 1] + rng.normal(size=1500)))
+    assert not len(model.factors)
+    np.testing.assert_allclose(cpf(model, X)[:3], 900, rtol=0.2)
+
+
+def test_bayes_factors_equal_the_normal_marginal_likelihood():
+    generator = torch.Generator().manual_seed(0)
+    B, y = torch.randn(30, 3, generator=generator).double(), torch.randn(30, generator=generator).double()
+    spreads, identity = torch.tensor([[1.0, 0.5, 0]]).double(), torch.eye(30).double()
+    evidence = Evidence(
+        (B.T @ B)[None, None], torch.eye(3).double()[None], spreads, torch.tensor([2.0]).double()
+    )
+    prior = 2 * spreads[0] ** 2 / 1.25
+    with_term, without = (
+        torch.distributions.MultivariateNormal(0 * y, covariance).log_prob(y)
+        for covariance in (identity + B * prior @ B.T, identity)
+    )
+    rotated = evidence.rotate((y @ B)[None])
+    assert evidence.log_bayes_factors(rotated).item() == pytest.approx(float(with_term - without))
+    mean = prior * (B.T @ torch.linalg.solve(identity + B * prior @ B.T, y))
+    torch.testing.assert_close(evidence.posterior_mean(rotated, torch.ones(1, 1, 1))[0], mean)
+
+
+def test_its_fast_path_reads_nothing_back(X):
+    model = SparseNet(60).fit(X, Continuous(signal(X))).to("meta")
+    rows, columns = torch.empty(7, 60, device="meta"), torch.empty(3, dtype=torch.long, device="meta")
+    assert model.vary(rows, columns, torch.empty(3, 10, device="meta")).shape == (3, 10, 7, 1)
