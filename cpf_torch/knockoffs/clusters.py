@@ -26,7 +26,7 @@ def cluster_features(X: Tensor, levels: list[int], adjust: Tensor) -> Tensor:
     if len(tested) == 1:
         return groups
     Z, source = expand_categories(X[:, tested], [levels[j] for j in tested.tolist()])
-    Z = standardise_(normal_scores(Z)).float()
+    raw, Z = Z, standardise_(normal_scores(Z))
     starts, sizes = np.unique(source.cpu().numpy(), return_index=True, return_counts=True)[1:]
     closest = np.maximum.reduceat((Z.T @ Z / len(Z)).abs_().cpu().numpy(), starts, axis=1)
     closeness = np.add.reduceat(closest, starts, axis=0) / sizes[:, None]
@@ -37,7 +37,8 @@ def cluster_features(X: Tensor, levels: list[int], adjust: Tensor) -> Tensor:
     for block in blocks:
         groups[torch.isin(groups, groups[block])] = int(groups[block[0]])
     if len(X) > 1.5 * len(source):
-        groups[tested] = _merge_determined(Z.double(), source, groups[tested])
+        for scale in (standardise_(raw), Z):
+            groups[tested] = _merge_determined(scale, source, groups[tested])
     return groups
 
 

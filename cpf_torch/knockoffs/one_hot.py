@@ -10,12 +10,18 @@ COVERED = 0.95  # of the rows: a block may have lost the columns of its rarest l
 
 
 def one_hot_blocks(X: Tensor, groups: Tensor) -> list[list[int]]:
-    """Sets of three or more ungrouped 0/1 columns, of which no row has two and next to every row has one."""
+    """Sets of three or more 0/1 columns, of which no row has two and next to every row has one.
+
+    A set's columns are all ungrouped, or all in one group.
+    """
     label = groups.unique(return_inverse=True)[1]
-    alone = (label.bincount()[label] == 1) & (groups != ADJUST)
-    columns = (alone & ((X == 0) | (X == 1)).all(0)).nonzero()[:, 0]
+    family = label.masked_fill(label.bincount()[label] == 1, -1)
+    columns = ((groups != ADJUST) & ((X == 0) | (X == 1)).all(0)).nonzero()[:, 0]
     hot = X[:, columns].float()
-    counts, exclusive = hot.sum(0).tolist(), (hot.T @ hot == 0).cpu().numpy()
+    counts, exclusive = (
+        hot.sum(0).tolist(),
+        ((hot.T @ hot == 0) & (family[columns, None] == family[columns])).cpu().numpy(),
+    )
     blocks, taken = [], set()
     for first in range(len(columns)):
         block, allowed, total = [first], exclusive[first].copy(), counts[first]

@@ -46,11 +46,17 @@ class FittedSequential:
             count <= 2 and not two for count, two in zip(levels, two_valued(X).tolist(), strict=True)
         ]
         # A one-hot block is drawn as the category that it spells out, or each column would be a copy.
-        self.one_hot = one_hot_blocks(X, groups)
+        blocks = one_hot_blocks(X, groups)
+        self.one_hot = [block for block in blocks if groups[block[0]] != groups[block[1]]]  # not yet grouped
         self.groups = groups.clone()  # the sets of columns that can be swapped with their knockoffs
         for block in self.one_hot:
             self.groups[block] = int(groups[block[0]])
-        self.members = [columns.tolist() for columns in group_members(self.groups)]
+        # What is drawn in one step: a column, or a block.
+        self.units = {j: [j] for j in range(X.shape[1])} | {j: block for block in blocks for j in block}
+        self.members = [
+            [k for j in columns.tolist() if j == self.units[j][0] for k in self.units[j]]
+            for columns in group_members(self.groups)
+        ]
         self.copies = _determined(X, levels)
         self.columns, self.places = regression_columns(X, levels)  # (width, N)
         self.nearest, self.penalty = nearest_columns(self.columns), LEAST_PENALTY
@@ -125,14 +131,13 @@ class FittedSequential:
         index = _honest_index(Z - left, left, rng)
         index += np.stack([explained(pool, row, searched) for row in left])
         left, drawn, start = Z - index, np.empty_like(Z), 0
-        is_block = group in self.one_hot
-        for j in group[:1] if is_block else group:
-            rows = slice(start, len(Z) if is_block else start + len(self.places[j]))
+        for unit in (self.units[j] for j in group if j == self.units[j][0]):
+            rows = slice(start, start + len(self._places(unit)))
             old = new = index[rows]
             if start:  # condition on the group's earlier members, and then on their knockoffs
                 slopes = np.linalg.lstsq(left[:start].T, left[rows].T, rcond=1e-6)[0].T
                 old, new = old + slopes @ left[:start], old + slopes @ (drawn[:start] - index[:start])
-            if self.ordered[j]:
+            if self.ordered[unit[0]]:
                 size = np.abs(Z[start] - old[0]) + 1e-12
                 spread = np.maximum(size.mean() + explained(pool, size, searched), size.mean() / 10)
                 ranks = draw_ordered(Z[start], old[0], new[0], spread, rng)
@@ -140,13 +145,14 @@ class FittedSequential:
             else:
                 labels = np.arange(1, len(Z[rows]) + 1) @ (Z[rows] > 0)
                 _, example, codes = np.unique(labels, return_index=True, return_inverse=True)
-                if (
-                    is_block and labels.min() == 0
-                ):  # the rows with none of the block's columns are a level too
-                    old = new = np.vstack([-(1 / np.ptp(Z, axis=1)) @ old, old])
+                if len(unit) > 1 and labels.min() == 0:
+                    # The rows with none of a block's columns are a level too.
+                    old, new = (
+                        np.vstack([-(1 / np.ptp(Z[rows], axis=1)) @ part, part]) for part in (old, new)
+                    )
                 donors = example[draw_levels(codes, old, new, pool[partners].cpu().numpy() * root, rng)]
             drawn[rows], start = Z[rows, donors], rows.stop
-            for column in group if is_block else [j]:
+            for column in unit:
                 X_tilde[column] = self.X[torch.from_numpy(donors).to(self.X.device), column]
         return drawn / root
 

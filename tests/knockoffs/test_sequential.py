@@ -129,7 +129,8 @@ def test_the_diagnostic_passes_exact_knockoffs_and_flags_wrong_ones():
 
 def test_the_diagnostic_flags_gaussian_knockoffs_on_raw_expression(shared_data):
     X = np.loadtxt(shared_data / "luad_fpkm.csv.gz", delimiter=",", skiprows=1, usecols=range(1, 101))
-    assert diagnose(X := torch.tensor(X), GaussianSampler().fit(X).draw(seeded())).p_value < 1e-6
+    X = torch.tensor(X)
+    assert diagnose(X, GaussianSampler().fit(X).draw(seeded())).p_value < 1e-6
 
 
 def test_gaps_are_filled_alike_and_a_stand_in_gains_nothing():

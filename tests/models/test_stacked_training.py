@@ -138,8 +138,9 @@ def test_a_wrapped_module_learns_every_kind_of_outcome(case):
     _, X, outcome = problem(case, 0)
     module = nn.Linear(6, outcome.n_outputs)
     nn.init.zeros_(module.weight)
+    nn.init.zeros_(module.bias)
     model = Wrapped(module, outcome, learning_rate=0.03)
-    train(model, X, outcome, SCHEDULE, seed=0)
+    train(model, X, outcome, Schedule(16, 12, 0.25, 12), seed=0)
     assert module.weight.abs().sum(0).argmax() == 0
     assert model.predict(X).shape == (len(X), len(outcome.head_labels()))
 

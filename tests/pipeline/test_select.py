@@ -198,10 +198,9 @@ def test_calibration_measures_power_and_sees_invalid_knockoffs(X):
     sound = cpf_torch.calibrate(X, replicates=6)
     assert sound.power > 0.9 and "consistent" in sound.summary()
     assert sound.fdr_se == pytest.approx(sound.table.fdp.std() / 6**0.5)
-    close = X + 4 * X[:, :1]
-    invalid = cpf_torch.calibrate(
-        close, replicates=6, effects=3, knockoffs=0 * X + (np.arange(500) == 0)[:, None]
-    )
+    # Unrelated knockoffs of near copies: every copy stands in for a true feature, and no knockoff does.
+    close, unrelated = X + 30 * X[:, :1], np.random.default_rng(3).normal(size=X.shape)
+    invalid = cpf_torch.calibrate(close, replicates=6, effects=1, knockoffs=unrelated)
     assert invalid.fdr > 0.5 and "above its target" in invalid.summary()
 
 

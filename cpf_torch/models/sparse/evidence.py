@@ -13,7 +13,8 @@ class Evidence:
 
     def __init__(self, information: Tensor, covariance: Tensor, spreads: Tensor, variances: Tensor) -> None:
         effect_variance = covariance.diagonal(dim1=-2, dim2=-1) @ spreads.square().T  # (M, S)
-        roots = spreads * effect_variance.clamp(min=1e-8).rsqrt()[..., None]  # (M, S, K)
+        # A shape that is flat on an input's few values must not be scaled up into rounding error.
+        roots = spreads * effect_variance.clamp(min=0.02).rsqrt()[..., None]  # (M, S, K)
         scaled = information[:, :, None] * roots[..., None] * roots[..., None, :]
         precisions, directions = torch.linalg.eigh(scaled)
         self.shape = precisions.shape  # (outputs, M, S, K)

@@ -1,5 +1,6 @@
 """Fit SparseNet: alternate a search for terms with Newton steps on their posterior mean."""
 
+import copy
 import math
 
 import torch
@@ -15,11 +16,16 @@ from cpf_torch.progress import progress_bar
 
 MAX_STEPS = 30
 SWEEPS = 3
+LEAST_RATE = 1e-3
 CANDIDATES = 28  # inputs on trial at a time, beside those in the model
 MAX_PRODUCTS = 96
 KEEP = 0.1  # the inclusion probability that keeps a term in the working set
 TOLERANCE = 0.3  # of a step's squared length, in standard errors, for each 1,000 rows
 RELATIVE_TOLERANCE = 1e-5  # of the fit's own squared length, which is huge when there is no noise
+
+
+def _squared_length(coefficients: Tensor, information: Tensor) -> float:
+    return float((coefficients[:, None] @ information @ coefficients[..., None]).sum())
 
 
 class SparseFit:
@@ -130,23 +136,19 @@ class SparseFit:
         slope = gradient.T.to(eta.dtype) @ self.basis - gradient.sum(0).to(eta.dtype)[:, None] * centre
         if not (information.isfinite().all() and slope.isfinite().all()):
             raise TrainingError("SparseNet diverged: its likelihood is no longer finite.")
-        effects = self._sweeps((start[:, None] @ information)[:, 0] - slope, information)
-
-        step = effects.sum(0) - start
-        shift = -(centre * step).sum(1)
-        change = self.basis @ step.T + shift
-        length, descent = (
-            float((step[:, None] @ information @ step[..., None]).sum()),
-            float((slope * step).sum()),
-        )
-        loss, rate = float(self.likelihood.loss(eta)), 1.0
-        # Go only as far as the quadratic can be trusted.
-        while (
-            rate > 1e-3
-            and not self.likelihood.loss(eta + rate * change)
-            <= loss + rate * (descent + 0.75 * length) + 0.01
-        ):
-            rate /= 2
+        prior = self.prior
+        # Collinear columns can leave the information indefinite by rounding, and damping then restores it.
+        for damping in (0.0, 1e-3, 1e-1):
+            information = information + damping * information.diagonal(dim1=1, dim2=2).diag_embed()
+            self.prior = self.curve_search.prior = copy.copy(prior)
+            effects = self._sweeps((start[:, None] @ information)[:, 0] - slope, information)
+            step = effects.sum(0) - start
+            shift, length = -(centre * step).sum(1), _squared_length(step, information)
+            rate = self._trusted_rate(eta, self.basis @ step.T + shift, float((slope * step).sum()), length)
+            if rate > LEAST_RATE:
+                break
+        if not effects.isfinite().all():
+            raise TrainingError("SparseNet diverged: its weights are no longer finite.")
         if rate < 1:
             count = max(len(effects), len(self.effects))
             old, new = (
@@ -156,8 +158,17 @@ class SparseFit:
         self.effects, self.intercept = effects, self.intercept + rate * shift
         self._fit_intercept(self.likelihood)
         self.likelihood = self.outcome.noise_model(self.eta(), self.parameters)
-        signal = float((start[:, None] @ information @ start[..., None]).sum())
+        signal = _squared_length(start, information)
         return length < TOLERANCE * max(1, len(self.z) / 1000) + RELATIVE_TOLERANCE * signal
+
+    def _trusted_rate(self, eta: Tensor, change: Tensor, descent: float, length: float) -> float:
+        """The share of a step over which the loss falls about as its quadratic predicts."""
+        loss, rate = float(self.likelihood.loss(eta)), 1.0
+        while rate > LEAST_RATE:
+            if self.likelihood.loss(eta + rate * change) <= loss + rate * (descent + 0.75 * length) + 0.01:
+                break
+            rate /= 2
+        return rate
 
     def _sweeps(self, score: Tensor, information: Tensor) -> Tensor:
         evidence, effects = self._evidence(information), self.effects
