@@ -23,6 +23,7 @@ MISSING = frozenset(
 DASHES = frozenset("-\N{EN DASH}\N{EM DASH}")
 
 _INVISIBLE = re.compile("[\u200b\ufeff\u200e\u200f\u2060]")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _UNIT = re.compile(r"^([+-]?)([$€£¥]) ?| ?([%$€£¥])$")
 _NUMBER = {
     decimal: re.compile(
@@ -77,7 +78,16 @@ def tidy(cell: Any) -> str:
 
 def label_key(cell: Any) -> str:
     """What two spellings of one label have in common."""
-    return tidy(cell).replace(" ", "").casefold()
+    return _key(tidy(cell))
+
+
+def _key(text: str) -> str:
+    return _narrow(text).replace(" ", "").casefold()
+
+
+def _narrow(text: str) -> str:
+    """Full-width letters and digits, as East Asian keyboards type them, as plain ones."""
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
 
 
 def listed(items: Iterable[Any], most: int = 8) -> str:
@@ -101,7 +111,7 @@ class Cells:
             codes, distinct = pd.factorize(column.astype(object).map(str))
         self.raw = distinct.tolist()
         self.texts = [tidy(cell) for cell in self.raw]
-        self.keys = [text.replace(" ", "").casefold() for text in self.texts]
+        self.keys = [_key(text) for text in self.texts]
         absent = MISSING.union(map(label_key, missing))
         self.present = np.array([key not in absent for key in self.keys], dtype=bool)
         self.codes = codes
@@ -118,7 +128,7 @@ class Cells:
         if decimal not in self._readings:
             numbers, units = np.full(len(self.texts), np.nan), {}
             for place in np.flatnonzero(self._filled):
-                text = self.texts[place].replace("\N{MINUS SIGN}", "-")
+                text = _narrow(self.texts[place]).replace("\N{MINUS SIGN}", "-")
                 if unit := _UNIT.search(text):
                     text = _UNIT.sub(r"\1", text, count=1)
                 mark = decimal if isinstance(self.raw[place], str | bytes) else "."

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from knockpy import knockoff_stats, mlr
 from replicates import arguments, picked, power_and_fdp, resumed, selection
-from scenarios import SHAPES, TARGETS, Scenario
+from scenarios import SHAPES, TARGETS, Scenario, as_given
 from timing import mean_and_error, print_table
 
 from cpf_torch.knockoffs import GaussianSampler
@@ -41,7 +41,7 @@ def replicate(scenario: Scenario, method: str, seed: int) -> dict[str, float]:
     torch.manual_seed(seed)
     start = time.process_time()
     if method == "CPF":
-        W = selection(data.X, data.y, data.truth, seed, knockoffs=X_tilde).W
+        W = selection(data.X, as_given(data.y), data.truth, seed, knockoffs=X_tilde).W
     else:
         with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
             W = PEERS[method]().fit(X=data.X, Xk=X_tilde, y=y, groups=np.arange(1, data.X.shape[1] + 1))

@@ -5,13 +5,13 @@ from functools import partial
 
 import pandas as pd
 from replicates import arguments, controls_fdr, picked, resumed, selection
-from scenarios import SHAPES, SMALL, TARGETS, Scenario
+from scenarios import SHAPES, SMALL, TARGETS, Scenario, as_given
 from timing import mean_and_error, print_table, verdict
 
 
 def replicate(scenario: Scenario, baseline: bool, seed: int) -> dict[str, float]:
     data = scenario.make(seed)
-    methods = selection(data.X, data.y, data.truth, seed, baseline=baseline).simulation["methods"]
+    methods = selection(data.X, as_given(data.y), data.truth, seed, baseline=baseline).simulation["methods"]
     lasso = {"lasso": methods["LCD+"]["power"]} if baseline else {}
     return {"power": methods["CPF+"]["power"], "fdp": methods["CPF+"]["fdp"], **lasso}
 

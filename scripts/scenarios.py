@@ -30,6 +30,11 @@ class Scenario:
     against_lasso: bool = False  # the goal is LCD+'s power, less 0.05
 
 
+def as_given(outcome: Outcome) -> object:
+    """A continuous outcome as bare numbers, which is how a user would pass it."""
+    return outcome.targets[0] if isinstance(outcome, Continuous) else outcome
+
+
 def arm(name: str, N: int, **options: float) -> Callable[[int], Simulation]:
     return lambda seed: simulate(name, N, seed=seed, **options)
 

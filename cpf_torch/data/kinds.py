@@ -45,7 +45,8 @@ def numeric_non_covariate(name: Name, values: np.ndarray) -> str | None:
     values = values[~np.isnan(values)]
     if (values != values.round()).any():
         return None
-    if date and ((values >= 18000101) & (values <= 21001231)).all():
+    # Written as 20210304, or as a spreadsheet's count of days.
+    if date and any(((values >= low) & (values <= high)).all() for low, high in ((18e6, 21.1e6), (1e4, 6e4))):
         return "date"
     distinct = len(np.unique(values))
     return "identifier" if identifier and distinct > max(2, len(values) / 4) else None

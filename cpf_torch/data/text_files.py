@@ -38,7 +38,13 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
         advice = "Name its encoding, such as --encoding cp1250, cp1251, shift_jis or gbk."
         # Western text has accents here and there. Other scripts come in runs, and so does damaged UTF-8.
         runs = re.findall(rb"[\x80-\xff]+", data)
-        if marked or encoding or 2 * sum(len(run) for run in runs if len(run) > 2) > sum(map(len, runs)):
+        is_mostly_utf8 = 2 * len(data.decode(errors="ignore").encode()) > 2 * len(data) - sum(map(len, runs))
+        if (
+            marked
+            or encoding
+            or is_mostly_utf8
+            or 2 * sum(len(run) for run in runs if len(run) > 2) > sum(map(len, runs))
+        ):
             raise InputError(f"line {line} is not {chosen} text. {advice}") from None
         try:
             text = data.decode("cp1252")

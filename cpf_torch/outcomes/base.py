@@ -23,7 +23,7 @@ class Outcome(ABC):
     """
 
     kind: str
-    prediction: ClassVar[str]  # what M is, in words
+    prediction: str  # what M is, in words
     has_intercept: ClassVar[bool] = True
     n_outputs: int = 1
     name: str  # for messages

@@ -4,6 +4,7 @@ import copy
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,6 +16,11 @@ from cpf_torch.outcomes.losses import squared_error
 
 CORNERS = (1000.0, 4.0, 2.0, 1.0, 0.5)  # where the loss may turn linear, in typical residuals
 LEAST_NOISE = 0.03  # as a share of the outcome's spread, so that a noiseless fit stays finite
+LOG_SKEWNESS = 2.5
+
+
+def _skewness(values: Tensor) -> float:
+    return float(((values - values.mean()) / values.std()).pow(3).mean())
 
 
 class Continuous(Outcome):
@@ -36,6 +42,20 @@ class Continuous(Outcome):
             raise InputError(f"The outcome {self.name} is constant: every value is {values[0]:g}.")
         self.targets = (values,)
         self.mean, self.scale = float(values.mean()), float(values.std())
+
+    def logged(self) -> "Continuous | None":
+        """The logarithm of an outcome that is never negative and far more symmetric so; otherwise None."""
+        y = self.targets[0]
+        if y.min() < 0 or (before := _skewness(y)) < LOG_SKEWNESS:
+            return None
+        shift = float(np.quantile(y[y > 0].cpu(), 0.25, method="lower")) if y.min() == 0 else 0.0
+        if abs(_skewness(logs := (y + shift).log())) > before / 2:
+            return None
+        other = copy.copy(self)
+        other.targets, other.mean, other.scale = (logs,), float(logs.mean()), float(logs.std())
+        other.title = f"log({self.title} + {shift:g})" if shift else f"log({self.title})"
+        other.prediction = "predicted log outcome"
+        return other
 
     def _residual(self, eta: Tensor) -> Tensor:
         return eta.double() - self.eta_from(self.targets[0][:, None])
@@ -89,4 +109,5 @@ class Continuous(Outcome):
         return (prediction - self.mean) / self.scale
 
     def summary(self) -> str:
-        return f"continuous, mean {self.mean:.4g}, standard deviation {self.scale:.4g}"
+        scale = "" if self.prediction == Continuous.prediction else " and taken on the log scale"
+        return f"continuous{scale}, mean {self.mean:.4g}, standard deviation {self.scale:.4g}"

@@ -18,7 +18,7 @@ from cpf_torch.findings import Name
 from cpf_torch.knockoffs.clusters import cluster_features
 from cpf_torch.knockoffs.missing import complete
 from cpf_torch.knockoffs.sampler import ADJUST
-from cpf_torch.outcomes import Outcome, as_outcome
+from cpf_torch.outcomes import Continuous, Outcome, as_outcome
 from cpf_torch.outcomes.infer import outcome_notices
 from cpf_torch.outcomes.survival import TimeToEvent
 from cpf_torch.pipeline.settings import Settings
@@ -153,6 +153,17 @@ def prepare(X: Any, y: Any, settings: Settings) -> Problem:
             "column's median or commonest level, in the knockoffs as well."
         )
     warnings = covariates.features.warnings + leakage_warnings(covariates.features, outcome)
+    # SparseNet adds its effects up, and those behind a skewed outcome usually multiply.
+    is_default = (
+        settings.statistic == "cpf" and isinstance(settings.model, str) and settings.model == "sparse"
+    )
+    is_inferred = settings.outcome_type is None and not isinstance(y, Outcome)
+    if is_default and is_inferred and isinstance(outcome, Continuous) and (logged := outcome.logged()):
+        outcome = logged
+        notices.append(
+            f"The outcome is very skewed, so {outcome.title} was modelled. The same features matter on "
+            "either scale. --outcome-type continuous (Continuous(y) in Python) keeps its own."
+        )
     return Problem(covariates, outcome.to(covariates.X.device), outcome.observed, notices, warnings)
 
 

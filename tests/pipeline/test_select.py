@@ -131,6 +131,13 @@ def test_a_category_is_one_feature_and_every_dropped_thing_is_reported(X, y):
     assert len(levels) == 3 and levels["north"] - levels["east"] == pytest.approx(3, abs=0.4)
 
 
+def test_a_very_skewed_outcome_is_logged_unless_its_type_is_given(X, y):
+    result = select(X, pd.Series(np.exp(y), name="cost"), check_fit=False)
+    np.testing.assert_allclose(result.W, select(X, y, check_fit=False).W, atol=0.01)
+    assert result.outcome["name"] == "log(cost)" and "log(cost) was modelled" in " ".join(result.notices)
+    assert select(X, np.exp(y), outcome_type="continuous", check_fit=False).outcome["name"] == "y"
+
+
 def test_several_draws_report_frequencies(X):
     result = select(X, X[:, :12].sum(1), draws=3)
     assert set(result.selected) >= set(range(12)) and (result.table.frequency[:12] == 1).all()
