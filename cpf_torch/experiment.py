@@ -1,6 +1,5 @@
 """A Hydra configuration as data and settings."""
 
-from collections.abc import Callable
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,6 @@ from cpf_torch.data.names import declared_types, match_columns
 from cpf_torch.data.options import TableOptions
 from cpf_torch.data.simulate import simulate
 from cpf_torch.errors import InputError
-from cpf_torch.exits import BAD_INPUT, FAILED
 from cpf_torch.models.learners import NETWORKS, named_network
 from cpf_torch.models.training import Schedule
 from cpf_torch.pipeline.settings import Settings
@@ -68,11 +66,3 @@ class Experiment:
 
 def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [] if value is None else [value]
-
-
-def launch(main: Callable[[], None], started: list[bool]) -> None:
-    """Run a Hydra application. It exits with 1 on a mistyped key, where bad input should give 2."""
-    try:
-        main()
-    except SystemExit as stop:
-        raise SystemExit(BAD_INPUT if stop.code == FAILED and not started else stop.code) from None

@@ -7,7 +7,7 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-from cpf_torch.errors import InputError
+from cpf_torch.errors import InputError, require
 from cpf_torch.findings import Findings, Name
 from cpf_torch.report import answer, figures
 from cpf_torch.report.chart import Chart
@@ -124,7 +124,8 @@ class Result(Findings):
 
 
 def _plot(charts: list[Chart], ax: "Axes | None") -> "Figure":
-    from cpf_torch.report.plotting import figure  # matplotlib is slow to import, and writes a font cache
+    require("matplotlib", "plots")
+    from cpf_torch.report.plotting import figure
 
     return figure(charts, ax)
 

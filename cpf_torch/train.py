@@ -9,23 +9,21 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from cpf_torch.console import analyse, deliver
-from cpf_torch.exits import exiting_on_error
-from cpf_torch.experiment import Experiment, launch
-from cpf_torch.report.storage import check_folder
-
-STARTED: list[bool] = []
+from cpf_torch.process import as_command, launch
 
 
 @hydra.main(config_path="pkg://cpf_torch.configs", config_name="config", version_base="1.3")
 def main(composed: DictConfig) -> None:
-    STARTED.append(True)
     config: Any = OmegaConf.to_container(composed, resolve=True)
     job = HydraConfig.get()
     folder = (
         Path(job.sweep.dir, str(job.job.num)) if job.mode == RunMode.MULTIRUN else str(config["output_dir"])
     )
-    with exiting_on_error():
+    with as_command():
+        from cpf_torch.console import analyse, deliver
+        from cpf_torch.experiment import Experiment
+        from cpf_torch.report.storage import check_folder
+
         check_folder(folder, config["overwrite"])
         data, settings = Experiment(config).replicate(config["seed"])
         command = shlex.join(["python", "-m", "cpf_torch.train", *job.overrides.task])
@@ -33,4 +31,4 @@ def main(composed: DictConfig) -> None:
 
 
 if __name__ == "__main__":
-    launch(main, STARTED)
+    launch(main)

@@ -5,13 +5,13 @@ import sys
 from collections.abc import Sequence
 
 from cpf_torch.cli.parser import parse
-from cpf_torch.exits import exiting_on_error
+from cpf_torch.process import as_command
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if arguments is None else arguments)
     options = parse(words)
-    with exiting_on_error():
+    with as_command():
         from cpf_torch.cli.commands import COMMANDS
 
         COMMANDS[options.command](options, shlex.join(["cpf", *words]))

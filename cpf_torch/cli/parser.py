@@ -4,7 +4,7 @@ import argparse
 import difflib
 from typing import Any, NoReturn
 
-from cpf_torch.exits import BAD_INPUT
+from cpf_torch.process import BAD_INPUT
 from cpf_torch.report.text import printable
 from cpf_torch.version import __version__
 

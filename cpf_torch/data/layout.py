@@ -92,7 +92,7 @@ def _find_header(top: list[Row], numbers: list[int], wanted: Collection[str]) ->
     """The position of the row of names, and of the first row of data."""
     filled = [_filled(row) for row in top]
     usual = float(np.median(filled[len(filled) // 2 :]))
-    first = next(k for k, count in enumerate(filled) if count > usual / 2)
+    first = next(k for k, count in enumerate(filled) if count >= usual / 2)
     while tidy(top[first][0]).startswith("#") and first + 2 < len(top) and _header_rows(top[first + 1 :]):
         first += 1  # a comment that happens to hold delimiters
     cells = [tidy(cell) for cell in top[first] if tidy(cell)]

@@ -7,17 +7,14 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from cpf_torch.errors import InputError
-from cpf_torch.exits import exiting_on_error
-from cpf_torch.experiment import launch
-from cpf_torch.study.job import run_job
-
-STARTED: list[bool] = []
+from cpf_torch.process import as_command, launch
 
 
 @hydra.main(config_path="pkg://cpf_torch.configs", config_name="study", version_base="1.3")
 def main(composed: DictConfig) -> None:
-    STARTED.append(True)
-    with exiting_on_error():
+    with as_command():
+        from cpf_torch.study.job import run_job
+
         study: Any = OmegaConf.to_container(composed, resolve=True)
         if study["output_dir"] is None:
             raise InputError("Give output_dir=DIR. The same folder resumes the study.")
@@ -25,4 +22,4 @@ def main(composed: DictConfig) -> None:
 
 
 if __name__ == "__main__":
-    launch(main, STARTED)
+    launch(main)

@@ -111,7 +111,7 @@ def test_gbsg_ranks_nodes_among_its_top_three(shared_data, tmp_path):
             "--outcomes luad_samples.csv --id sample --outcome stage_II_IV --top-variance 8",
             552,
         ),
-        ("xena_TCGA-LUAD.clinical.tsv", "--outcome vital_status.demographic --drop *tissue_source_site", 721),
+        ("xena_TCGA-LUAD.clinical.tsv", "--outcome vital_status.demographic --drop *tissue_source_site", 658),
         ("pbc.csv", "--time time --event status --cause 2", 418),
         (
             "metabric_deephit_cleaned_features_final.csv",

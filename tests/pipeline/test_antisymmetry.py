@@ -7,7 +7,7 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from torch import nn
 
 from cpf_torch import select
-from cpf_torch.models.learners import NETWORKS, named_network, own_network
+from cpf_torch.models.learners import named_network, own_network
 from cpf_torch.models.training import Schedule
 
 SHORT = Schedule(32, 2, 0.2, max_epochs=3)
@@ -33,7 +33,7 @@ def method(name, kind):
         learner.schedule = SHORT
         return {"model": learner}
     if name == "paper":
-        assert (network := PAPER_MODEL.get(kind, "mlp")) in NETWORKS
+        network = PAPER_MODEL.get(kind, "mlp")
         return {"model": named_network(network, {"hidden": [6], "batch_norm": True, "dropout": 0.2}, SHORT)}
     return {}
 

@@ -11,7 +11,7 @@ from cpf_torch import InputError, TrainingError, load
 from cpf_torch.console import analyse
 from cpf_torch.data.simulate import ARMS
 from cpf_torch.experiment import Experiment
-from cpf_torch.study import figures
+from cpf_torch.study import drawing, figures
 from cpf_torch.study.job import arm_configs, run_job
 from cpf_torch.study.store import Cell
 
@@ -45,7 +45,7 @@ def test_the_eight_arms_run_and_are_drawn(tmp_path):
 
 def test_figure_1_shows_the_slopes_of_a_parabola():
     result = analyse(*experiment("figure1", "model=sparse").replicate(0), "")
-    slopes = [float(text.get_text()) for text in figures.slopes_figure(result).axes[0].texts]
+    slopes = [float(text.get_text()) for text in drawing.slopes_figure(result).axes[0].texts]
     assert slopes == pytest.approx([-1.93, -0.86, 0, 0.86, 1.93], abs=0.25)
 
 

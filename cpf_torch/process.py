@@ -1,0 +1,49 @@
+"""What the entry points do to their own process. Library calls do none of it."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from cpf_torch.errors import InputError, TrainingError, require
+from cpf_torch.report.text import printable
+
+BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+_started: list[bool] = []
+
+
+@contextmanager
+def as_command() -> Iterator[None]:
+    """Turn our errors into one message and an exit status, and leave no cache behind."""
+    _started.append(True)
+    # Importing Lightning makes a cache folder for torch's compiler, and one for matplotlib if it is installed.
+    has_font_cache = any(Path.home().glob(".*/matplotlib")) or Path.home().joinpath(".matplotlib").exists()
+    names = {"TORCHINDUCTOR_CACHE_DIR", *["MPLCONFIGDIR"] * (not has_font_cache)} - os.environ.keys()
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as caches:
+        os.environ.update(dict.fromkeys(names, caches))
+        try:
+            yield
+        except (InputError, TrainingError) as error:
+            print(f"Error: {printable(error)}", file=sys.stderr)
+            raise SystemExit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
+        except KeyboardInterrupt:
+            raise SystemExit(INTERRUPTED) from None
+        finally:
+            for name in names:
+                os.environ.pop(name, None)
+
+
+def launch(application: Callable[[], None]) -> None:
+    """Run a Hydra application. Hydra exits with 1 on a mistyped key, where bad input should give 2."""
+    for launcher in {word.partition("=")[2] for word in sys.argv if word.startswith("hydra/launcher=")}:
+        if (extra := launcher.partition("_")[0]) in ("joblib", "submitit", "ray"):
+            with as_command():
+                require("hydra_plugins", extra)
+                require(f"hydra_plugins.hydra_{extra}_launcher", extra)
+    try:
+        application()
+    except SystemExit as stop:
+        is_typo = stop.code == FAILED and not _started and not {"-m", "--multirun"} & set(sys.argv)
+        raise SystemExit(BAD_INPUT if is_typo else stop.code) from None

@@ -1,0 +1,104 @@
+"""The paper's two figures."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cpf_torch.errors import InputError
+from cpf_torch.findings import CURVE_QUANTILES
+from cpf_torch.report.figures import BLUE, GREY, RED
+from cpf_torch.result import Result
+from cpf_torch.study.summary import replicate_table
+
+METHODS = ("LCD", "LCD+", "CPF", "CPF+")
+OUTCOMES = {"continuous": "Continuous", "binary": "Binary", "cox": "Survival", "competing": "Competing risks"}
+
+
+def slopes_figure(result: Result) -> Figure:
+    """Figure 1: the fitted curve of the top feature, and the slopes whose squares the CPF adds up."""
+    curves = [c for c in result.effects if len(c.values) == len(CURVE_QUANTILES) and len(c.components) == 1]
+    if not curves or "J" not in result.settings:
+        raise InputError(
+            "Figure 1 needs a CPF result with a continuous outcome, such as +experiment=figure1's."
+        )
+    x, y = np.array(curves[0].values, dtype=float), np.array(curves[0].predictions)[:, 0]
+    J, half = result.settings["J"], (x[-1] - x[0]) / 16
+    figure = Figure(figsize=(6, 4.2), layout="constrained")
+    ax = figure.add_subplot()
+    ax.plot(x, y, color=BLUE, linewidth=2, label="fitted network")
+    ax.plot(x, np.polyval(np.polyfit(x, y, 1), x), color=GREY, linestyle="--", label="nearest straight line")
+    for j, q in enumerate(np.interp(np.arange(1, J + 1) / (J + 1), CURVE_QUANTILES, x)):
+        height, slope = np.interp(q, x, y), np.interp(q, x, np.gradient(y, x))
+        label = None if j else f"slopes at {J} percentiles"
+        ax.plot([q - half, q + half], [height - half * slope, height + half * slope], color=RED, label=label)
+        ax.plot(q, height, "o", color=RED, markersize=4)
+        ax.annotate(f"{slope:z.1f}", (q, height), (0, 12), textcoords="offset points", ha="center", color=RED)
+    ax.set(xlabel="x", ylabel="predicted y", title="Slopes that cancel in a line add up in the CPF")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(loc="upper center", frameon=False)
+    return figure
+
+
+def box_figure(replicates: pd.DataFrame, fdr: float) -> Figure:
+    """Figure 2: the false discovery proportion and the power of each method in each arm."""
+    figure = Figure(figsize=(11, 10), layout="constrained")
+    axes = figure.subplots(4, 4, sharey=True)
+    for row, (outcome, title) in zip(axes, OUTCOMES.items(), strict=True):
+        for pair, shape in zip((row[:2], row[2:]), ("linear", "nonlinear"), strict=True):
+            arm = replicates[replicates["experiment"] == f"{outcome}_{shape}"]
+            done = arm[arm["error"].isna()]
+            count = f"{len(done)} replicates" + f", {len(arm) - len(done)} failed" * (len(arm) > len(done))
+            for ax, measure, name in zip(pair, ("fdp", "power"), ("FDP", "Power"), strict=True):
+                _boxes(ax, done, measure)
+                ax.set_title(f"{name}, {shape}\n({count})", fontsize=10)
+            pair[0].axhline(fdr, color=RED, linestyle="--", linewidth=1)
+        row[0].set_ylabel(title, fontsize=12)
+    models = "SparseNet" if set(replicates["model"]) == {"sparse"} else "The paper's networks"
+    figure.suptitle(
+        f"{models}, neighbouring features at correlation {replicates['correlation'].iloc[0]:g}. "
+        f"Diamonds are means; the dashed line is the target, {fdr:g}."
+    )
+    return figure
+
+
+def _boxes(ax: Axes, done: pd.DataFrame, measure: str) -> None:
+    for place, method in enumerate(METHODS):
+        if len(values := done.get(f"{method} {measure}", pd.Series()).dropna()):
+            colour = BLUE if method.startswith("CPF") else GREY
+            ax.boxplot(
+                values,
+                positions=[place],
+                widths=0.6,
+                patch_artist=True,
+                showmeans=True,
+                boxprops={"facecolor": colour, "alpha": 0.6},
+                medianprops={"color": "black"},
+                meanprops={
+                    "marker": "D",
+                    "markerfacecolor": "white",
+                    "markeredgecolor": "black",
+                    "markersize": 5,
+                },
+                flierprops={"markersize": 3},
+            )
+    ax.set_xticks(range(len(METHODS)), METHODS)
+    ax.set(xlim=(-0.6, len(METHODS) - 0.4), ylim=(-0.05, 1.05))
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def box_figures(source: Path) -> dict[str, Figure]:
+    """One figure for each covariance, from a study's folder or its replicates.csv."""
+    try:
+        table = replicate_table(source) if source.is_dir() else pd.read_csv(source)
+        parts = list(table.groupby("correlation"))
+        figures = {
+            f"_ar{rho:g}" * (len(parts) > 1): box_figure(part, part["fdr"].iloc[0]) for rho, part in parts
+        }
+    except (OSError, KeyError, pd.errors.ParserError) as error:
+        raise InputError(f"{source} is not a study's folder or its replicates.csv ({error}).") from None
+    if not figures:
+        raise InputError(f"{source} has no replicates of the simulated arms.")
+    return figures
