@@ -49,18 +49,26 @@ def replicate(scenario: Scenario, method: str, seed: int) -> dict[str, float]:
 
 
 def rows(scenarios: list[tuple[str, Scenario]], methods: list[str], seeds: int) -> Iterator[list[object]]:
+    """Power, with the number of seeds and the CPU time of one. Methods not asked for show what is stored."""
+    chosen = ["CPF", *methods]
     for name, scenario in scenarios:
-        tables = {
-            m: resumed(f"peers {name} {m}", seeds, partial(replicate, scenario, m)) for m in ["CPF", *methods]
-        }
-        cells = [f"{mean_and_error(t['power'])} ({t['seconds'].mean():.1f} s)" for t in tables.values()]
-        yield [name, seeds, *cells]
+        tables = [
+            resumed(
+                f"peers {name} {method}", seeds * (method in chosen), partial(replicate, scenario, method)
+            )
+            for method in ["CPF", *PEERS]
+        ]
+        cells = [
+            f"{mean_and_error(t['power'])} ({len(t)}; {t['seconds'].mean():.1f} s)" if len(t) else ""
+            for t in tables
+        ]
+        yield [name, *cells]
 
 
 def main() -> None:
     options = arguments(__doc__, PEERS, seeds=5)
     scenarios = picked(RUNNABLE, options.rows)
-    print_table(["Setting", "Seeds", "CPF", *options.parts], rows(scenarios, options.parts, options.seeds))
+    print_table(["Setting", "CPF", *PEERS], rows(scenarios, options.parts, options.seeds))
 
 
 if __name__ == "__main__":

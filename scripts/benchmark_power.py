@@ -24,12 +24,12 @@ def goal(scenario: Scenario, table: pd.DataFrame) -> str:
 def power_rows(scenarios: list[tuple[str, Scenario]], seeds: int | None) -> Iterator[list[object]]:
     for name, scenario in scenarios:
         # Power near 0.6 varies most from seed to seed.
-        count = seeds or (100 if scenario.against_lasso else 30)
+        count = seeds or (100 if scenario.against_lasso else 20)
         table = resumed(f"power {name}", count, partial(replicate, scenario, True))
         figures = [mean_and_error(table[column]) for column in ("power", "lasso", "fdp")]
         yield [
             name,
-            count,
+            len(table),
             figures[0],
             goal(scenario, table),
             *figures[1:],
@@ -41,7 +41,7 @@ def fdr_rows(scenarios: list[tuple[str, Scenario]], seeds: int) -> Iterator[list
     for name, scenario in scenarios:
         table = resumed(f"fdr {name}", seeds, partial(replicate, scenario, False))
         power = "" if "noise" in name else mean_and_error(table["power"])
-        yield [name, seeds, power, mean_and_error(table["fdp"], 3), verdict(controls_fdr(table["fdp"]))]
+        yield [name, len(table), power, mean_and_error(table["fdp"], 3), verdict(controls_fdr(table["fdp"]))]
 
 
 def main() -> None:

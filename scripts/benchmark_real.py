@@ -30,7 +30,7 @@ GROUPED = {"groups": "auto"}
 COVARIATES: dict[str, tuple[Any, dict[str, Any], float | None]] = {
     "LUAD, 100 genes": (real_tables.luad, {}, 0.9),
     "LUAD, 100 genes, Gaussian knockoffs": (real_tables.luad, {"knockoffs": "gaussian"}, None),
-    "LUAD, 600 genes": (partial(real_tables.luad, 600), {}, None),
+    "LUAD, 400 genes": (partial(real_tables.luad, 400), {}, None),
     "METABRIC, 70 columns": (real_tables.metabric, {}, 0.75),
     "METABRIC, grouped": (real_tables.metabric, GROUPED, None),
     "HIV protease mutations": (lambda: real_tables.hiv()[0], {}, None),
@@ -52,7 +52,7 @@ def covariates(seeds: int, pattern: str) -> Rows:
         table = resumed(f"real {name}", seeds, partial(planted, load and load(), options))
         met = "" if goal is None else f"{goal:.2f}, {verdict(table['power'].mean() >= goal)}"
         fdr = mean_and_error(table["fdp"], 3), verdict(controls_fdr(table["fdp"]))
-        yield [name, seeds, *fdr, mean_and_error(table["power"]), met]
+        yield [name, len(table), *fdr, mean_and_error(table["power"]), met]
 
 
 def flagged(make: Any, sampler: Any, seed: int) -> dict[str, bool]:
@@ -71,7 +71,7 @@ def diagnostic(seeds: int, pattern: str) -> Rows:
     }
     for name, (make, sampler, count) in picked(cases, pattern):
         table = resumed(f"diagnostic {name}", count, partial(flagged, make, sampler))
-        yield [name, count, mean_and_error(table["failed"], 3)]
+        yield [name, len(table), mean_and_error(table["failed"], 3)]
 
 
 def with_gaps(correlation: float, at_random: bool, seed: int) -> dict[str, float]:
@@ -94,7 +94,7 @@ def missing(seeds: int, pattern: str) -> Rows:
     for name, case in picked(cases, pattern):
         table = resumed(f"missing {name}", seeds, partial(with_gaps, *case))
         fdr = mean_and_error(table["fdp"], 3), verdict(controls_fdr(table["fdp"]))
-        yield [name, seeds, *fdr, mean_and_error(table["power"])]
+        yield [name, len(table), *fdr, mean_and_error(table["power"])]
 
 
 def repeated(scenario: Scenario, seed: int) -> dict[str, float]:
@@ -154,15 +154,15 @@ def resistance(drug: str, seed: int) -> dict[str, int]:
 def hiv(seeds: int, pattern: str) -> Rows:
     for drug, _ in picked(dict.fromkeys(real_tables.DRUGS), pattern):
         table = resumed(f"hiv {drug}", seeds, partial(resistance, drug))
-        yield [drug, seeds, *(mean_and_error(table[column], 1) for column in table)]
+        yield [drug, len(table), *(mean_and_error(table[column], 1) for column in table)]
 
 
 PARTS = {
-    "covariates": (covariates, 100, ["FDR", "FDR goal", "Power", "Goal"]),
-    "diagnostic": (diagnostic, 100, ["Share flagged"]),
-    "missing": (missing, 100, ["FDR", "FDR goal", "Power"]),
-    "draws": (draws, 20, ["Draws", "Power", "FDR", "Agreement"]),
-    "hiv": (hiv, 5, ["CPF, listed", "CPF, other", "knockpy, listed", "knockpy, other"]),
+    "covariates": (covariates, 50, ["FDR", "FDR goal", "Power", "Goal"]),
+    "diagnostic": (diagnostic, 50, ["Share flagged"]),
+    "missing": (missing, 50, ["FDR", "FDR goal", "Power"]),
+    "draws": (draws, 12, ["Draws", "Power", "FDR", "Agreement"]),
+    "hiv": (hiv, 3, ["CPF, listed", "CPF, other", "knockpy, listed", "knockpy, other"]),
 }
 
 

@@ -38,7 +38,7 @@ def picked(rows: dict[str, Any], pattern: str) -> list[tuple[str, Any]]:
 
 
 def resumed(name: str, seeds: int, run: Callable[[int], dict[str, Any]]) -> pd.DataFrame:
-    """One row of `run(seed)` for each seed from 0. Tuning used seeds from 1,000."""
+    """One row of `run(seed)` for each seed from 0, and any more that are stored. Tuning used seeds from 1,000."""
     path = FOLDER / (re.sub(r"\W+", "_", name) + ".jsonl")
     path.parent.mkdir(parents=True, exist_ok=True)
     lines = path.read_text().splitlines(keepends=True) if path.exists() else []
@@ -48,7 +48,7 @@ def resumed(name: str, seeds: int, run: Callable[[int], dict[str, Any]]) -> pd.D
         done.append(json.dumps(run(seed)) + "\n")
         with path.open("a") as file:
             file.write(done[-1])
-    return pd.DataFrame(map(json.loads, done[:seeds]))
+    return pd.DataFrame(map(json.loads, done))
 
 
 def selection(X: Any, y: Any, truth: list[Any], seed: int, **options: Any) -> Result:
