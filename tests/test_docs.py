@@ -1,0 +1,56 @@
+"""The manual's examples run as they are printed, and its links lead somewhere."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from cpf_torch.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+
+
+def run_examples(page):
+    """Run the Python blocks and the cpf commands in order. Returns what Python defined."""
+    names = {}
+    for language, code in re.findall(r"```(python|bash)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        for command in re.findall(r"(?:^|&& )cpf (.*)", code, re.MULTILINE):
+            main(shlex.split(command, comments=True))
+    return names
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_readme():
+    selected = run_examples("README.md")["result"].selected
+    assert {"bmi", "crp", "marker_7", "marker_12", "marker_21", "stage"} <= set(selected)
+    assert Path("cpf_results/report.html").exists()
+
+
+def test_walkthrough(shared_data):
+    shutil.copy(shared_data / "pbc.csv", ".")
+    assert run_examples("docs/walkthrough.md")["result"].table.nlargest(2, "W").feature.tolist() == ["bili", "age"]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_own_model():
+    names = run_examples("docs/own_model.md")
+    assert set(names["result"].selected) >= set(range(5)) and names["survival"].shape == (400, 2)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
