@@ -1,6 +1,7 @@
 # Every key of config.yaml may be given too, and then applies to each arm.
 defaults:
   - config
+  - data/table # so that a table's keys are accepted too; each arm is composed afresh
   - _self_
 
 arms: paper # the paper's eight, or a list of experiments

@@ -9,7 +9,7 @@ import pytest
 
 from cpf_torch import InputError, TrainingError, load
 from cpf_torch.console import analyse
-from cpf_torch.data.simulate import ARMS
+from cpf_torch.data.simulate import ARMS, simulate
 from cpf_torch.experiment import Experiment
 from cpf_torch.study import drawing, figures
 from cpf_torch.study.job import arm_configs, run_job
@@ -124,3 +124,12 @@ def test_an_application_splits_its_rows_and_reports_both_thresholds(shared_data)
     result = analyse(*luad.replicate(0), "")
     assert result.fit["rows"] == round(0.3 * 552) and len(result.W) == 100
     assert list(result.simulation["methods"]) == ["LCD", "LCD+", "CPF", "CPF+"]
+
+
+def test_a_study_takes_a_table_and_counts_its_selections(tmp_path):
+    data = simulate("continuous_linear", 200, 12, 6)
+    pd.DataFrame(data.X).add_prefix("=x").assign(**{"V-9": data.signal}).to_csv(tmp_path / "a.csv", index=False)
+    keys = ["arms=residential", "data.path=a.csv", "model=sparse", "replicates=2", "output_dir=out"]
+    subprocess.run([sys.executable, "-m", "cpf_torch.study", *keys], cwd=tmp_path, check=True)
+    counts = pd.read_csv(tmp_path / "out" / "selections.csv").query("method == 'CPF+' and selected == 2")
+    assert set(counts.feature) >= {f"'=x{j}" for j in data.truth}
