@@ -16,7 +16,9 @@ PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 def run_examples(page):
     """Run the Python blocks and the cpf commands in order. Returns what Python defined."""
     names = {}
-    for language, code in re.findall(r"```(python|bash)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
+    for language, code in re.findall(
+        r"```(python|bash)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL
+    ):
         if language == "python":
             exec(code, names)
         for command in re.findall(r"(?:^|&& )cpf (.*)", code, re.MULTILINE):
@@ -37,7 +39,10 @@ def test_readme():
 
 def test_walkthrough(shared_data):
     shutil.copy(shared_data / "pbc.csv", ".")
-    assert run_examples("docs/walkthrough.md")["result"].table.nlargest(2, "W").feature.tolist() == ["bili", "age"]
+    assert run_examples("docs/walkthrough.md")["result"].table.nlargest(2, "W").feature.tolist() == [
+        "bili",
+        "age",
+    ]
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -53,4 +58,6 @@ def test_links(page):
         assert linked.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+            ]

@@ -35,7 +35,14 @@ def slopes_figure(result: Result) -> Figure:
         label = None if j else f"slopes at {J} percentiles"
         ax.plot([q - half, q + half], [height - half * slope, height + half * slope], color=RED, label=label)
         ax.plot(q, height, "o", color=RED, markersize=4)
-        ax.annotate(f"{slope:z.1f}", (q, height), (0, 12), textcoords="offset points", ha="center", color=RED)
+        ax.annotate(
+            f"{slope:z.1f}",
+            (q, height),
+            (-6 * np.clip(slope, -2, 2), 12),
+            textcoords="offset points",
+            ha="center",
+            color=RED,
+        )
     ax.set(xlabel="x", ylabel="predicted y", title="Slopes that cancel in a line add up in the CPF")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(loc="upper center", frameon=False)

@@ -128,7 +128,9 @@ def test_an_application_splits_its_rows_and_reports_both_thresholds(shared_data)
 
 def test_a_study_takes_a_table_and_counts_its_selections(tmp_path):
     data = simulate("continuous_linear", 200, 12, 6)
-    pd.DataFrame(data.X).add_prefix("=x").assign(**{"V-9": data.signal}).to_csv(tmp_path / "a.csv", index=False)
+    pd.DataFrame(data.X).add_prefix("=x").assign(**{"V-9": data.signal}).to_csv(
+        tmp_path / "a.csv", index=False
+    )
     keys = ["arms=residential", "data.path=a.csv", "model=sparse", "replicates=2", "output_dir=out"]
     subprocess.run([sys.executable, "-m", "cpf_torch.study", *keys], cwd=tmp_path, check=True)
     counts = pd.read_csv(tmp_path / "out" / "selections.csv").query("method == 'CPF+' and selected == 2")
