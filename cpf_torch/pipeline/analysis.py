@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from cpf_torch.errors import TrainingError
 from cpf_torch.knockoffs import Diagnostics
+from cpf_torch.knockoffs.columns import expand_categories, standardise_
 from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.models.choice import as_learner
 from cpf_torch.models.learners import Fit, Task
@@ -67,10 +68,9 @@ class Analysis:
         Z = design.Z.T[:, rows.to(design.Z.device)].T
         return Task(Z, self.outcome.subset(rows), seed, start and start.subset(rows))
 
-    def _lasso(self, design: Design, task: Task, one_split: bool = False) -> Lasso:
-        free, progress = design.free, self.settings.progress
+    def _lasso(self, design: Design, task: Task) -> Lasso:
         return fit_lasso(
-            task.Z, task.outcome, seed=task.seed, free=free, one_split=one_split, progress=progress
+            task.Z, task.outcome, seed=task.seed, free=design.free, progress=self.settings.progress
         )
 
     def _statistic(self, design: Design, draw: int, fit: Fit | None) -> tuple[Tensor, Fit | None]:
@@ -157,12 +157,18 @@ class Analysis:
                 share = min(0.2, fit_check.MOST_ROWS / len(self.outcome))
                 held_out, fit = fit_check.hold_out(self.outcome, share, generator), None
         task, rows = self.task(self.design, 0, held_out), held_out.nonzero()[:, 0]
-        fits: dict[str, Any] = {}
+        Z, etas = self.design.Z[rows], {}
         if self.uses_model:
-            fits["model"] = (fit or self.learner.fit(task, self.settings.progress)).eta
-        fits["lasso"] = lasso or self._lasso(self.design, task, one_split=self.test_rows is None)
-        fits["constant"] = lambda Z: task.outcome.null_eta().expand(len(Z), -1)
-        return fit_check.compare(self.design.Z[rows], self.outcome.subset(rows), fits, generator)
+            etas["model"] = (fit or self.learner.fit(task, self.settings.progress)).eta(Z)
+        one_split, free = self.test_rows is None, self.design.free
+        if self.uses_model and self.learner.scaling != "standard":
+            # On normal scores the lasso would lose the effects that are linear in a column's own units.
+            own, source = expand_categories(self.covariates.X, self.covariates.levels)
+            own, free, lasso = standardise_(own).float(), self.covariates.groups[source] == ADJUST, None
+            Z, task = own[rows], replace(task, Z=own[(~held_out).nonzero()[:, 0]])
+        lasso = lasso or fit_lasso(task.Z, task.outcome, seed=task.seed, free=free, one_split=one_split)
+        etas |= {"lasso": lasso(Z), "constant": task.outcome.null_eta().expand(len(Z), -1)}
+        return fit_check.compare(self.outcome.subset(rows), etas, generator)
 
     def _worth_a_curve(self, result: Result) -> list[int]:
         """The positions of the selected features, and of the next best, which another target may select."""

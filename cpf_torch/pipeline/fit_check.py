@@ -1,6 +1,5 @@
 """The check that the paper asks for: the model's held-out fit beside the lasso's and a constant's."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,27 +21,30 @@ def hold_out(outcome: Outcome, fraction: float, generator: torch.Generator) -> T
 
 
 def compare(
-    Z: Tensor, outcome: Outcome, fits: dict[str, Callable[[Tensor], Tensor]], generator: torch.Generator
+    outcome: Outcome, etas: dict[str, Tensor], generator: torch.Generator
 ) -> tuple[dict[str, Any], list[str]]:
-    """The metrics of each fit on held-out rows Z, and a warning if the model's are poor."""
-    outcome, etas = outcome.to("cpu"), {name: eta(Z).cpu() for name, eta in fits.items()}
-    report: dict[str, Any] = {"rows": len(Z), **{name: outcome.metrics(eta) for name, eta in etas.items()}}
+    """The metrics of each fit's predictions for held-out rows, and a warning if the model's are poor."""
+    outcome, etas = outcome.to("cpu"), {name: eta.cpu() for name, eta in etas.items()}
+    report: dict[str, Any] = {
+        "rows": len(outcome),
+        **{name: outcome.metrics(eta) for name, eta in etas.items()},
+    }
     main = "model" if "model" in etas else "lasso"
     metric = next(iter(report[main]))
 
     def figures(other: str) -> str:
-        return f"{metric} {report[main][metric]:.4g} against {report[other][metric]:.4g}, on {len(Z):,} rows"
+        return f"{metric} {report[main][metric]:.4g} against {report[other][metric]:.4g}, on {len(outcome):,} rows"
 
     def lead(other: str, rows: Tensor) -> float:
         part = outcome.subset(rows)
         return part.score(etas[main][rows]) - part.score(etas[other][rows])
 
     def standard_error(other: str) -> float:
-        resamples = torch.randint(len(Z), (RESAMPLES, len(Z)), generator=generator)
+        resamples = torch.randint(len(outcome), (RESAMPLES, len(outcome)), generator=generator)
         leads = np.array([lead(other, rows) for rows in resamples])
         return float(leads[np.isfinite(leads)].std()) if np.isfinite(leads).any() else np.inf
 
-    every = torch.arange(len(Z))
+    every = torch.arange(len(outcome))
     over_constant, over_lasso = lead("constant", every), lead("lasso", every)
     if not np.isfinite(over_constant):
         return report, ["The fit could not be checked: the held-out rows have too few events or classes."]

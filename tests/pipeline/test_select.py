@@ -216,3 +216,8 @@ def test_calibration_measures_power_and_sees_invalid_knockoffs(X):
 def test_cuda_finds_what_the_cpu_does(X, y, knockoffs):
     on_cpu, on_cuda = (select(X, y, knockoffs=knockoffs, device=device) for device in ("cpu", "cuda"))
     np.testing.assert_allclose(on_cuda.W[:6], on_cpu.W[:6], rtol=0.2)
+
+
+def test_the_fit_checks_lasso_sees_the_columns_in_their_own_units(X):
+    y = np.exp(X[:, :3]) @ [1, -1, 1] + 0.1 * np.random.default_rng(1).normal(size=500)
+    assert select(np.exp(X), y).fit["lasso"]["mse"] == pytest.approx(0.01, rel=0.5)
