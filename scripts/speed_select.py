@@ -4,19 +4,21 @@ import multiprocessing
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from replicates import power_and_fdp
+from scenarios import three_classes
 from timing import Row, limit_row, mean_and_error
 
 from cpf_torch import cpf, select
 from cpf_torch.data.simulate import simulate
 from cpf_torch.models import MLP
 
-OUTCOMES = ("continuous", "binary", "cox", "competing")
+OUTCOMES = ("continuous", "binary", "multiclass", "cox", "competing")
 
 
 def _memory(field: str) -> float:
@@ -26,10 +28,11 @@ def _memory(field: str) -> float:
 
 
 def one_select(arm: str, N: int, p: int, seed: int) -> dict[str, float]:
-    data = simulate(arm, N, p, seed=seed)
+    data = simulate(arm.replace("multiclass", "binary"), N, p, seed=seed)
+    y = three_classes(data.signal, np.random.default_rng(seed)) if "multiclass" in arm else data.y
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        result = select(data.X, data.y, seed=seed, progress=False)
+        result = select(data.X, y, seed=seed, progress=False)
     return {
         "seconds": time.perf_counter() - start,
         "GB": _memory("VmHWM"),
@@ -38,8 +41,8 @@ def one_select(arm: str, N: int, p: int, seed: int) -> dict[str, float]:
 
 
 def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(work, arguments)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
 
 
 def whole(repeats: int) -> Iterator[Row]:

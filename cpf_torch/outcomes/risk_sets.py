@@ -92,10 +92,14 @@ class RiskSets:
         """(m, E): the risk-weighted mean of each column of `basis` (N, m) in each risk set."""
         risk = self._log_risk(eta).exp()
         totals = self._over_risk_sets(risk)
-        columns = basis.index_select(0, self.order).T.contiguous()
-        # A few columns at a time, to keep the float64 sums in the cache.
-        parts = columns.split(max(1, 2**16 // len(risk)))
-        return torch.cat([(self._over_risk_sets(part * risk) / totals).to(basis.dtype) for part in parts])
+        means = basis.new_empty(basis.shape[1], len(totals))
+        # A few columns at a time, to make no whole copy and to keep the float64 sums in the cache.
+        count = max(1, 2**16 // len(risk))
+        for block, outputs in zip(basis.split(64, 1), means.split(64), strict=True):
+            columns = block.index_select(0, self.order).T.contiguous()
+            for part, output in zip(columns.split(count), outputs.split(count), strict=True):
+                output.copy_(self._over_risk_sets(part * risk) / totals)
+        return means
 
     def log_baseline(self, eta: Tensor, times: Tensor) -> Tensor:
         """log H0(t), the cumulative baseline hazard at eta = 0, at each of `times`."""

@@ -15,6 +15,9 @@ from cpf_torch.outcomes import Outcome
 from cpf_torch.progress import progress_bar
 
 MAX_STEPS = 30
+MAX_MULTICLASS_STEPS = (
+    10  # borderline terms then flicker in and out for good, and the clear ones have settled
+)
 SWEEPS = 3
 LEAST_RATE = 1e-3
 CANDIDATES = 28  # inputs on trial at a time, beside those in the model
@@ -54,7 +57,7 @@ class SparseFit:
         """Step until a thorough search and the step after it change nothing."""
         settled = False
         with progress_bar("Fitting SparseNet", show=progress) as bar:
-            for step in range(MAX_STEPS):
+            for step in range(MAX_STEPS if self.outcome.n_outputs == 1 else MAX_MULTICLASS_STEPS):
                 thorough = settled or step in (0, 3, 7, 15)
                 self._choose_terms(thorough)
                 settled = self._newton_step()
@@ -163,7 +166,8 @@ class SparseFit:
 
     def _trusted_rate(self, eta: Tensor, change: Tensor, descent: float, length: float) -> float:
         """The share of a step over which the loss falls about as its quadratic predicts."""
-        loss, rate = float(self.likelihood.loss(eta)), 1.0
+        # The information leaves out terms across classes, which can double the curvature, so go half way.
+        loss, rate = float(self.likelihood.loss(eta)), 1 / min(2, self.outcome.n_outputs)
         while rate > LEAST_RATE:
             if self.likelihood.loss(eta + rate * change) <= loss + rate * (descent + 0.75 * length) + 0.01:
                 break
