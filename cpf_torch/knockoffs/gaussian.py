@@ -41,7 +41,7 @@ class GaussianSampler:
         method: str = "maxent",
     ) -> None:
         self.covariance = None if covariance is None else checked_covariance(covariance, "covariance")
-        self.mean = mean if mean is None or isinstance(mean, Tensor) else torch.tensor(np.asarray(mean))
+        self.mean = mean if mean is None or isinstance(mean, Tensor) else torch.tensor(np.array(mean))
         self.method = check_method(method)
 
     def fit(

@@ -74,7 +74,7 @@ def check_method(method: str) -> str:
 
 def checked_covariance(matrix: Tensor | np.ndarray, argument: str) -> Tensor:
     """A float64 copy of a symmetric matrix with a positive diagonal."""
-    C = (matrix.detach() if isinstance(matrix, Tensor) else torch.tensor(np.asarray(matrix))).double()
+    C = (matrix.detach() if isinstance(matrix, Tensor) else torch.tensor(np.array(matrix))).double()
     if C.ndim != 2 or C.shape[0] != C.shape[1] or not len(C):
         raise InputError(f"{argument} must be a square matrix, but has shape {tuple(C.shape)}.")
     if not C.isfinite().all() or (C.diagonal() <= 0).any():

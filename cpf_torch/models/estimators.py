@@ -43,7 +43,7 @@ class EstimatorLearner(Learner):
         def predict(rows: Tensor) -> Tensor:
             x = rows.cpu().numpy()
             M = _probabilities(estimator, x, outcome) if is_classifier(estimator) else estimator.predict(x)
-            return torch.tensor(M, dtype=torch.float64, device=rows.device).view(len(x), -1)
+            return torch.tensor(np.array(M), dtype=torch.float64, device=rows.device).view(len(x), -1)
 
         return Fit(predict, lambda rows: outcome.eta_from(predict(rows)), prediction=prediction)
 

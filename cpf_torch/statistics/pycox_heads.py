@@ -70,9 +70,9 @@ def _log_baseline(model: Any, times: Times) -> Tensor:
             raise InputError("The Cox model has no baseline hazard. Call its compute_baseline_hazards first.")
         with torch.random.fork_rng(devices=[]):  # its DataLoader draws a seed
             hazards = model.compute_baseline_hazards(set_hazards=False)
-    grid = torch.tensor(hazards.index.to_numpy())
-    observed = grid if training_data is None else torch.tensor(training_data.to_numpy()[1][0])
-    cumulative = F.pad(torch.tensor(hazards.to_numpy(np.float64)).cumsum(0), (1, 0))
+    grid = torch.tensor(hazards.index.to_numpy(copy=True))  # pandas may give a reversed view
+    observed = grid if training_data is None else torch.tensor(training_data.to_numpy()[1][0].copy())
+    cumulative = F.pad(torch.tensor(hazards.to_numpy(np.float64, copy=True)).cumsum(0), (1, 0))
     baseline = cumulative[_steps_passed(grid, observed, times)]
     if baseline.max() == 0:
         raise InputError("No event precedes any of times, so S(t) is 1 for every row. Give later times.")
