@@ -126,5 +126,6 @@ def _quadratic_lasso(
             check_input=False,
             tol=1e-7,
             max_iter=300,
+            random_state=0,  # unused by cyclic descent, but otherwise drawn from the global generator
         )
     return torch.from_numpy(solution[:, 0]).to(start) / weights

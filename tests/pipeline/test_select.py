@@ -57,7 +57,14 @@ def test_the_fdr_holds_on_correlated_columns_with_gaps():
 @pytest.mark.parametrize("model", ["sparse", lambda d, k: nn.Sequential(nn.Dropout(0.1), nn.LazyLinear(k))])
 def test_one_seed_fixes_everything_and_nothing_else_changes(X, y, model):
     def state():
-        return repr((random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()))
+        return repr(
+            (
+                random.getstate(),
+                np.random.get_state()[1].tolist(),
+                np.random.get_state()[2],
+                torch.get_rng_state().tolist(),
+            )
+        )
 
     X, y = X[:100], y[:100]
     before, inputs = state(), (X.copy(), y.copy())
