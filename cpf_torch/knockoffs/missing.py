@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cpf_torch.knockoffs.columns import regression_columns
-from cpf_torch.knockoffs.partners import choose_partners, nearest_columns
+from cpf_torch.knockoffs.partners import choose_partners, nearest_columns, neighbours
 
 ROUNDS = 4
 DONORS = 10
@@ -30,8 +30,7 @@ def complete(X: Tensor, levels: list[int], generator: torch.Generator) -> Tensor
         nearest = nearest_columns(columns)
         for j in incomplete:
             known, unknown = np.flatnonzero(~gaps[:, j]), np.flatnonzero(gaps[:, j])
-            near = nearest[places[j]].unique()
-            near = near[~torch.isin(near, places[j])]
+            near = neighbours(nearest, places[j])
             prediction = _predict(columns[torch.cat([near, places[j]])], len(near), known)
             order = known[np.argsort(prediction[known] + 1e-9 * rng.standard_normal(len(known)))]
             # Among equal predictions, any row is as near as any other.
@@ -72,8 +71,7 @@ def blank(
     source = torch.repeat_interleave(torch.tensor([len(place) for place in places], device=X.device))
     X, X_tilde, copied = X.clone(), X_tilde.clone(), torch.zeros_like(missing)
     for j in missing.any(0).nonzero()[:, 0].tolist():
-        near = nearest[places[j]].unique()
-        near = near[source[near] != j]
+        near = neighbours(nearest, places[j])
         partners = near[choose_partners(columns[near], columns[places[j]], 2)]
         chosen = columns[torch.cat([partners, places[j]])]
         precision = torch.linalg.inv(chosen @ chosen.T + 1e-6 * torch.eye(len(chosen)).to(chosen))

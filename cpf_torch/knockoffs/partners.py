@@ -38,6 +38,12 @@ def nearest_columns(columns: Tensor) -> Tensor:
     return torch.cat(found)
 
 
+def neighbours(nearest: Tensor, own: Tensor) -> Tensor:
+    """The columns that `nearest_columns` lists for any of `own`, less those themselves."""
+    near = nearest[own].unique()
+    return near[~torch.isin(near, own)]
+
+
 def choose_partners(candidates: Tensor, targets: Tensor, searched: int) -> list[int]:
     """Positions among `candidates`, by forward selection at a level that pays for `searched` columns."""
     stride, count = -(-targets.shape[1] // MOST_ROWS), len(candidates)

@@ -7,7 +7,7 @@ from torch import Tensor
 from cpf_torch.knockoffs.columns import regression_columns, two_valued
 from cpf_torch.knockoffs.conditionals import draw_levels, draw_ordered
 from cpf_torch.knockoffs.one_hot import one_hot_blocks
-from cpf_torch.knockoffs.partners import choose_partners, explained, nearest_columns, unit_rows
+from cpf_torch.knockoffs.partners import choose_partners, explained, nearest_columns, neighbours, unit_rows
 from cpf_torch.knockoffs.ridge import LEAST_PENALTY, GrowingRidge, likeliest_penalty
 from cpf_torch.knockoffs.s_matrix import NO_VARIANCE, ridged_cholesky
 from cpf_torch.knockoffs.sampler import check_covariates, column_layout, group_members
@@ -63,7 +63,7 @@ class FittedSequential:
         if len(X) < AMPLE_ROWS * len(self.columns):
             examples = []
             for own in map(self._places, self.members[:: -(-len(self.members) // EXAMPLES)]):
-                near = self._near(own)
+                near = neighbours(self.nearest, own)
                 examples.append((own, near[self._partners(self.columns[near], self.columns[own])]))
             self.penalty = max(self.penalty, CAUTION * likeliest_penalty(self.columns, examples))
         self.description = (
@@ -73,10 +73,6 @@ class FittedSequential:
 
     def _places(self, group: list[int]) -> Tensor:
         return torch.cat([self.places[j] for j in group])
-
-    def _near(self, own: Tensor) -> Tensor:
-        near = self.nearest[own].unique()
-        return near[~torch.isin(near, own)]
 
     def _partners(self, candidates: Tensor, targets: Tensor) -> list[int]:
         return choose_partners(candidates, targets, len(self.columns))
@@ -93,7 +89,7 @@ class FittedSequential:
                 group = self.members[number]
                 if len(group) == 1 and self.copies[group[0]]:
                     continue
-                near = self._near(own := self._places(group))
+                near = neighbours(self.nearest, own := self._places(group))
                 near = torch.cat([near, knockoff_of[near][knockoff_of[near] >= 0]])
                 candidates = model.columns[near]
                 partners = self._partners(candidates, self.columns[own])

@@ -75,9 +75,7 @@ class Replicate:
             raise InputError(
                 f"validation_fraction sets aside {count} of {rows} rows. Each part needs at least two."
             )
-        by_stratum = outcome.folds(rows, self.generator).argsort()
-        held_out = torch.zeros(rows, dtype=torch.bool)
-        held_out[by_stratum[(2 * torch.arange(count) + 1) * rows // (2 * count)]] = True
+        held_out = outcome.hold_out(self.schedule.validation_fraction, self.generator)
         if isinstance(outcome, TimeToEvent):
             events = held_out[outcome.of_interest.cpu()]
             if events.all() or not events.any():

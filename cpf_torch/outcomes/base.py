@@ -78,6 +78,14 @@ class Outcome(ABC):
         by_stratum = shuffled[self.strata().cpu()[shuffled].argsort(stable=True)]
         return by_stratum.argsort() % count
 
+    def hold_out(self, fraction: float, generator: torch.Generator) -> Tensor:
+        """A mask of that share of the rows, with classes or events in proportion. On the CPU."""
+        rows, count = len(self), round(fraction * len(self))
+        by_stratum = self.folds(rows, generator).argsort()
+        mask = torch.zeros(rows, dtype=torch.bool)
+        mask[by_stratum[(2 * torch.arange(count) + 1) * rows // (2 * count)]] = True
+        return mask
+
     def null_eta(self) -> Tensor:
         """The best constant eta, of shape (n_outputs,), in float64."""
         return self.targets[0].new_zeros(self.n_outputs, dtype=torch.float64)

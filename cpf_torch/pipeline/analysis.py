@@ -44,9 +44,7 @@ class Analysis:
         self.notices = self.problem.notices + knockoff_notices(self.sampler, self.covariates)
         self.test_rows = None
         if settings.test_fraction:
-            self.test_rows = fit_check.hold_out(
-                self.outcome, settings.test_fraction, settings.generator("test")
-            )
+            self.test_rows = self.outcome.hold_out(settings.test_fraction, settings.generator("test"))
             self.notices.append(f"{int(self.test_rows.sum()):,} test rows were kept from every fit.")
         self.diagnostics: Diagnostics | None = None
         self.design = self._design(0)
@@ -155,7 +153,7 @@ class Analysis:
                 )
             else:
                 share = min(0.2, fit_check.MOST_ROWS / len(self.outcome))
-                held_out, fit = fit_check.hold_out(self.outcome, share, generator), None
+                held_out, fit = self.outcome.hold_out(share, generator), None
         task, rows = self.task(self.design, 0, held_out), held_out.nonzero()[:, 0]
         Z, etas = self.design.Z[rows], {}
         if self.uses_model:

@@ -12,14 +12,6 @@ MOST_ROWS = 5000  # held out
 RESAMPLES = 30
 
 
-def hold_out(outcome: Outcome, fraction: float, generator: torch.Generator) -> Tensor:
-    """A mask of that share of the rows, with classes or events in proportion. On the CPU."""
-    rows, count = len(outcome), round(fraction * len(outcome))
-    mask = torch.zeros(rows, dtype=torch.bool)
-    mask[outcome.folds(rows, generator).argsort()[(2 * torch.arange(count) + 1) * rows // (2 * count)]] = True
-    return mask
-
-
 def compare(
     outcome: Outcome, etas: dict[str, Tensor], generator: torch.Generator
 ) -> tuple[dict[str, Any], list[str]]:
