@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 import torch
+from scipy.stats import norm
 
 from cpf_torch import Continuous, cpf
 from cpf_torch.models import SparseNet
 from cpf_torch.models.sparse.evidence import Evidence
+from cpf_torch.models.sparse.posterior import Posterior
 
 
 def signal(X):
@@ -56,6 +58,31 @@ def test_bayes_factors_equal_the_normal_marginal_likelihood():
     assert evidence.log_bayes_factors(rotated).item() == pytest.approx(float(with_term - without))
     mean = prior * (B.T @ torch.linalg.solve(identity + B * prior @ B.T, y))
     torch.testing.assert_close(evidence.posterior_mean(rotated, torch.ones(1, 1, 1))[0], mean)
+
+
+def linear_posterior(information, z_scores):
+    """Terms of one coefficient each, under a standard normal prior."""
+    ones = torch.ones(len(z_scores), 1, 1).double()
+    evidence = Evidence(information.diagonal().view(1, -1, 1, 1), ones, ones[0], ones[0, 0])
+    score = torch.tensor([z_scores]).double() * information.diagonal().sqrt()
+    return Posterior(0 * score[None], score, information[None], [evidence]), score[0]
+
+
+def test_faint_effects_of_independent_terms_equal_the_spike_and_slab_posterior():
+    posterior, score = linear_posterior(9 * torch.eye(4).double(), [0.0, 1.0, -2.0, 3.0])
+    (probability,) = posterior.update_faint([torch.full((4, 1, 1), np.log(0.25)).double()])
+    slab, spike = (norm.pdf(score / 9, scale=np.sqrt(prior + 1 / 9)) for prior in (1, 0))
+    expected = 0.25 * slab / (0.25 * slab + spike)
+    np.testing.assert_allclose(probability.flatten(), expected, rtol=1e-6)
+    np.testing.assert_allclose(posterior.effects.sum(0)[0], expected * score.numpy() / 10, rtol=1e-6)
+
+
+@pytest.mark.parametrize("update", ["update_clear", "update_faint"])
+def test_copies_of_a_term_share_one_effect(update):
+    posterior, score = linear_posterior(torch.full((2, 2), 99.0).double(), [10.0, 10.0])
+    (probability,) = getattr(posterior, update)([torch.full((2, 1, 1), -3.0).double()])
+    np.testing.assert_allclose(probability.flatten(), 0.5)
+    np.testing.assert_allclose(posterior.effects.sum(0)[0], score / 100 / 2)
 
 
 def test_its_fast_path_reads_nothing_back(X):

@@ -1,5 +1,7 @@
 """Bayes factors and posterior means of candidate terms, under a mixture of normal priors."""
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -23,6 +25,19 @@ class Evidence:
         self.posterior_variance = variances / (1 + signal_to_noise)  # (outputs, M, S, K, V)
         self.complexity = signal_to_noise.log1p().sum((0, 3))  # (M, S, V)
         self.parameters = (signal_to_noise / (1 + signal_to_noise)).sum((0, 3))
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients for each output."""
+        return self.shape[1] * self.shape[3]
+
+    def of(self, terms: Tensor) -> "Evidence":
+        """The same, for some of the terms."""
+        part = copy.copy(self)
+        part.rotation, part.posterior_variance = self.rotation[:, terms], self.posterior_variance[:, terms]
+        part.complexity, part.parameters = self.complexity[terms], self.parameters[terms]
+        part.shape = part.posterior_variance.shape[:-1]
+        return part
 
     def rotate(self, score: Tensor) -> Tensor:
         """(outputs, M K) scores to (outputs, M, S, K, 1) in the diagonal coordinates."""

@@ -9,20 +9,19 @@ from torch import Tensor
 from cpf_torch.errors import TrainingError
 from cpf_torch.models.sparse.basis import N_BASIS, expand, multiply
 from cpf_torch.models.sparse.evidence import Evidence
-from cpf_torch.models.sparse.posterior import N_SIZES, Family, Prior, sweep
+from cpf_torch.models.sparse.posterior import Posterior
+from cpf_torch.models.sparse.prior import N_SIZES, Prior
 from cpf_torch.models.sparse.search import CurveSearch, Product, ProductSearch, as_factors
 from cpf_torch.outcomes import Outcome
 from cpf_torch.progress import progress_bar
 
 MAX_STEPS = 30
-MAX_MULTICLASS_STEPS = (
-    10  # borderline terms then flicker in and out for good, and the clear ones have settled
-)
+MAX_MULTICLASS_STEPS = 10  # its half steps settle slowly, and later ones only move borderline terms
 SWEEPS = 3
 LEAST_RATE = 1e-3
 CANDIDATES = 28  # inputs on trial at a time, beside those in the model
 MAX_PRODUCTS = 96
-KEEP = 0.1  # the inclusion probability that keeps a term in the working set
+KEEP, KEEP_PRODUCT = 0.25, 0.01  # the probabilities that keep a curve, and a product, in the working set
 TOLERANCE = 0.3  # of a step's squared length, in standard errors, for each 1,000 rows
 RELATIVE_TOLERANCE = 1e-5  # of the fit's own squared length, which is huge when there is no noise
 
@@ -40,7 +39,7 @@ class SparseFit:
         self.inputs = torch.zeros(0, dtype=torch.long, device=z.device)  # those with a curve
         self.products: dict[Product, float] = {}  # each with its log prior
         self.curve_probability = self.product_probability = z.new_zeros(0)
-        self.effects = z.new_zeros(0, outcome.n_outputs, 0)  # (L, outputs, curve and product coefficients)
+        self.effects = z.new_zeros(1, outcome.n_outputs, 0)  # as in Posterior
         self.basis = z[:, :0]
         self.intercept = outcome.null_eta().to(z.dtype)
         self.parameters = 0.0
@@ -80,7 +79,7 @@ class SparseFit:
 
         ranked = self.product_probability.argsort(descending=True).tolist()
         old, probability = list(self.products), self.product_probability.tolist()
-        products = {old[t]: self.products[old[t]] for t in ranked if probability[t] > KEEP / 10}
+        products = {old[t]: self.products[old[t]] for t in ranked if probability[t] > KEEP_PRODUCT}
         if thorough:
             weight = (curvature / curvature.mean(0).clamp(min=1e-12)).mean(1).to(self.z.dtype)
             search = ProductSearch(self.z, residual, weight, self.curved)
@@ -94,7 +93,7 @@ class SparseFit:
 
     def _log_evidence_on_trial(self, promise: Tensor) -> Tensor:
         """Terms in the working set have absorbed part of their own residual, so go by their probability."""
-        return (self.curve_probability * len(promise) / 3).log()
+        return (self.curve_probability * len(promise) / self.prior.faint_effects).log()
 
     def _move_to(self, inputs: Tensor, products: dict[Product, float]) -> None:
         """Change the working set, carrying over the coefficients of the terms that stay."""
@@ -175,24 +174,28 @@ class SparseFit:
         return rate
 
     def _sweeps(self, score: Tensor, information: Tensor) -> Tensor:
-        evidence, effects = self._evidence(information), self.effects
-        product_priors = score.new_tensor(list(self.products.values()))[:, None, None]
+        """The effects, after the posterior and the prior have been updated in turn."""
+        evidence, no_products = self._evidence(information), score.new_zeros(0, 1, N_SIZES)
+        posterior = Posterior(self.effects, score, information, evidence)
         for _ in range(SWEEPS):
-            priors = [
-                (self.prior.curves - math.log(self.z.shape[1])).expand(len(self.inputs), -1, -1),
-                self.prior.products + product_priors,
-            ]
-            result = sweep(
-                effects, score, information, [Family(*pair) for pair in zip(evidence, priors, strict=False)]
-            )
-            curves, products = [*result.counts, score.new_zeros(0, 1, N_SIZES)][:2]
-            self.prior.learn(torch.cat([curves.sum(0), products.sum(0)]))
-            effects = result.effects
-        self.curve_probability, self.product_probability = curves.sum((1, 2)), products.sum((1, 2))
-        self.parameters = sum(
-            float((e.parameters * c).sum()) for e, c in zip(evidence, result.counts, strict=True)
-        )
-        return effects
+            log_priors = self._log_priors()
+            clear = posterior.update_clear(log_priors)
+            faint = posterior.update_faint([own + math.log(self.prior.faint_effects) for own in log_priors])
+            chances = [own.sum((1, 2), keepdim=True) for own in faint]
+            # Improbable terms are many, and would only echo the prior, so they count for less.
+            found = [a + b * chance for a, b, chance in zip(clear, faint, chances, strict=True)]
+            kinds = torch.cat([own.sum(0) for own in [*found, no_products][:2]])
+            self.prior.learn(kinds, int((torch.cat(chances) > 0.5).sum()))
+        counts = [a + b for a, b in zip(clear, faint, strict=True)]
+        self.curve_probability, self.product_probability = (c.sum((1, 2)) for c in [*counts, no_products][:2])
+        self.parameters = sum(float((e.parameters * c).sum()) for e, c in zip(evidence, counts, strict=True))
+        return posterior.effects
+
+    def _log_priors(self) -> list[Tensor]:
+        """That one effect is each term, shape and size: for the curves, and for any products."""
+        curves = (self.prior.curves - math.log(self.z.shape[1])).expand(len(self.inputs), -1, -1)
+        searches = curves.new_tensor(list(self.products.values()))[:, None, None]
+        return [curves, self.prior.products + searches] if self.products else [curves]
 
     def _fit_intercept(self, likelihood: Outcome) -> None:
         if likelihood.has_intercept:

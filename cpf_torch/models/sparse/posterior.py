@@ -1,101 +1,114 @@
-"""The sum-of-single-effects posterior (Wang, Sarkar, Carbonetto and Stephens) over a working set of terms.
+"""The posterior over a working set of terms, under the log likelihood score . b - b . information . b / 2.
 
-The fit is a sum of effects. Each effect is one term, or none, and is updated given the others, so
-correlated terms share an effect by their probabilities and never count it twice.
+The fit is a sum of single effects (Wang, Sarkar, Carbonetto and Stephens). Each effect is one term, or none,
+and is updated given the others, so correlated terms share an effect by their probabilities.
+
+A clear effect may be any term. Many such effects would all spread over the same faint terms and fit none of
+them fully, so each set of closely correlated terms has a faint effect of its own.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from cpf_torch.models.sparse.basis import SHAPES
 from cpf_torch.models.sparse.evidence import Evidence
 
-SPARE_EFFECTS = 6
-MAX_EFFECTS = 200
-N_SIZES = 6
-PRODUCT_SHARE = 0.05
-TERM_ODDS = 3.0  # that an effect is some term and not none
-SIZE_DECAY = 0.6  # from each size of effect to the next larger
-# Effects tend to be of one kind, so a kind's share grows faster than its count. Each keeps a least share.
-CONCENTRATION, LEAST_SHARE = 1.3, 0.005
+CLEAR_ODDS = 30.0  # that an effect is some term and not none
+MAX_CLEAR_EFFECTS = 200
+CLOSE_CORRELATION = 0.8
+
+# For each family of terms (curves, then any products), a value for each term, shape and size.
+ByFamily = list[Tensor]
 
 
-class Prior:
-    """How likely each shape and size of effect is. It is learnt from the effects found."""
-
-    def __init__(self, like: Tensor) -> None:
-        self.spreads = like.new_tensor([spread for _, spread in SHAPES.values()])
-        shares = [(1 - PRODUCT_SHARE) * share for share, _ in SHAPES.values()] + [PRODUCT_SHARE]
-        self.start = like.new_tensor(shares)
-        self.learn(like.new_zeros(len(shares), N_SIZES))
-
-    def learn(self, counts: Tensor) -> None:
-        """`counts` (shapes + 1, sizes) is the expected number of effects of each kind; products come last."""
-        shapes = (counts.sum(1) + self.start) ** CONCENTRATION
-        shapes = shapes / shapes.sum() + LEAST_SHARE
-        decay = SIZE_DECAY ** torch.arange(N_SIZES).to(counts)
-        sizes = counts.sum(0) + 2 * decay / decay.sum()
-        log_weights = (TERM_ODDS * shapes / shapes.sum()).log()[:, None] + (sizes / sizes.sum()).log()
-        self.curves, self.products = log_weights[:-1], log_weights[-1:]
-
-    def variances(self, information: float) -> Tensor:
-        """Effect variances, from what `information` can barely detect up to that of the whole outcome."""
-        least = 8 / information
-        ends = math.log10(least), math.log10(max(1.0, 8 * least))
-        return torch.logspace(*ends, N_SIZES, dtype=self.start.dtype, device=self.start.device)
-
-
-@dataclass
-class Family:
-    """Terms of one kind in the working set."""
-
+class _Set(NamedTuple):
+    family: int
+    terms: Tensor
+    coefficients: Tensor
     evidence: Evidence
-    log_prior: Tensor  # (M, S, V)
+    information: Tensor  # its rows
 
 
-@dataclass
-class Sweep:
-    """The effects after each has been updated once."""
+class Posterior:
+    """`effects` is (1 + L, outputs, coefficients): the sum of the faint effects, then each clear one."""
 
-    effects: Tensor  # (L, outputs, coefficients)
-    counts: list[Tensor]  # for each family, (M, S, V): the expected number of effects
+    def __init__(self, effects: Tensor, score: Tensor, information: Tensor, evidence: list[Evidence]) -> None:
+        self.faint, self.clear = effects[0].clone(), effects[1:]
+        self.score, self.information, self.evidence = score, information, evidence
+        self.sets, start = [], 0
+        for family, (own, part) in enumerate(zip(evidence, self._by_family(self.clear.sum(0)), strict=True)):
+            strength = own.log_bayes_factors(own.rotate(part)).flatten(1).logsumexp(1)
+            places = torch.arange(start, start + own.width, device=score.device).view(own.shape[1], -1)
+            for terms in _correlated_sets(information[:, places[:, :1], places[:, 0]].sum(0), strength):
+                chosen = places[terms].flatten()
+                self.sets.append(_Set(family, terms, chosen, own.of(terms), information[:, chosen]))
+            start += own.width
+
+    @property
+    def effects(self) -> Tensor:
+        return torch.cat([self.faint[None], self.clear])
+
+    def _unexplained(self, coefficients: Tensor) -> Tensor:
+        return self.score - (coefficients[:, None] @ self.information)[:, 0]
+
+    def _by_family(self, coefficients: Tensor) -> Sequence[Tensor]:
+        return self._unexplained(coefficients).split([evidence.width for evidence in self.evidence], 1)
+
+    def update_clear(self, log_priors: ByFamily) -> ByFamily:
+        """The expected numbers of clear effects. Those in doubt are dropped, and new ones are added."""
+        counts = [torch.zeros_like(log_prior) for log_prior in log_priors]
+        total, waiting, updated = self.effects.sum(0), list(self.clear), self.clear[:0]
+        while len(updated) < MAX_CLEAR_EFFECTS:
+            is_new = not waiting
+            if waiting:
+                total = total - waiting.pop(0)
+            effect, probabilities, log_odds = _single_effect(
+                self.evidence, self._by_family(total), log_priors
+            )
+            if log_odds >= math.log(CLEAR_ODDS):
+                counts = [count + own for count, own in zip(counts, probabilities, strict=True)]
+                total, updated = total + effect, torch.cat([updated, effect[None]])
+            elif is_new:
+                break
+        self.clear = updated
+        return counts
+
+    def update_faint(self, log_odds: ByFamily) -> ByFamily:
+        """The probabilities of faint effects, given their prior odds."""
+        counts, score = [torch.zeros_like(odds) for odds in log_odds], self._unexplained(self.clear.sum(0))
+        for family, terms, coefficients, evidence, information in self.sets:
+            self.faint[:, coefficients] = 0
+            own = score[:, coefficients] - (information @ self.faint[..., None])[..., 0]
+            effect, (probability,), _ = _single_effect([evidence], [own], [log_odds[family][terms]])
+            self.faint[:, coefficients], counts[family][terms] = effect, probability
+        return counts
 
 
-def sweep(effects: Tensor, score: Tensor, information: Tensor, families: list[Family]) -> Sweep:
-    """Update every effect under the log likelihood score . b - b . information . b / 2.
+def _single_effect(
+    evidence: list[Evidence], scores: Sequence[Tensor], log_priors: ByFamily
+) -> tuple[Tensor, ByFamily, Tensor]:
+    """One effect's posterior mean, the probabilities of its terms, and the log odds that it is any."""
+    rotated = [own.rotate(score) for own, score in zip(evidence, scores, strict=True)]
+    log_odds = [
+        own.log_bayes_factors(score) + log_prior
+        for own, score, log_prior in zip(evidence, rotated, log_priors, strict=True)
+    ]
+    log_total = torch.cat([odds.flatten() for odds in log_odds]).logsumexp(0)
+    normaliser = torch.nn.functional.softplus(log_total)  # its one is the weight of "no term"
+    probabilities = [(odds - normaliser).clamp(min=-30).exp() for odds in log_odds]
+    means = [own.posterior_mean(*parts) for own, *parts in zip(evidence, rotated, probabilities, strict=True)]
+    return torch.cat(means, dim=1), probabilities, log_total
 
-    Effects are added or dropped so that a few spare ones are left to find what the others miss.
-    """
-    widths = [family.evidence.shape[1] * family.evidence.shape[3] for family in families]
-    counts = [torch.zeros_like(family.log_prior) for family in families]
-    total, waiting, spare = effects.sum(0), list(effects), 0
-    updated: list[Tensor] = []
-    while waiting or (spare < SPARE_EFFECTS and len(updated) < MAX_EFFECTS):
-        if waiting:
-            total = total - waiting.pop(0)
-        unexplained = score - (total[:, None] @ information)[:, 0]
-        rotated = [
-            f.evidence.rotate(part) for f, part in zip(families, unexplained.split(widths, 1), strict=True)
-        ]
-        log_odds = [
-            f.evidence.log_bayes_factors(r) + f.log_prior for f, r in zip(families, rotated, strict=True)
-        ]
-        # The one in softplus is the weight of "no term".
-        log_total = torch.nn.functional.softplus(
-            torch.cat([odds.flatten() for odds in log_odds]).logsumexp(0)
-        )
-        if log_total < math.log(10):
-            spare += 1
-            if spare > SPARE_EFFECTS:
-                continue
-        means = []
-        for family, count, part, odds in zip(families, counts, rotated, log_odds, strict=True):
-            probability = (odds - log_total).clamp(min=-30).exp()
-            count += probability
-            means.append(family.evidence.posterior_mean(part, probability))
-        updated.append(torch.cat(means, dim=1))
-        total = total + updated[-1]
-    return Sweep(torch.stack(updated), counts)
+
+def _correlated_sets(covariance: Tensor, strength: Tensor) -> Iterator[Tensor]:
+    """The strongest term that is in no set yet starts one, with the free terms that are close to it."""
+    variance = covariance.diagonal()
+    close = covariance.square() > CLOSE_CORRELATION**2 * variance * variance[:, None]
+    free = torch.ones_like(close.fill_diagonal_(True)[0])
+    for term in strength.argsort(descending=True, stable=True).tolist():
+        if free[term]:
+            yield (close[term] & free).nonzero()[:, 0]
+            free &= ~close[term]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cpf_torch.models.sparse.basis import MAX_FACTORS, N_BASIS, NO_FACTOR, expand, multiply, parabola
 from cpf_torch.models.sparse.evidence import Evidence
-from cpf_torch.models.sparse.posterior import Prior
+from cpf_torch.models.sparse.prior import Prior
 
 N_BINS = 64
 CHUNK = 2**21  # entries
