@@ -1,13 +1,13 @@
 """The FDR and power that the whole pipeline reaches on the user's own covariates, with planted effects."""
 
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
+from cpf_torch.checks import real_number, whole_number
 from cpf_torch.errors import InputError
 from cpf_torch.findings import Name
 from cpf_torch.knockoffs.columns import normal_scores
@@ -17,7 +17,6 @@ from cpf_torch.pipeline.problem import Covariates, prepare_covariates
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.progress import progress_bar
 from cpf_torch.report.text import percent
-from cpf_torch.statistics.arguments import check_whole
 
 EFFECTS = 10
 
@@ -80,13 +79,12 @@ def calibrate(
         raise InputError(
             f"calibrate takes the options of select, but {str(error).partition('() ')[2]}."
         ) from None
-    check_whole("replicates", replicates, 2)
-    if not isinstance(strength, Real) or not 0 < float(strength) < np.inf:
-        raise InputError(f"strength must be a positive number, not {strength!r}.")
+    whole_number("replicates", replicates, 2)
+    real_number("strength", strength, positive=True)
     covariates = prepare_covariates(X, None, settings)
     tested = int((covariates.groups != ADJUST).sum())
     effects = min(EFFECTS, max(1, tested // 2)) if effects is None else effects
-    check_whole("effects", effects, 1)
+    whole_number("effects", effects, 1)
     if effects > tested:
         raise InputError(f"effects is {effects}, but only {tested} features are tested.")
     rows = []

@@ -1,12 +1,12 @@
 """What `select` returns."""
 
-import difflib
-import math
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
+from cpf_torch.checks import real_number, whole_number
+from cpf_torch.data.names import nearest
 from cpf_torch.errors import InputError, require
 from cpf_torch.findings import Findings, Name
 from cpf_torch.report import answer, figures
@@ -61,8 +61,8 @@ class Result(Findings):
 
     def plot_statistics(self, top: int | None = figures.NAMED_BARS, *, ax: "Axes | None" = None) -> "Figure":
         """The `top` largest |W| by name against the threshold; or, with None, every W in column order."""
-        if top is not None and (not isinstance(top, Integral) or top < 1):
-            raise InputError(f"top must be a whole number of at least 1, or None for all, not {top!r}.")
+        if top is not None:
+            whole_number("top", top)
         return _plot([figures.statistics_chart(self, answer.candidates(self), top)], ax)
 
     def plot_effects(
@@ -109,17 +109,12 @@ class Result(Findings):
                 raise InputError(
                     f"No effect curve was computed for {name!r}: only the top features have one."
                 )
-            nearest = difflib.get_close_matches(
-                str(name), [each for each in known if isinstance(each, str)], 1
-            )
-            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-            raise InputError(f"There is no feature called {name!r}.{hint}")
+            raise InputError(f"There is no feature called {name!r}. {nearest(name, known)}")
         if time is None:
             return figures.time_chart(self, curve) if curve.times else figures.effect_chart(self, curve)
         if not curve.times:
             raise InputError("time applies only to survival and competing risks. Leave it out.")
-        if not isinstance(time, Real) or not 0 <= float(time) < math.inf:
-            raise InputError(f"time must be one finite number that is not negative, not {time!r}.")
+        real_number("time", time)
         return figures.effect_chart(self, curve, time)
 
 

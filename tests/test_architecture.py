@@ -9,7 +9,7 @@ PACKAGE = Path(cpf_torch.__file__).parent
 # A part may import from earlier layers only.
 LAYERS = [
     "version errors progress files",
-    "cells filter",
+    "cells checks filter",
     "outcomes findings",
     "data knockoffs models statistics report",
     "result process",

@@ -8,10 +8,11 @@ import pandas as pd
 
 from cpf_torch.cells import label_key, listed
 from cpf_torch.data.joining import join
-from cpf_torch.data.names import Name, find_column, match_columns
+from cpf_torch.data.names import find_column, match_columns
 from cpf_torch.data.options import FileFormat, Source, TableOptions
 from cpf_torch.data.reader import Table, read
 from cpf_torch.errors import InputError
+from cpf_torch.findings import Name
 from cpf_torch.outcomes import CompetingRisks, Survival
 
 

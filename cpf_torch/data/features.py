@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from cpf_torch.cells import Cells, as_array, is_numeric, listed, parse_numbers
+from cpf_torch.checks import whole_number
 from cpf_torch.data import kinds
 from cpf_torch.data.limits import MAX_FEATURES, MAX_LEVELS, check_memory
-from cpf_torch.data.names import Name, distinct_names, find_column
+from cpf_torch.data.names import distinct_names, find_column
 from cpf_torch.errors import InputError
+from cpf_torch.findings import Name
 
 USABLE = ("continuous", "binary", "categorical")
 SET_ASIDE = {
@@ -68,8 +70,8 @@ def prepare_features(
     protected = {find_column(name, names, "adjust (--adjust)") for name in protect or ()}
     if rows is not None and len(rows) != len(frame):
         raise InputError(f"The lengths differ: X has {len(frame)} rows and the outcome has {len(rows)}.")
-    if top_variance is not None and (not isinstance(top_variance, Integral) or top_variance < 1):
-        raise InputError(f"top_variance (--top-variance) must be 1 or more, not {top_variance!r}.")
+    if top_variance is not None:
+        whole_number("top_variance (--top-variance)", top_variance)
     kept = np.arange(len(frame)) if rows is None else np.flatnonzero(rows)
     if len(kept) < 2 or not names:
         raise InputError(f"X has {len(kept)} rows and {len(names)} columns, too few to analyse.")

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import pandas as pd
 
 from cpf_torch.cells import label_key, listed, tidy
-from cpf_torch.data.names import Name, find_column
+from cpf_torch.data.names import find_column
 from cpf_torch.data.reader import Table
 from cpf_torch.errors import InputError
+from cpf_torch.findings import Name
 
 
 def _keys(column: pd.Series) -> pd.Series:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from cpf_torch.cells import Cells
-from cpf_torch.data.names import Name
+from cpf_torch.findings import Name
 
 # A word that marks an identifier anywhere in a name, and names that do so only as a whole.
 _ID_WORD = re.compile(

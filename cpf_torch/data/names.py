@@ -8,8 +8,7 @@ from typing import Any
 
 from cpf_torch.cells import label_key, listed, tidy
 from cpf_torch.errors import InputError
-
-Name = str | int
+from cpf_torch.findings import Name
 
 
 def find_column(name: Any, columns: Iterable[Name], argument: str) -> Name:

@@ -4,12 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
+from cpf_torch.checks import real_number, whole_number
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Outcome, Survival
 
@@ -104,13 +103,6 @@ class Simulation:
     signal: np.ndarray  # (N,): the true mean, logit or log hazard ratio
 
 
-def _check(name: str, value: Any, kind: type, low: float, high: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, kind) or not low <= value <= high:  # type: ignore[operator]
-        wanted = "a whole number" if kind is Integral else "a number"
-        bounds = f"of at least {low:g}" if math.isinf(high) else f"from {low:g} to {high:g}"
-        raise InputError(f"{name} must be {wanted} {bounds}, not {value!r}.")
-
-
 def simulate(
     arm: str,
     n_samples: int = 20000,
@@ -128,16 +120,16 @@ def simulate(
     if not isinstance(arm, str) or arm not in ARMS:
         raise InputError(f"arm must be one of {', '.join(ARMS)}, not {arm!r}.")
     design = ARMS[arm]
-    _check("n_samples", n_samples, Integral, 2)
-    _check("n_features", n_features, Integral, 1)
-    _check("n_true", n_true, Integral, 1, n_features)
-    _check("correlation", correlation, Real, -0.999, 0.999)
-    _check("strength", strength, Real, 0, 10)  # beyond this, hazards leave the range of float64
-    _check("seed", seed, Integral, 0)
+    whole_number("n_samples", n_samples, 2)
+    whole_number("n_features", n_features, 1)
+    whole_number("n_true", n_true, 1, n_features)
+    real_number("correlation", correlation, -0.999, 0.999)
+    real_number("strength", strength, 0, 10)  # beyond this, hazards leave the range of float64
+    whole_number("seed", seed, 0)
     if n_samples * n_features > MAX_CELLS:
         raise InputError(f"n_samples times n_features must be at most {MAX_CELLS:,}.")
     if noise is not None:
-        _check("noise", noise, Real, 0)
+        real_number("noise", noise, 0)
         if design.noise is None:
             raise InputError(f"noise applies to the continuous arms, not to {arm}. Lower strength instead.")
 

@@ -1,6 +1,5 @@
 """What every Lightning module of cpf_torch has in common."""
 
-import math
 from collections.abc import Iterator, Sequence, Sized
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +10,7 @@ from lightning import LightningModule
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler
 
+from cpf_torch.checks import real_number
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.outcomes.base import Outcome, Times
 
@@ -168,17 +168,3 @@ def split_batch(batch: Sequence[Tensor]) -> list[Tensor]:
 def as_tensor(values: Any) -> Tensor:
     """A tensor as it is, or a copy of an array, list or DataFrame."""
     return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, dtype=np.float64))
-
-
-def whole_number(name: str, value: Any, least: int = 1) -> int:
-    """A checked setting, as a plain int."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def real_number(name: str, value: Any, *, positive: bool = False, below: float = math.inf) -> float:
-    """A checked setting, as a plain float."""
-    if not isinstance(value, int | float | np.number) or not 0 <= value < below or (positive and value == 0):
-        raise InputError(f"{name} must be a number in {'(' if positive else '['}0, {below}), not {value!r}.")
-    return float(value)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cpf_torch.checks import real_number, whole_number
 from cpf_torch.errors import InputError
-from cpf_torch.models.base import real_number, whole_number
 from cpf_torch.models.event_network import EventNetwork
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.losses import deephit_likelihood, deephit_ranking

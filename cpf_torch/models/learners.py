@@ -53,6 +53,7 @@ class Learner(ABC):
     scaling = "standard"
     delta = 0.1
     by_frequency = False
+    additive = False  # it adds its effects up, and those behind a skewed outcome usually multiply
 
     @abstractmethod
     def fit_each(self, tasks: Sequence[Task], progress: bool) -> Iterator[tuple[int, Fit | TrainingError]]:
@@ -75,6 +76,7 @@ class SparseLearner(Learner):
     scaling = "normal_scores"
     delta = 1.0  # its curves are smooth, so a wide step loses nothing and reaches further into the tails
     by_frequency = True
+    additive = True
 
     def fit_each(self, tasks: Sequence[Task], progress: bool) -> Iterator[tuple[int, Fit | TrainingError]]:
         for place, task in enumerate(tasks):

@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from cpf_torch.checks import whole_number
 from cpf_torch.errors import InputError
-from cpf_torch.models.base import whole_number
 from cpf_torch.models.network import Network, check_codes
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.heads import ClassProbabilities, Rescale

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from cpf_torch.checks import real_number, whole_number
 from cpf_torch.errors import InputError
-from cpf_torch.models.base import Model, as_tensor, real_number, whole_number
+from cpf_torch.models.base import Model, as_tensor
 
 ACTIVATIONS = {"relu": nn.ReLU, "leaky_relu": nn.LeakyReLU, "elu": nn.ELU, "silu": nn.SiLU, "tanh": nn.Tanh}
 INITS = ("torch", "glorot", "he")

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cpf_torch.checks import real_number, whole_number
 from cpf_torch.errors import InputError, TrainingError
-from cpf_torch.models.base import BATCH_NORMS, Model, as_tensor, real_number, whole_number
+from cpf_torch.models.base import BATCH_NORMS, Model, as_tensor
 from cpf_torch.outcomes.base import Outcome
 from cpf_torch.outcomes.survival import TimeToEvent
 

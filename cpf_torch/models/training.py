@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
+from cpf_torch.checks import whole_number
 from cpf_torch.errors import InputError, TrainingError
-from cpf_torch.models.base import Model, whole_number
+from cpf_torch.models.base import Model
 from cpf_torch.models.replicate import Replicate, Schedule, TrainingRecord
 from cpf_torch.models.stack import Stack, stack_key
 from cpf_torch.outcomes.base import Outcome

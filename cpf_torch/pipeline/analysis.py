@@ -38,7 +38,7 @@ class Analysis:
     def __init__(self, X: Any, y: Any, settings: Settings) -> None:
         self.settings, self.learner = settings, as_learner(settings.model)
         self.uses_model = settings.statistic == "cpf"
-        self.problem = prepare(X, y, settings)
+        self.problem = prepare(X, y, settings, log_skewed=self.uses_model and self.learner.additive)
         self.covariates, self.outcome = self.problem.covariates, self.problem.outcome
         self.sampler = fit_sampler(self.covariates, self.problem.rows, settings)
         self.notices = self.problem.notices + knockoff_notices(self.sampler, self.covariates)
@@ -144,29 +144,30 @@ class Analysis:
         return retarget(replace(result, simulation=simulation), result.fdr, result.offset)
 
     def _check_fit(self, fit: Fit | None, lasso: Lasso | None) -> tuple[dict[str, Any], list[str]]:
+        """`fit` and `lasso` are used again if they never saw the rows that are held out."""
         generator, held_out = self.settings.generator("fit check"), self.test_rows
         if held_out is None:
-            lasso = None
-            if self.uses_model and fit and fit.validation_rows is not None:
-                held_out = torch.zeros(len(self.outcome), dtype=torch.bool).index_fill(
-                    0, fit.validation_rows, True
-                )
-            else:
-                share = min(0.2, fit_check.MOST_ROWS / len(self.outcome))
-                held_out, fit = self.outcome.hold_out(share, generator), None
-        task, rows = self.task(self.design, 0, held_out), held_out.nonzero()[:, 0]
-        Z, etas = self.design.Z[rows], {}
+            validation_rows = fit.validation_rows if fit else None
+            held_out = fit_check.rows_to_hold_out(self.outcome, validation_rows, generator)
+            fit, lasso = None if validation_rows is None else fit, None
+        task, rows, etas = self.task(self.design, 0, held_out), held_out.nonzero()[:, 0], {}
         if self.uses_model:
-            etas["model"] = (fit or self.learner.fit(task, self.settings.progress)).eta(Z)
-        one_split, free = self.test_rows is None, self.design.free
+            etas["model"] = (fit or self.learner.fit(task, self.settings.progress)).eta(self.design.Z[rows])
+        etas["lasso"] = self._held_out_lasso(task, held_out, lasso)
+        etas["constant"] = task.outcome.null_eta().expand(len(rows), -1)
+        return fit_check.compare(self.outcome.subset(rows), etas, generator)
+
+    def _held_out_lasso(self, task: Task, held_out: Tensor, lasso: Lasso | None) -> Tensor:
+        """What a lasso that is fitted to `task` predicts for the other rows."""
+        Z, fitted_to, free = self.design.Z, task.Z, self.design.free
         if self.uses_model and self.learner.scaling != "standard":
             # On normal scores the lasso would lose the effects that are linear in a column's own units.
-            own, source = expand_categories(self.covariates.X, self.covariates.levels)
-            own, free, lasso = standardise_(own).float(), self.covariates.groups[source] == ADJUST, None
-            Z, task = own[rows], replace(task, Z=own[(~held_out).nonzero()[:, 0]])
-        lasso = lasso or fit_lasso(task.Z, task.outcome, seed=task.seed, free=free, one_split=one_split)
-        etas |= {"lasso": lasso(Z), "constant": task.outcome.null_eta().expand(len(Z), -1)}
-        return fit_check.compare(self.outcome.subset(rows), etas, generator)
+            Z, source = expand_categories(self.covariates.X, self.covariates.levels)
+            Z, free, lasso = standardise_(Z).float(), self.covariates.groups[source] == ADJUST, None
+            fitted_to = Z[(~held_out).nonzero()[:, 0]]
+        one_split = self.test_rows is None
+        lasso = lasso or fit_lasso(fitted_to, task.outcome, seed=task.seed, free=free, one_split=one_split)
+        return lasso(Z[held_out.nonzero()[:, 0]])
 
     def _worth_a_curve(self, result: Result) -> list[int]:
         """The positions of the selected features, and of the next best, which another target may select."""

@@ -12,6 +12,13 @@ MOST_ROWS = 5000  # held out
 RESAMPLES = 30
 
 
+def rows_to_hold_out(outcome: Outcome, validation_rows: Tensor | None, generator: torch.Generator) -> Tensor:
+    """A mask of a network's validation rows, or else of a fifth of all rows."""
+    if validation_rows is None:
+        return outcome.hold_out(min(0.2, MOST_ROWS / len(outcome)), generator)
+    return torch.zeros(len(outcome), dtype=torch.bool).index_fill(0, validation_rows, True)
+
+
 def compare(
     outcome: Outcome, etas: dict[str, Tensor], generator: torch.Generator
 ) -> tuple[dict[str, Any], list[str]]:

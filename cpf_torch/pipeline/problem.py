@@ -128,7 +128,8 @@ class Problem:
     warnings: list[str]
 
 
-def prepare(X: Any, y: Any, settings: Settings) -> Problem:
+def prepare(X: Any, y: Any, settings: Settings, *, log_skewed: bool) -> Problem:
+    """With `log_skewed`, a very skewed outcome is logged, unless the user has stated its type."""
     outcome = as_outcome(y, settings.outcome_type)
     notices = outcome_notices(y) if settings.outcome_type is None else []
     if outcome.gaps and not hasattr(X, "columns"):
@@ -153,12 +154,8 @@ def prepare(X: Any, y: Any, settings: Settings) -> Problem:
             "column's median or commonest level, in the knockoffs as well."
         )
     warnings = covariates.features.warnings + leakage_warnings(covariates.features, outcome)
-    # SparseNet adds its effects up, and those behind a skewed outcome usually multiply.
-    is_default = (
-        settings.statistic == "cpf" and isinstance(settings.model, str) and settings.model == "sparse"
-    )
     is_inferred = settings.outcome_type is None and not isinstance(y, Outcome)
-    if is_default and is_inferred and isinstance(outcome, Continuous) and (logged := outcome.logged()):
+    if log_skewed and is_inferred and isinstance(outcome, Continuous) and (logged := outcome.logged()):
         outcome = logged
         notices.append(
             f"The outcome is very skewed, so {outcome.title} was modelled. The same features matter on "

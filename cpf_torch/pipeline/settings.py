@@ -1,20 +1,18 @@
 """The options of an analysis, checked before any work is done."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 
+from cpf_torch.checks import real_number, whole_number
 from cpf_torch.errors import InputError
 from cpf_torch.filter import check_target
 from cpf_torch.findings import Name
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.base import Times
-from cpf_torch.statistics.arguments import check_whole
 
 STATISTICS = ("cpf", "lcd", "lsm")
 MAX_DRAWS = 1000
@@ -54,17 +52,16 @@ class Settings:
     def __post_init__(self) -> None:
         check_target(self.fdr, self.offset)
         for name, least in (("seed", 0), ("draws", 1), ("n", 1), ("J", 1)):
-            check_whole(name, getattr(self, name), least)
+            whole_number(name, getattr(self, name), least)
         if self.statistic not in STATISTICS:
             raise InputError(f"statistic must be one of {', '.join(STATISTICS)}, not {self.statistic!r}.")
         if self.draws > MAX_DRAWS:
             raise InputError(f"draws must be at most {MAX_DRAWS:,}, not {self.draws:,}.")
         if self.draws > 1 and not self.offset:
             raise InputError("Several draws are combined by e-values, which need offset=1.")
-        if self.delta is not None and not (isinstance(self.delta, Real) and 0 < self.delta < math.inf):
-            raise InputError(f"delta must be a positive number, not {self.delta!r}.")
-        if not isinstance(self.test_fraction, Real) or not 0 <= self.test_fraction <= 0.5:
-            raise InputError(f"test_fraction must be from 0 to 0.5, not {self.test_fraction!r}.")
+        if self.delta is not None:
+            real_number("delta", self.delta, positive=True)
+        real_number("test_fraction", self.test_fraction, 0, 0.5)
         self.torch_device()
 
     def torch_device(self) -> torch.device:

@@ -1,6 +1,5 @@
 """Checks of what a caller hands to the CPF kernel."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -35,11 +34,6 @@ def as_matrix(X: Any, name: str) -> np.ndarray:
         label = labels[column] if labels else column
         raise InputError(f"Column {label!r} of {name} is missing or infinite in row {row + 1}.")
     return matrix
-
-
-def check_whole(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 def as_blocks(blocks: Any, width: int, name: str) -> list[list[int]]:

@@ -1,19 +1,18 @@
 """The conditional prediction function (CPF) statistic of Shi and Martens."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from cpf_torch.checks import real_number, whole_number
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Times
 from cpf_torch.progress import progress_bar
-from cpf_torch.statistics.arguments import as_blocks, as_mask, as_matrix, check_whole
+from cpf_torch.statistics.arguments import as_blocks, as_mask, as_matrix
 from cpf_torch.statistics.contrasts import Contrasts, plan_contrasts
 from cpf_torch.statistics.paths import GeneralPath, choose_path
 from cpf_torch.statistics.predictor import NOT_FINITE, evaluating
@@ -64,9 +63,8 @@ def cpf(
         progress: Show a bar on standard error when the work is long.
     """
     for name, value, least in (("n", n, 1), ("J", J, 1), ("seed", seed, 0), ("memory", memory, 1)):
-        check_whole(name, value, least)
-    if not isinstance(delta, Real) or not 0 < delta < math.inf:
-        raise InputError(f"delta must be a positive number, not {delta!r}.")
+        whole_number(name, value, least)
+    real_number("delta", delta, positive=True)
     matrix, device = as_matrix(X, "X"), _device_of(X)
     N, width = matrix.shape
     blocks = as_blocks(blocks, width, "blocks")

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from cpf_torch.checks import whole_number
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Times
 from cpf_torch.outcomes.heads import HazardCurve
 from cpf_torch.outcomes.survival import evaluation_times
-from cpf_torch.statistics.arguments import check_whole
 
 
 def _ancestors(model: Any, package: str) -> set[str]:
@@ -33,7 +33,7 @@ def pycox_head(model: Any, times: Times, cause: Any) -> Callable[[Tensor], Tenso
     if not kinds:
         return None
     cause = 1 if cause is None else cause
-    check_whole("cause", cause, 1)
+    whole_number("cause", cause, 1)
     if "DeepHit" in kinds:
         return _Incidence(model.duration_index, times, cause)
     if cause != 1:

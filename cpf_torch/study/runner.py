@@ -10,12 +10,12 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
+from cpf_torch.checks import whole_number
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.experiment import Experiment
 from cpf_torch.pipeline.analysis import Analysis, run_together
 from cpf_torch.report.record import plain
 from cpf_torch.result import Result
-from cpf_torch.statistics.arguments import check_whole
 from cpf_torch.study.store import Cell
 
 
@@ -31,7 +31,7 @@ def run_study(
 ) -> None:
     """Run one worker's share of each named configuration. Replicate r has the seed `seed + r`."""
     for name, value, least in (("replicates", replicates, 1), ("workers", workers, 1), ("worker", worker, 0)):
-        check_whole(name, value, least)
+        whole_number(name, value, least)
     if worker >= workers:
         raise InputError(f"worker must be from 0 to workers - 1, but is {worker} with workers={workers}.")
     plan = []

@@ -13,7 +13,7 @@ from torch import nn
 import cpf_torch
 from cpf_torch import AnalysisWarning, InputError, Survival, TrainingError, select
 from cpf_torch.data.simulate import ar_features, draw_cox
-from cpf_torch.models import MLP
+from cpf_torch.models import MLP, SparseNet
 
 
 @pytest.fixture
@@ -143,6 +143,8 @@ def test_a_very_skewed_outcome_is_logged_unless_its_type_is_given(X, y):
     np.testing.assert_allclose(result.W, select(X, y, check_fit=False).W, atol=0.01)
     assert result.outcome["name"] == "log(cost)" and "log(cost) was modelled" in " ".join(result.notices)
     assert select(X, np.exp(y), outcome_type="continuous", check_fit=False).outcome["name"] == "y"
+    for model, name in ((SparseNet, "log(y)"), (LinearRegression(), "y")):
+        assert select(X, np.exp(y), model=model, check_fit=False).outcome["name"] == name
 
 
 def test_several_draws_report_frequencies(X):

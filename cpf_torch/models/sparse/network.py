@@ -5,8 +5,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from cpf_torch.checks import whole_number
 from cpf_torch.errors import InputError
-from cpf_torch.models.base import Model, as_tensor, whole_number
+from cpf_torch.models.base import Model, as_tensor
 from cpf_torch.models.replicate import checked_table
 from cpf_torch.models.sparse.basis import MAX_FACTORS, N_BASIS, expand, factor_values, multiply
 from cpf_torch.models.sparse.fitting import SparseFit
