@@ -149,7 +149,7 @@ def _plain_numbers(cells: np.ndarray) -> np.ndarray | None:
     with contextlib.suppress(ValueError, TypeError):
         numbers = np.where((cells == "") | (cells == "NA"), np.nan, cells).astype(np.float64)
         # Python reads 1_2 as twelve, and a long identifier would lose its last digits.
-        if not (np.abs(numbers) >= 2**53).any() and not any("_" in str(cell) for cell in cells[:50]):
+        if not (np.abs(numbers) >= 2**53).any() and "_" not in "".join(map(str, cells.tolist())):
             return numbers
     return None
 

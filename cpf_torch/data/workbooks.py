@@ -24,7 +24,7 @@ def read_sheet(data: bytes, sheet: str | int | None) -> tuple[list[list[Any]], l
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             names = [each.title for each in book.worksheets]
             visible = [each.title for each in book.worksheets if each.sheet_state == "visible"]
-            for name in visible if sheet is None else [_named(sheet, names)]:
+            for name in (visible or names) if sheet is None else [_named(sheet, names)]:
                 book[name].reset_dimensions()  # some writers record a wrong size
                 rows = [["" if cell is None else cell for cell in row] for row in book[name].values]
                 if any(cell != "" for row in rows for cell in row):

@@ -51,12 +51,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_target(self.fdr, self.offset)
-        for name, least in (("seed", 0), ("draws", 1), ("n", 1), ("J", 1)):
+        for name, least in (("seed", 0), ("n", 1), ("J", 1)):
             whole_number(name, getattr(self, name), least)
+        whole_number("draws", self.draws, 1, MAX_DRAWS)
         if self.statistic not in STATISTICS:
             raise InputError(f"statistic must be one of {', '.join(STATISTICS)}, not {self.statistic!r}.")
-        if self.draws > MAX_DRAWS:
-            raise InputError(f"draws must be at most {MAX_DRAWS:,}, not {self.draws:,}.")
         if self.draws > 1 and not self.offset:
             raise InputError("Several draws are combined by e-values, which need offset=1.")
         if self.delta is not None:

@@ -2,7 +2,7 @@
 
 from cpf_torch.findings import Findings
 from cpf_torch.report.answer import error_rate, unit
-from cpf_torch.report.text import counted, listed, number, printable
+from cpf_torch.report.text import counted, in_words, number, printable
 
 REFERENCES = {
     "Barber and Candès, 2015": "Barber RF, Candès EJ (2015). Controlling the false discovery rate via "
@@ -32,7 +32,7 @@ def _design(findings: Findings) -> str:
         f"The outcome was {outcome.get('summary')}."
     )
     if settings.get("adjust"):
-        text += f" All tests were adjusted for {listed(settings['adjust'], 30)}."
+        text += f" All tests were adjusted for {in_words(settings['adjust'], 30)}."
     if unit(findings) == "group":
         origin = GROUPINGS.get(settings.get("grouping", ""), GROUPINGS["given"])
         text += f" Features were tested in {counted(len(findings.draws[0]), 'group')}, {origin}."

@@ -30,7 +30,7 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        number=text.number, decimals=text.decimals, counted=text.counted, listed=text.listed
+        number=text.number, decimals=text.decimals, counted=text.counted, in_words=text.in_words
     )
     environment.globals.update(svg=svg, answer=answer, figures=figures)
     return environment.get_template("page.html")

@@ -10,7 +10,7 @@ from cpf_torch.files import write_atomically
 from cpf_torch.findings import Findings
 from cpf_torch.report.page import page
 from cpf_torch.report.record import from_json, to_json
-from cpf_torch.report.text import listed, spreadsheet_cell
+from cpf_torch.report.text import in_words, spreadsheet_cell
 
 Folder = str | os.PathLike[str]
 RECORD = "result.json"
@@ -48,7 +48,7 @@ def check_folder(folder: Folder, overwrite: bool = False, files: Iterable[str] =
         raise _unwritable(path, getattr(error, "strerror", None) or error) from None
     if taken and not overwrite:
         raise InputError(
-            f"The folder {path} already holds {listed(taken)}. Choose another folder, or ask to overwrite "
+            f"The folder {path} already holds {in_words(taken)}. Choose another folder, or ask to overwrite "
             "(--overwrite; overwrite=True in Python; overwrite=true in Hydra)."
         )
     return path

@@ -59,7 +59,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listed(items: list, limit: int = 8) -> str:
+def in_words(items: list, limit: int = 8) -> str:
     """A list in words, cut after `limit` items."""
     words = [printable(item) for item in items[:limit]]
     if len(items) > limit:

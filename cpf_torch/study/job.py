@@ -62,6 +62,11 @@ def run_job(study: dict[str, Any], overrides: list[str]) -> None:
         flush=True,
     )
     tell([f"Means, with standard errors in brackets. The tables are in {folder}."])
+    if len(versions := sorted(replicates["version"].dropna().unique())) > 1:
+        mixed = (
+            f"These means mix replicates from cpf_torch {' and '.join(versions)}, whose results may differ."
+        )
+        tell([f"{mixed} replicates.csv gives each one's version."], "Warning: ")
     failed = replicates[replicates["error"].notna()]
     tell(f"{row.experiment}, replicate {row.replicate}, failed: {row.error}" for row in failed.itertuples())
     if len(failed):

@@ -35,8 +35,9 @@ def replicate_table(folder: Path) -> pd.DataFrame:
                 row |= (
                     {f"{name} {k}": v for k, v in value.items()} if isinstance(value, dict) else {name: value}
                 )
-            rows.append(row | {"diagnostic_failed": record.get("diagnostics", {}).get("failed")})
-    return pd.DataFrame(rows, columns=None if rows else [*KEYS, "replicate", "error"])
+            row["diagnostic_failed"] = record.get("diagnostics", {}).get("failed")
+            rows.append(row | {"version": record.get("versions", {}).get("cpf_torch")})
+    return pd.DataFrame(rows, columns=None if rows else [*KEYS, "replicate", "error", "version"])
 
 
 def selection_table(folder: Path) -> pd.DataFrame:

@@ -125,6 +125,10 @@ def test_a_stray_word_does_not_make_categories(read):
         prepare_features(read(TEXT.replace("1200.0", "pending").encode()))
 
 
+def test_an_underscore_far_down_a_column_is_not_read_as_a_digit_separator(read):
+    assert read(lines("dose,y", *["3,1"] * 80, "1_2,0"))["dose"].iloc[-1] == "1_2"
+
+
 def test_limits_are_refused_with_the_way_out(read, monkeypatch):
     with pytest.raises(InputError, match="50 levels"):
         prepare_features(pd.DataFrame({"town": [f"t{k % 60}" for k in range(600)]}))

@@ -7,7 +7,7 @@ import time
 import pandas as pd
 import pytest
 
-from cpf_torch import InputError, TrainingError, load
+from cpf_torch import InputError, TrainingError, __version__, load
 from cpf_torch.console import analyse
 from cpf_torch.data.simulate import ARMS, simulate
 from cpf_torch.experiment import Experiment
@@ -64,6 +64,15 @@ def test_changed_settings_are_refused_and_more_replicates_are_not(tmp_path):
     with pytest.raises(InputError, match=r"fdr was 0\.2 and is now 0\.1"):
         study(tmp_path, ["continuous_linear"], "fdr=0.1")
     assert study(tmp_path, ["continuous_linear"]).replicate.tolist() == [0, 1, 2]
+
+
+def test_a_study_that_mixes_releases_says_so(tmp_path, capsys):
+    study(tmp_path, ["continuous_linear"], replicates=1)
+    assert "Warning" not in capsys.readouterr().err
+    (path,) = tmp_path.glob("*/replicate_00000.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"versions": {"cpf_torch": "0.1.0"}}))
+    assert study(tmp_path, ["continuous_linear"], replicates=2).version.tolist() == ["0.1.0", __version__]
+    assert "mix replicates from cpf_torch 0.1.0 and" in capsys.readouterr().err
 
 
 def test_a_failed_replicate_is_reported(tmp_path):
