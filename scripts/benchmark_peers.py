@@ -12,7 +12,7 @@ import torch
 from knockpy import knockoff_stats, mlr
 from replicates import arguments, picked, power_and_fdp, resumed, selection
 from scenarios import SHAPES, TARGETS, Scenario, as_given
-from timing import mean_and_error, print_table
+from timing import Row, mean_and_error, print_table
 
 from cpf_torch.knockoffs import GaussianSampler
 
@@ -48,27 +48,35 @@ def replicate(scenario: Scenario, method: str, seed: int) -> dict[str, float]:
     return {"seconds": time.process_time() - start, **power_and_fdp(W, data.truth)}
 
 
-def rows(scenarios: list[tuple[str, Scenario]], methods: list[str], seeds: int) -> Iterator[list[object]]:
-    """Power, with the number of seeds and the CPU time of one. Methods not asked for show what is stored."""
-    chosen = ["CPF", *methods]
+def seed_count(scenario: Scenario, method: str) -> int:
+    """Spline MLR takes minutes a seed, and power near 0.6 varies most from seed to seed."""
+    few, many = (3, 10) if method == "spline MLR" else (10, 40)
+    return many if scenario.against_lasso else few
+
+
+def rows(scenarios: list[tuple[str, Scenario]], methods: list[str], seeds: int | None) -> Iterator[Row]:
+    """Methods that are not asked for show what is stored. Comparisons are on the seeds that both have."""
     for name, scenario in scenarios:
-        tables = [
-            resumed(
-                f"peers {name} {method}", seeds * (method in chosen), partial(replicate, scenario, method)
-            )
-            for method in ["CPF", *PEERS]
-        ]
-        cells = [
-            f"{mean_and_error(t['power'])} ({len(t)}; {t['seconds'].mean():.1f} s)" if len(t) else ""
-            for t in tables
-        ]
-        yield [name, *cells]
+        tables = {}
+        for method in ["CPF", *PEERS]:
+            count = seed_count(scenario, method) if seeds is None else seeds
+            run = partial(replicate, scenario, method)
+            tables[method] = resumed(f"peers {name} {method}", count * (method in ["CPF", *methods]), run)
+        cells = [f"{mean_and_error(t['power'])} ({len(t)})" if len(t) else "" for t in tables.values()]
+        ours, peers = tables.pop("CPF"), {method: table for method, table in tables.items() if len(table)}
+        lead = speed = ""
+        if len(ours) and peers:
+            leads = {method: (ours["power"] - table["power"]).dropna() for method, table in peers.items()}
+            lead = mean_and_error(min(leads.values(), key=np.mean))
+        if len(ours) and "spline MLR" in peers:
+            speed = mean_and_error((peers["spline MLR"]["seconds"] / ours["seconds"]).dropna(), 0)
+        yield [name, *cells, lead, speed]
 
 
 def main() -> None:
-    options = arguments(__doc__, PEERS, seeds=5)
-    scenarios = picked(RUNNABLE, options.rows)
-    print_table(["Setting", "CPF", *PEERS], rows(scenarios, options.parts, options.seeds))
+    options = arguments(__doc__, PEERS)
+    header = ["Setting", "CPF", *PEERS, "Least lead", "Times MLR's speed"]
+    print_table(header, rows(picked(RUNNABLE, options.rows), options.parts, options.seeds))
 
 
 if __name__ == "__main__":
