@@ -5,8 +5,10 @@ from scipy.stats import norm
 
 from cpf_torch import Continuous, cpf
 from cpf_torch.models import SparseNet
+from cpf_torch.models.sparse.basis import SHAPES
 from cpf_torch.models.sparse.evidence import Evidence
 from cpf_torch.models.sparse.posterior import Posterior
+from cpf_torch.models.sparse.prior import Prior
 
 
 def signal(X):
@@ -83,6 +85,14 @@ def test_copies_of_a_term_share_one_effect(update):
     (probability,) = getattr(posterior, update)([torch.full((2, 1, 1), -3.0).double()])
     np.testing.assert_allclose(probability.flatten(), 0.5)
     np.testing.assert_allclose(posterior.effects.sum(0)[0], score / 100 / 2)
+
+
+@pytest.mark.parametrize(("odds", "commonest"), [(1.0, "line"), (1e4, "wavy")])
+def test_the_prior_learns_a_shape_from_sure_effects_and_not_from_doubtful_ones(odds, commonest):
+    prior, clear, faint = Prior(torch.zeros(1, 500)), torch.zeros(25, 5, 6), torch.zeros(25, 5, 6)
+    clear[:3, list(SHAPES).index("line"), 0], faint[3:, list(SHAPES).index("wavy"), 0] = 1, odds
+    prior.learn([clear], [faint])
+    assert list(SHAPES)[prior.curves.logsumexp(1).argmax()] == commonest
 
 
 def test_its_fast_path_reads_nothing_back(X):

@@ -30,6 +30,11 @@ def _squared_length(coefficients: Tensor, information: Tensor) -> float:
     return float((coefficients[:, None] @ information @ coefficients[..., None]).sum())
 
 
+def _odds(probabilities: Tensor) -> Tensor:
+    """Of each term's shapes and sizes, against no effect of that term."""
+    return probabilities / (1 - probabilities.sum((1, 2), keepdim=True)).clamp(min=1e-6)
+
+
 class SparseFit:
     """The state of one fit to standardised inputs `z` (N, inputs)."""
 
@@ -177,15 +182,19 @@ class SparseFit:
         """The effects, after the posterior and the prior have been updated in turn."""
         evidence, no_products = self._evidence(information), score.new_zeros(0, 1, N_SIZES)
         posterior = Posterior(self.effects, score, information, evidence)
+        # Noise is cheap to fit with a line, and dear with a curve of many parameters.
+        costs = [(own.parameters / self.outcome.n_outputs).clamp(min=1) for own in evidence]
         for _ in range(SWEEPS):
             log_priors = self._log_priors()
             clear = posterior.update_clear(log_priors)
-            faint = posterior.update_faint([own + math.log(self.prior.faint_effects) for own in log_priors])
-            chances = [own.sum((1, 2), keepdim=True) for own in faint]
-            # Improbable terms are many, and would only echo the prior, so they count for less.
-            found = [a + b * chance for a, b, chance in zip(clear, faint, chances, strict=True)]
-            kinds = torch.cat([own.sum(0) for own in [*found, no_products][:2]])
-            self.prior.learn(kinds, int((torch.cat(chances) > 0.5).sum()))
+            faint = posterior.update_faint(
+                [
+                    own + (self.prior.faint_effects / cost).log()
+                    for own, cost in zip(log_priors, costs, strict=True)
+                ]
+            )
+            # The costs are taken back out, since they say nothing about which shapes exist.
+            self.prior.learn(clear, [cost * _odds(own) for own, cost in zip(faint, costs, strict=True)])
         counts = [a + b for a, b in zip(clear, faint, strict=True)]
         self.curve_probability, self.product_probability = (c.sum((1, 2)) for c in [*counts, no_products][:2])
         self.parameters = sum(float((e.parameters * c).sum()) for e, c in zip(evidence, counts, strict=True))

@@ -14,7 +14,10 @@ SIZE_DECAY = 0.6  # from each size of effect to the next larger
 CONCENTRATION, LEAST_SHARE = 1.3, 0.005
 # More faint effects are expected than are likely to exist. Fitting some noise costs less power
 # than leaving true effects in the residuals.
-FAINT_EFFECTS, FAINT_PER_FOUND, MOST_FAINT_SHARE = 20.0, 2.0, 0.2
+FAINT_EFFECTS, FAINT_PER_FOUND, MOST_FAINT_SHARE = 30.0, 2.0, 0.2
+# The prior learns from a faint effect at odds this many times longer. At the generous odds of the fit, it
+# would learn the shapes of noise, and then fit more noise.
+DOUBT = 30.0
 
 
 class Prior:
@@ -25,9 +28,19 @@ class Prior:
         self.spreads = z.new_tensor([spread for _, spread in SHAPES.values()])
         shares = [(1 - PRODUCT_SHARE) * share for share, _ in SHAPES.values()] + [PRODUCT_SHARE]
         self.start = z.new_tensor(shares)
-        self.learn(z.new_zeros(len(shares), N_SIZES), 0)
+        self._update(z.new_zeros(len(shares), N_SIZES), 0)
 
-    def learn(self, counts: Tensor, faint_found: int) -> None:
+    def learn(self, clear: list[Tensor], faint: list[Tensor]) -> None:
+        """For the curves and any products, by term, shape and size: the expected numbers of clear effects,
+        and the odds of a faint effect against none."""
+        counts, faint_found = [], 0
+        for own, odds in zip(clear, faint, strict=True):
+            total = odds.sum((1, 2), keepdim=True)
+            counts.append((own + odds / (1 + total) * total / (DOUBT + total)).sum(0))
+            faint_found += int((total > DOUBT).sum())
+        self._update(torch.cat([*counts, torch.zeros_like(self.products)][:2]), faint_found)
+
+    def _update(self, counts: Tensor, faint_found: int) -> None:
         """`counts` (shapes + 1, sizes) is the number of effects of each kind; products come last."""
         shapes = (counts.sum(1) + self.start) ** CONCENTRATION
         shapes = shapes / shapes.sum() + LEAST_SHARE
