@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from replicates import power_and_fdp
 from scenarios import three_classes
@@ -56,15 +57,14 @@ def whole(repeats: int) -> Iterator[Row]:
 
 def tall(repeats: int) -> Iterator[Row]:
     for arm in ("continuous_nonlinear", "cox_nonlinear"):
-        small, large = (in_new_process(one_select, arm, N, 250, 0) for N in (20_000, 200_000))
-        title = f"`select`, `{arm}`, N = 200,000"
-        yield limit_row(
-            f"{title}: {large['seconds']:.0f} s over N = 20,000's",
-            [large["seconds"] / small["seconds"]],
-            12,
-            "times",
+        small, large = (
+            pd.DataFrame(in_new_process(one_select, arm, N, 250, seed) for seed in range(repeats))
+            for N in (20_000, 200_000)
         )
-        yield limit_row(f"{title}: peak memory, X included", [large["GB"]], 4, "GB")
+        title = f"`select`, `{arm}`, N = 200,000"
+        ratios = list(large["seconds"] / small["seconds"])
+        yield limit_row(f"{title}: {large['seconds'].mean():.0f} s over N = 20,000's", ratios, 12, "times")
+        yield limit_row(f"{title}: peak memory, X included", list(large["GB"]), 4, "GB")
 
 
 def wide(repeats: int) -> Iterator[Row]:
