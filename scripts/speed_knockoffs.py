@@ -42,7 +42,8 @@ def _solver_row(method: str, C: np.ndarray, repeats: int) -> Row:
         seconds = time_in_turn(work, repeats)
     ours, theirs = (loss(method, C, S[name].diagonal()) for name in work)
     excess = (ours - theirs) / abs(theirs)
-    title = f"Solver {method}, p = {len(C):,}, against knockpy (our loss {excess:+.2%})"
+    backend = "" if method != "sdp" else " with DSDP" if knockpy.mac.DSDP_AVAILABLE else " without DSDP"
+    title = f"Solver {method}, p = {len(C):,}, against knockpy{backend} (our loss {excess:+.2%})"
     return ratio_row(title, seconds["ours"], seconds["peer"], 5, excess <= 1e-3)
 
 

@@ -51,27 +51,30 @@ def semidefinite(C: Tensor) -> Tensor:
     s = _interior_point(C)[0] / 2
     # The multipliers of 2C - S >= 0, and of the bounds s >= 0 and s <= 1.
     dual, bound_dual = torch.eye(p, dtype=C.dtype, device=C.device), C.new_ones(2, p)
-    sign = C.new_tensor([[1.0], [-1.0]])
+    sign, length, dual_length = C.new_tensor([[1.0], [-1.0]]), 0.5, 0.5
     for _ in range(MAX_STEPS):
         slack, bounds = _slack(C, s), torch.stack([s, 1 - s])
-        gap = (dual * slack).sum() + (bound_dual * bounds).sum()
+        gap = dual.flatten() @ slack.flatten() + (bound_dual * bounds).sum()
+        if gap < 3e-4 * s.sum():
+            break
         inverse = invert(torch.linalg.cholesky(slack))
         schur = _cholesky(_add_diagonal(dual * inverse, (bound_dual / bounds).sum(0)))
-        if gap < 1e-4 * s.sum() or schur is None:
+        if schur is None:
             break
-        target, bound_target = torch.zeros_like(dual), torch.zeros_like(bounds)
-        for predicting in (True, False):
-            residual = 1 - target.diagonal() + (sign * bound_target).sum(0)
-            step = torch.cholesky_solve(residual[:, None], schur)[:, 0]
-            dual_step = target + (inverse * step) @ dual
-            dual_step = (dual_step + dual_step.T) / 2 - dual
-            bound_step = bound_target - bound_dual * (1 + sign * step / bounds)
-            length = _step_length(slack, -step.diag(), bounds, sign * step)
-            dual_length = _step_length(dual, dual_step, bound_dual, bound_step)
-            if predicting:
-                barrier = gap / (3 * p) * max(0.02, (1 - min(length, dual_length)) ** 2)
-                target = barrier * inverse + (inverse * step) @ dual_step
-                bound_target = (barrier - sign * step * bound_step) / bounds
+        # The last step's length sets the barrier, as measuring the predictor's would double the factorisations.
+        barrier = float(gap) / (3 * p) * max(0.1, (1 - min(length, dual_length)) ** 2)
+        predicted = torch.cholesky_solve(C.new_ones(p, 1), schur)[:, 0]
+        correction = predicted[:, None] * (_symmetric((inverse * predicted) @ dual) - dual)
+        bound_target = (barrier + sign * predicted * bound_dual * (1 + sign * predicted / bounds)) / bounds
+
+        residual = (
+            1 - barrier * inverse.diagonal() - (inverse * correction).sum(0) + (sign * bound_target).sum(0)
+        )
+        step = torch.cholesky_solve(residual[:, None], schur)[:, 0]
+        dual_step = _symmetric(inverse @ _add_diagonal(correction + step[:, None] * dual, barrier)) - dual
+        bound_step = bound_target - bound_dual * (1 + sign * step / bounds)
+        length = _step_length(slack, -step.diag(), bounds, sign * step)
+        dual_length = _step_length(dual, dual_step, bound_dual, bound_step)
         s = s + length * step
         dual, bound_dual = dual + dual_length * dual_step, bound_dual + dual_length * bound_step
     return s
@@ -132,7 +135,11 @@ def _slack(C: Tensor, s: Tensor) -> Tensor:
     return _add_diagonal(2 * C, -s)
 
 
-def _add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
+def _symmetric(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.T).div_(2)
+
+
+def _add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
     matrix.diagonal().add_(diagonal)
     return matrix
 
