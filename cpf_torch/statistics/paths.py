@@ -10,11 +10,12 @@ from cpf_torch.statistics.folding import Affine, Layer, fold, is_hooked
 from cpf_torch.statistics.predictor import Predictor
 
 CACHE_BYTES = 2**20  # for the first layer's output, a thread
-MODULE_BYTES = 2**25  # on a CPU, larger chunks of a network only run slower
 
 
 class GeneralPath:
     """Builds every changed row in full, and so suits any model."""
+
+    cpu_bytes = 2**25  # on a CPU, larger chunks of a network only run slower
 
     def __init__(self, predictor: Predictor, rows: Tensor, raw: Tensor) -> None:
         self.predictor, self.rows = predictor, rows
@@ -30,7 +31,7 @@ class GeneralPath:
     def rows_within(self, memory: int, width: int) -> int:
         """How many changed rows to evaluate at once."""
         if self.rows.is_cpu and self.widest:
-            memory = min(memory, MODULE_BYTES)
+            memory = min(memory, self.cpu_bytes)
         cells = self.input_cells(width) + 3 * self.widest
         return memory // (cells * self.rows.element_size() + self.output_bytes)
 
@@ -44,6 +45,8 @@ class GeneralPath:
 
 class FirstLayerPath(GeneralPath):
     """Moving one input moves the first linear layer's output along one row of its weights."""
+
+    cpu_bytes = 2**27  # it splits a chunk again, to fit the cache
 
     def __init__(self, predictor: Predictor, rows: Tensor, raw: Tensor, first: Affine, rest: list[Layer]):
         super().__init__(predictor, rows, raw)
