@@ -87,6 +87,18 @@ def test_copies_of_a_term_share_one_effect(update):
     np.testing.assert_allclose(posterior.effects.sum(0)[0], score / 100 / 2)
 
 
+def test_a_strong_effect_does_not_hide_a_faint_one_in_a_correlated_term():
+    information, effects = (
+        1000 * torch.tensor([[1, 0.9], [0.9, 1]]).double(),
+        torch.tensor([1, -0.3]).double(),
+    )
+    posterior, _ = linear_posterior(information, (information @ effects / 1000**0.5).tolist())
+    for _ in range(60):
+        posterior.update_faint([torch.zeros(2, 1, 1).double()])
+        posterior.update_clear([torch.full((2, 1, 1), -5.0).double()])
+    np.testing.assert_allclose(posterior.effects.sum(0)[0], effects, atol=0.02)
+
+
 @pytest.mark.parametrize(("odds", "commonest"), [(1.0, "line"), (1e4, "wavy")])
 def test_the_prior_learns_a_shape_from_sure_effects_and_not_from_doubtful_ones(odds, commonest):
     prior, clear, faint = Prior(torch.zeros(1, 500)), torch.zeros(25, 5, 6), torch.zeros(25, 5, 6)

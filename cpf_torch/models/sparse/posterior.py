@@ -17,6 +17,7 @@ from torch import Tensor
 from cpf_torch.models.sparse.evidence import Evidence
 
 CLEAR_ODDS = 30.0  # that an effect is some term and not none
+SURE_ODDS = 3000.0  # at which a faint effect, whose prior is more generous, counts as clear
 MAX_CLEAR_EFFECTS = 200
 CLOSE_CORRELATION = 0.8
 
@@ -82,8 +83,15 @@ class Posterior:
         for family, terms, coefficients, evidence, information in self.sets:
             self.faint[:, coefficients] = 0
             own = score[:, coefficients] - (information @ self.faint[..., None])[..., 0]
-            effect, (probability,), _ = _single_effect([evidence], [own], [log_odds[family][terms]])
-            self.faint[:, coefficients], counts[family][terms] = effect, probability
+            effect, (probability,), found = _single_effect([evidence], [own], [log_odds[family][terms]])
+            counts[family][terms] = probability
+            if len(terms) > 1 and found >= math.log(SURE_ODDS):
+                # As a faint effect, it would shut the set's other terms out.
+                clear = torch.zeros_like(self.faint).index_copy_(1, coefficients, effect)
+                self.clear = torch.cat([self.clear, clear[None]])
+                score = self._unexplained(self.clear.sum(0))
+            else:
+                self.faint[:, coefficients] = effect
         return counts
 
 
