@@ -8,6 +8,7 @@ import hidimstat
 import knockpy
 import numpy as np
 import torch
+from sklearn.linear_model import LassoCV
 from timing import Row, limit_row, ratio_row, time_in_turn
 
 from cpf_torch import select
@@ -52,7 +53,8 @@ def lasso(repeats: int) -> Iterator[Row]:
     X, y = data.X, data.y.targets[0].numpy()
 
     def by_hidimstat() -> None:
-        method = hidimstat.ModelXKnockoff(random_state=0)
+        # Its own grid of penalties runs down to nearly zero, and takes minutes here.
+        method = hidimstat.ModelXKnockoff(LassoCV(), preconfigure_lasso_path=False, random_state=0)
         method.fit_importance(X, y)
         method.fdr_selection(0.2)
 

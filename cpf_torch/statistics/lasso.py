@@ -81,7 +81,8 @@ def fit_lasso(
 def _advance(fits: list[LassoFit], penalty: float) -> None:
     """Move every fit to the next penalty, with one pass over Z for all of their gradients."""
     for _ in range(4):
-        slopes = (fits[0].Z.T @ torch.cat([fit.residual() for fit in fits], 1)).double().chunk(len(fits), 1)
+        residuals = torch.cat([fit.residual().T for fit in fits])  # by rows, the product is twice as fast
+        slopes = (residuals @ fits[0].Z).double().T.chunk(len(fits), 1)
         pairs = list(zip(fits, slopes, strict=True))
         columns = torch.cat([fit.working_set(penalty, slope) for fit, slope in pairs]).unique()
         # With so many rows for each column, the folds have nearly the same curvature.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
 from torch import Tensor
@@ -115,7 +116,7 @@ def _quadratic_lasso(
         return start
     # The same problem as least squares, with the weights moved into the columns.
     target = factor.T @ start - torch.linalg.solve_triangular(factor, slope[:, None], upper=False)[:, 0]
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
         warnings.simplefilter("ignore", ConvergenceWarning)  # the next Newton step carries on
         _, solution, _ = lasso_path(
             np.asfortranarray((factor.T / weights).cpu().numpy()),
