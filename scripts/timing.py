@@ -13,6 +13,7 @@ def time_in_turn(work: Mapping[str, Callable[[], object]], repeats: int) -> dict
     seconds = {name: np.empty(repeats) for name in work}
     for repeat in range(repeats):
         for name, job in work.items():
+            time.sleep(0.5)  # another library's threads keep spinning for a while after its last call
             start = time.perf_counter()
             job()
             seconds[name][repeat] = time.perf_counter() - start
