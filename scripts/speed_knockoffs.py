@@ -30,7 +30,7 @@ def solvers(repeats: int) -> Iterator[Row]:
     for p in (250, 1000):
         C = np.corrcoef(ar_features(5 * p, p, 0.5, np.random.default_rng(0)).T)
         for method in ("maxent", "mvr", "sdp"):
-            yield _solver_row(method, C, repeats if p == 250 else 1)
+            yield _solver_row(method, C, repeats if p == 250 else min(repeats, 3))
 
 
 def _solver_row(method: str, C: np.ndarray, repeats: int) -> Row:

@@ -86,10 +86,14 @@ class Continuous(Outcome):
 
     def loss(self, eta: Tensor) -> Tensor:
         squares = self._residual(eta).square()
+        if math.isinf(self.corner):  # least squares, without the roots that slow a lasso path
+            return self.precision * squares.sum() / 2
         return self.precision * (squares / (1 + (1 + squares / self.corner**2).sqrt())).sum()
 
     def derivatives(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         residual = self._residual(eta)
+        if math.isinf(self.corner):
+            return self.precision * residual, torch.full_like(residual, self.precision)
         damping = (1 + (residual / self.corner).square()).rsqrt()
         return self.precision * residual * damping, self.precision * damping.pow(3).mean().expand_as(residual)
 

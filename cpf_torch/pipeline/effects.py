@@ -51,10 +51,9 @@ def effect_curves(
 def _representatives(x: Tensor, every: bool) -> Tensor:
     """A row for each value to show, in increasing order: all of a few values, or quantiles of many."""
     values = x.cpu().numpy()
-    distinct, rows = np.unique(values, return_index=True)
+    shown = distinct = np.unique(values)
     if not every and len(distinct) > len(CURVE_QUANTILES):
         shown = np.unique(np.quantile(values, CURVE_QUANTILES, method="nearest"))
         if len(shown) < 3:  # nearly all rows share a value
             shown = np.unique(np.quantile(distinct, [0, *CURVE_QUANTILES], method="nearest"))
-        rows = rows[np.searchsorted(distinct, shown)]
-    return torch.from_numpy(rows).to(x.device)
+    return torch.tensor([int((values == value).argmax()) for value in shown], device=x.device)
