@@ -10,6 +10,7 @@ from cpf_torch.outcomes import Outcome
 
 MOST_ROWS = 5000  # held out
 RESAMPLES = 30
+SKILL = 1.645  # standard errors over a constant: a one-sided test at 5%
 
 
 def rows_to_hold_out(outcome: Outcome, validation_rows: Tensor | None, generator: torch.Generator) -> Tensor:
@@ -34,28 +35,34 @@ def compare(
     def figures(other: str) -> str:
         return f"{metric} {report[main][metric]:.4g} against {report[other][metric]:.4g}, on {len(outcome):,} rows"
 
-    def lead(other: str, rows: Tensor) -> float:
+    def lead(first: str, second: str, rows: Tensor | None = None) -> float:
+        rows = torch.arange(len(outcome)) if rows is None else rows
         part = outcome.subset(rows)
-        return part.score(etas[main][rows]) - part.score(etas[other][rows])
+        return part.score(etas[first][rows]) - part.score(etas[second][rows])
 
-    def standard_error(other: str) -> float:
+    def leads_by(errors: float, first: str, second: str) -> bool:
+        """Whether `first` leads by more than so many bootstrap standard errors."""
         resamples = torch.randint(len(outcome), (RESAMPLES, len(outcome)), generator=generator)
-        leads = np.array([lead(other, rows) for rows in resamples])
-        return float(leads[np.isfinite(leads)].std()) if np.isfinite(leads).any() else np.inf
+        leads = np.array([lead(first, second, rows) for rows in resamples])
+        leads = leads[np.isfinite(leads)]
+        return bool(len(leads) and lead(first, second) > errors * leads.std())
 
-    every = torch.arange(len(outcome))
-    over_constant, over_lasso = lead("constant", every), lead("lasso", every)
-    if not np.isfinite(over_constant):
+    if not np.isfinite(lead(main, "constant")):
         return report, ["The fit could not be checked: the held-out rows have too few events or classes."]
-    # A real lead over the model must also be a tenth of the lasso's own lead over the constant.
-    if -over_lasso > 0.1 * abs(over_constant - over_lasso) and -over_lasso > 2 * standard_error("lasso"):
+    # The lasso is advised only if it has skill, and a tenth of that skill is at stake.
+    if (
+        lead("lasso", main) > 0.1 * abs(lead("lasso", "constant"))
+        and leads_by(2, "lasso", main)
+        and leads_by(SKILL, "lasso", "constant")
+    ):
         return report, [
             f"The model predicts held-out rows clearly worse than the lasso ({figures('lasso')}). "
             "That costs power. The lasso statistic (--statistic lcd) may suit these data better."
         ]
-    if over_constant <= standard_error("constant"):
+    if not leads_by(SKILL, main, "constant"):
         return report, [
-            f"The {main} predicts held-out rows no better than a constant ({figures('constant')}). "
+            f"The {main} predicts held-out rows no better than a constant, allowing for chance "
+            f"({figures('constant')}). "
             "The features may say little about the outcome, so treat any selection with care."
         ]
     return report, []

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+import torch
+
+from cpf_torch.outcomes import Categorical, Continuous
+from cpf_torch.pipeline.fit_check import compare
+
+
+def warning(outcome, model, lasso, seed=0):
+    etas = {"model": model, "lasso": lasso, "constant": 0 * lasso}
+    etas = {name: torch.as_tensor(eta, dtype=torch.float32)[:, None] for name, eta in etas.items()}
+    return " ".join(compare(outcome, etas, torch.Generator().manual_seed(seed))[1])
+
+
+def test_a_guess_passes_for_skill_about_one_time_in_twenty():
+    passed = []
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        guess = rng.normal(size=100)
+        passed.append(not warning(Categorical(rng.random(100) < 0.5), guess, guess, seed))
+    assert 0.01 <= np.mean(passed) <= 0.1
+
+
+@pytest.mark.parametrize(
+    ("model", "lasso", "message"),
+    [
+        ("informed", "informed", ""),
+        ("informed", "flat", ""),
+        ("wild", "informed", "clearly worse than the lasso"),
+        ("flat", "informed", "clearly worse than the lasso"),
+        ("wild", "flat", "no better than a constant"),
+        ("flat", "flat", "no better than a constant"),
+    ],
+)
+def test_the_lasso_is_advised_only_where_it_has_skill(model, lasso, message):
+    signal, noise, wild = np.random.default_rng(0).normal(size=(3, 200))
+    etas = {"informed": 0.8 * signal, "flat": 0 * signal, "wild": wild}
+    found = warning(Continuous(0.8 * signal + 0.6 * noise), etas[model], etas[lasso])
+    assert message in found and bool(found) == bool(message)
