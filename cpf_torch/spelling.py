@@ -1,0 +1,77 @@
+"""Options, spelled in messages as the caller would type them: in Python, as a flag, or as a Hydra key."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Literal
+
+Interface = Literal["python", "command", "hydra"]
+
+_INTERFACE: ContextVar[Interface] = ContextVar("interface", default="python")
+
+# Hydra keeps these options in its `data` group, and the kernel's in its `cpf` group.
+_DATA_KEYS = frozenset(
+    {"outcome", "outcome_type", "time", "origin", "event", "cause", "censored", "entry", "strata"}
+    | {"cluster", "weights", "outcomes", "id", "id_prefix", "drop", "where", "categorical", "continuous"}
+    | {"top_variance", "transpose", "sheet", "header", "delimiter", "decimal", "encoding", "missing"}
+    | {"date_order"}
+)
+_KERNEL_KEYS = frozenset({"n", "J", "delta"})
+
+
+@contextmanager
+def spelled_for(interface: Interface) -> Iterator[None]:
+    """Within this block, messages spell options for `interface`. Entry points call it."""
+    token = _INTERFACE.set(interface)
+    try:
+        yield
+    finally:
+        _INTERFACE.reset(token)
+
+
+def phrase(python: str, command: str, hydra: str | None = None) -> str:
+    """The wording that suits the caller. Hydra gets that of the command line, unless it has its own."""
+    return {"python": python, "command": command, "hydra": hydra or command}[_INTERFACE.get()]
+
+
+def option(name: str, value: object = None, *, python: str | None = None) -> str:
+    """An option by its Python name, with a value if one is given.
+
+    A value in capitals is a placeholder. `python` replaces the Python spelling, where that is no
+    argument of the same name.
+
+    >>> option("top_variance", "K"), option("method", "crt"), option("cluster", False)
+    ('top_variance=K', "method='crt'", 'cluster=False')
+    >>> with spelled_for("command"):
+    ...     option("top_variance", "K"), option("method", "crt"), option("cluster", False)
+    ('--top-variance K', '--method crt', '--no-cluster')
+    """
+    return phrase(python or _argument(name, value), _flag(name, value), _key(name, value))
+
+
+def option_and_flag(name: str, value: object = None, *, python: str | None = None) -> str:
+    """`option`, which also gives a Python caller the flag, for messages that programs match on."""
+    in_python = f"{python or _argument(name, value)} ({_flag(name, value)} on the command line)"
+    return option(name, value, python=in_python)
+
+
+def _argument(name: str, value: object) -> str:
+    if value is None:
+        return f"{name}="
+    is_literal = isinstance(value, str) and not value.isupper()
+    return f"{name}={value!r}" if is_literal else f"{name}={value}"
+
+
+def _flag(name: str, value: object) -> str:
+    words = name.replace("_", "-")
+    if value is False:
+        return f"--no-{words}"
+    return f"--{words}" if value is None or value is True else f"--{words} {value}"
+
+
+def _key(name: str, value: object) -> str:
+    is_data = name.removeprefix("outcomes_") in _DATA_KEYS
+    key = f"data.{name}" if is_data else f"cpf.{name}" if name in _KERNEL_KEYS else name
+    if value is None:
+        return key
+    return f"{key}={str(value).lower() if isinstance(value, bool) else value}"
