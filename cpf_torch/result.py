@@ -18,8 +18,11 @@ from cpf_torch.report.storage import Folder, read_folder, write_folder
 from cpf_torch.report.text import counted, shorten
 
 if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from torch import Tensor
 
 MOST_PANELS = 60
 
@@ -30,6 +33,10 @@ class Result(Findings):
 
     Each plot method returns a new matplotlib figure, or draws on `ax` and returns its figure.
     """
+
+    # These two are set by `select(..., keep=True)`. They live in memory only: `save` leaves them out.
+    knockoffs: "pd.DataFrame | np.ndarray | Tensor | None" = None
+    model: object | None = None
 
     def summary(self) -> str:
         """The short answer: the features, the error rate that they carry, and the warnings."""

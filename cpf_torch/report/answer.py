@@ -71,7 +71,7 @@ def runners_up(ranked: list[Candidate]) -> list[Candidate]:
 def unit(findings: Findings) -> str:
     """What the error rate counts."""
     tested = sum(feature.group is not None for feature in findings.features)
-    return "group" if tested > len(findings.draws[0]) else "feature"
+    return "group" if tested > len(findings.groups) else "feature"
 
 
 def error_rate(findings: Findings) -> str:
@@ -86,7 +86,7 @@ def procedure(findings: Findings) -> str:
 
 
 def headline(findings: Findings) -> str:
-    found, tested = len(findings.selected_groups), counted(len(findings.draws[0]), unit(findings))
+    found, tested = len(findings.selected_groups), counted(len(findings.groups), unit(findings))
     opening = f"Selected {found:,} of {tested}" if found else f"Nothing was selected from {tested}"
     return f"{opening} at a {error_rate(findings)}"
 

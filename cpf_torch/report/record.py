@@ -3,19 +3,20 @@
 import json
 import math
 import os
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
+from functools import cache
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
 from cpf_torch.errors import InputError
 from cpf_torch.filter import check_target
-from cpf_torch.findings import EffectCurve, Feature, Findings
+from cpf_torch.findings import Findings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The fields of Findings that are stored under their own names, the short ones first.
 STORED = (
     *("seed", "versions", "command", "outcome", "fit", "diagnostics", "warnings", "notices"),
-    *("simulation", "features", "draws", "effects"),
+    *("simulation", "features", "draws", "tests", "importances", "effects"),
 )
 
 
@@ -25,8 +26,8 @@ def plain(value: Any) -> Any:
         return float(value) if math.isfinite(value) else None
     if value is None or isinstance(value, str | int):
         return value
-    if isinstance(value, Feature | EffectCurve):
-        return plain(vars(value))
+    if is_dataclass(value):
+        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -43,6 +44,8 @@ def to_json(findings: Findings) -> str:
         "selected": findings.selected,
         "selected_groups": findings.selected_groups,
         "threshold": findings.threshold,
+        "significant": findings.significant,
+        "significant_sets": findings.significant_sets,
         **{
             key: findings.simulation[key] for key in ("power", "fdp", "methods") if key in findings.simulation
         },
@@ -53,7 +56,7 @@ def to_json(findings: Findings) -> str:
     lines = []
     for key, value in plain(record).items():
         text = json.dumps(value, allow_nan=False)
-        if key in ("features", "draws", "effects") and value:
+        if key in ("features", "draws", "importances", "effects") and value:
             text = "[\n    " + ",\n    ".join(map(json.dumps, value)) + "\n  ]"
         lines.append(f'  "{key}": {text}')
     return "{\n" + ",\n".join(lines) + "\n}\n"
@@ -79,30 +82,68 @@ def _read(value: Any, expected: Any, field: str) -> Any:
     elif expected is Any or type(value) is expected:
         return value
     elif isinstance(expected, type) and is_dataclass(expected) and isinstance(value, dict):
-        hints = HINTS[expected]
+        hints = _hints(expected)
         return expected(**{key: _read(value[key], hints[key], f"{field}.{key}") for key in hints})
     raise ValueError(f"{field} has the wrong type")
 
 
-HINTS: dict[type, dict[str, Any]] = {kind: get_type_hints(kind) for kind in (Findings, Feature, EffectCurve)}
+@cache
+def _hints(kind: type) -> dict[str, Any]:
+    return get_type_hints(kind)
 
 
-def _findings(record: dict[str, Any]) -> Findings:
-    values = {name: _read(record[name], HINTS[Findings][name], name) for name in (*STORED, "settings")}
-    fdr, offset = values["settings"].pop("fdr"), values["settings"].pop("offset")
-    check_target(fdr, offset)
-    findings = Findings(fdr=fdr, offset=offset, **values)
+def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 has no p-values or importances. Its method is "knockoffs", as it is wherever none is named."""
+    return record | {"tests": None, "importances": [], "significant": [], "significant_sets": []}
+
+
+def _check_statistics(findings: Findings) -> None:
     groups = {feature.group for feature in findings.features} - {None}
-    if {len(draw) for draw in findings.draws} != {len(groups)} or groups != set(range(len(groups))):
+    if not groups or groups != set(range(len(groups))):
+        raise ValueError("the groups of its features are not numbered from 0")
+    if findings.method not in ("knockoffs", "crt"):
+        raise ValueError(f"its method is {findings.method!r}")
+    lacks_draws = findings.method == "knockoffs" and not findings.draws
+    if lacks_draws or any(len(draw) != len(groups) for draw in findings.draws):
         raise ValueError("draws does not hold one W for each tested feature")
     if not all(math.isfinite(W) for draw in findings.draws for W in draw):
         raise ValueError("a W is not a number")
+    if [len(side) for side in findings.importances] not in ([], [len(groups)] * 2):
+        raise ValueError("importances does not hold two values for each tested feature")
+
+
+def _check_tests(findings: Findings) -> None:
+    tests, groups = findings.tests, range(len(findings.groups))
+    if tests is None:
+        if findings.method == "crt":
+            raise ValueError("its method is crt, but it has no p-values")
+        return
+    if len(tests.p_values) != len(groups) or len(tests.set_p_values) != len(tests.sets):
+        raise ValueError("tests does not hold one p-value for each tested feature and set")
+    if any(p < 0 or p > 1 for p in tests.p_values + tests.set_p_values) or not 0 < tests.alpha < 1:
+        raise ValueError("a p-value or alpha is not between 0 and 1")
+    if not all(group in groups for named in (tests.significant, *tests.sets) for group in named):
+        raise ValueError("tests names a group that was not tested")
+
+
+def _findings(record: dict[str, Any]) -> Findings:
+    values = {name: _read(record[name], _hints(Findings)[name], name) for name in (*STORED, "settings")}
+    fdr, offset = values["settings"].pop("fdr"), values["settings"].pop("offset")
+    check_target(fdr, offset)
+    findings = Findings(fdr=fdr, offset=offset, **values)
+    _check_statistics(findings)
+    _check_tests(findings)
     for curve in findings.effects:
         shape = len(curve.predictions), {len(row) for row in curve.predictions}
         if shape != (len(curve.values), {len(curve.times or curve.components)}):
             raise ValueError(f"the effect curve of {curve.feature!r} is incomplete")
     if findings.selected != record["selected"]:
-        raise ValueError("selected does not follow from its W and its target")
+        raise ValueError("selected does not follow from its statistics and its target")
+    if [findings.significant, findings.significant_sets] != [
+        record["significant"],
+        record["significant_sets"],
+    ]:
+        raise ValueError("significant does not follow from its tests")
     return findings
 
 
@@ -114,7 +155,7 @@ def from_json(data: bytes, source: object) -> Findings:
         if type(version) is not int or version < 1:
             raise ValueError("it has no format_version")
         if version <= FORMAT_VERSION:
-            return _findings(record)
+            return _findings(_from_version_1(record) if version == 1 else record)
     except (ValueError, KeyError, OverflowError, RecursionError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else error
         raise InputError(
