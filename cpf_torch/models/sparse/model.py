@@ -1,0 +1,170 @@
+"""SparseNet's mathematics, as a plain torch module that needs no Lightning."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from cpf_torch.checks import whole_number
+from cpf_torch.errors import InputError
+from cpf_torch.models.sparse.basis import MAX_FACTORS, N_BASIS, expand, factor_values, multiply
+from cpf_torch.models.sparse.fitting import SparseFit
+from cpf_torch.models.sparse.search import as_factors
+from cpf_torch.models.tables import as_tensor, checked_table
+from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Outcome, Survival
+from cpf_torch.outcomes.base import Times
+
+OUTCOMES: dict[str, Any] = {
+    "continuous": Continuous,
+    "binary": Categorical,
+    "multiclass": Categorical,
+    "survival": Survival,
+    "competing_risks": CompetingRisks,
+}
+# What a subset of rows inherits from the whole outcome, and so cannot be rebuilt from its targets.
+INHERITED = ("mean", "scale")
+FITTED_SIZES = ("inputs", "factors", "intercept", "curves", "products")  # the fit decides their shapes
+EVALUATION_ROWS = 2048  # at a time, which bounds the memory of the expanded basis
+
+
+class SparseModel(nn.Module):
+    """A sum of smooth curves in a few inputs, and of products of up to three inputs.
+
+    `fitted` holds what the prediction needs beside the weights: the training rows' outcome and outputs.
+    Those tensors are part of the state dict, but are not moved or cast, so times stay in float64.
+    `SparseNet` is this module for a Lightning Trainer, and describes the arguments.
+    """
+
+    centre: Tensor  # (n_inputs,)
+    scale: Tensor
+    inputs: Tensor  # (M,): those with a curve
+    factors: Tensor  # (T, MAX_FACTORS)
+
+    def __init__(self, n_inputs: int, kind: str = "continuous", *, cause: int = 1) -> None:
+        super().__init__()
+        if kind not in OUTCOMES:
+            raise InputError(f"kind must be one of {', '.join(OUTCOMES)}, not {kind!r}.")
+        n_inputs = whole_number("n_inputs", n_inputs)
+        self.kind, self.cause = kind, whole_number("cause", cause)
+        self.fitted: dict[str, Tensor] = {}
+        self.register_buffer("centre", torch.zeros(n_inputs))
+        self.register_buffer("scale", torch.ones(n_inputs))
+        self.register_buffer("inputs", torch.zeros(0, dtype=torch.long))
+        self.register_buffer("factors", torch.zeros(0, MAX_FACTORS, dtype=torch.long))
+        self.intercept = nn.Parameter(torch.zeros(1))  # (outputs,)
+        self.curves = nn.Parameter(torch.zeros(1, 0, N_BASIS))  # (outputs, M, N_BASIS)
+        self.products = nn.Parameter(torch.zeros(1, 0))  # (outputs, T)
+        self._outcome: Outcome | None = None
+
+    @torch.no_grad()
+    def fit(self, X: Any, outcome: Outcome, *, progress: bool = True) -> Self:
+        """Fit to a table (rows, n_inputs) on the module's device. No random numbers are used."""
+        if not isinstance(outcome, Outcome):
+            raise InputError("outcome must be a Continuous, Categorical, Survival or CompetingRisks.")
+        x = self._checked_width(checked_table(X, outcome))
+        low, high = x.amin(0), x.amax(0)
+        variance, centre = torch.var_mean(x, 0, correction=0)
+        scale = torch.where(low < high, variance.sqrt(), 1)
+        z = (x - centre).div_(scale).to(self.centre)
+        curved = torch.stack([((rows > low) & (rows < high)).any(0) for rows in x.split(4096)]).any(0)
+        fit = SparseFit(z, outcome.to(z.device), curved.to(z.device))
+        fit.run(progress)
+
+        weights, split = fit.effects.sum(0), len(fit.inputs) * N_BASIS
+        self.centre.copy_(centre)
+        self.scale.copy_(scale)
+        self.inputs, self.factors = fit.inputs, as_factors(list(fit.products), z)
+        self.intercept.data = fit.intercept
+        self.curves.data = weights[:, :split].unflatten(1, (-1, N_BASIS)).clone()
+        self.products.data = weights[:, split:].clone()
+        self._remember(outcome.to("cpu"), fit.eta().cpu())
+        return self
+
+    def _remember(self, outcome: Outcome, eta: Tensor) -> None:
+        self._outcome = outcome
+        self.kind, self.cause = outcome.kind, getattr(outcome, "cause_code", 1)
+        self.fitted = {f"target_{place}": target for place, target in enumerate(outcome.targets)}
+        self.fitted["training_outputs"] = eta
+        for name in INHERITED:
+            if hasattr(outcome, name):
+                self.fitted[name] = torch.tensor(getattr(outcome, name), dtype=torch.float64)
+
+    def _as_outcome(self, targets: list[Tensor]) -> Outcome:
+        kind = self.kind
+        needed = 2 if kind in ("survival", "competing_risks") else 1
+        if len(targets) != needed:
+            batch = "(x, time, event)" if needed == 2 else "(x, y)"
+            raise InputError(f"A SparseNet of kind {kind!r} takes batches {batch}. Set kind to match.")
+        return OUTCOMES[kind](*targets, *[self.cause] * (kind == "competing_risks"))
+
+    @property
+    def outcome(self) -> Outcome:
+        """The outcome of the training rows."""
+        if "training_outputs" not in self.fitted:
+            raise InputError(
+                f"This {type(self).__name__} has no training outputs yet. Train it, or call fit(X, outcome)."
+            )
+        if self._outcome is None:
+            targets = [value for name, value in sorted(self.fitted.items()) if name.startswith("target_")]
+            self._outcome = self._as_outcome(targets)
+            vars(self._outcome).update({k: float(v) for k, v in self.fitted.items() if k in INHERITED})
+        return self._outcome
+
+    def _checked_width(self, x: Tensor) -> Tensor:
+        if x.shape[-1] != len(self.centre):
+            raise InputError(f"x has {x.shape[-1]} columns, but n_inputs is {len(self.centre)}.")
+        return x
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = (self._checked_width(x) - self.centre) / self.scale
+        curves = expand(z[:, self.inputs]).flatten(1) @ self.curves.flatten(1).T
+        return self.intercept + curves + multiply(z, self.factors) @ self.products.T
+
+    def inputs_in_use(self) -> Tensor:
+        """(n_inputs,): whether the output depends on each input."""
+        used = torch.zeros_like(self.centre, dtype=torch.bool)
+        used[self.inputs] = True
+        used[self.factors[self.factors >= 0] // 2] = True
+        return used
+
+    def vary(self, rows: Tensor, columns: Tensor, values: Tensor) -> Tensor:
+        """Outputs (C, V, n, outputs) on `rows`, with each of `columns` (C,) set alone to its `values` (C, V).
+
+        The output is linear in the basis functions of any one input, so only their slopes are needed.
+        """
+        z = ((rows - self.centre) / self.scale).double()
+        moved = ((values - self.centre[columns, None]) / self.scale[columns, None]).double()
+        own = (columns[:, None] == self.inputs).double()
+        slopes = torch.einsum("cm,omk->cko", own, self.curves.double())[:, None].repeat(1, len(z), 1, 1)
+        # A product's slope in one factor is the product of the other two.
+        parts = factor_values(z[:, self.factors // 2], self.factors)  # (n, T, 3)
+        others = (parts.roll(1, 2) * parts.roll(2, 2))[..., None] * self.products.double().T[:, None]
+        for k in (0, 1):
+            holds = (2 * columns[:, None, None] + k == self.factors).double()  # (C, T, 3)
+            slopes[:, :, k] += torch.einsum("ctf,ntfo->cno", holds, others)
+        rest = self(rows).double() - torch.einsum("nck,cnko->cno", expand(z[:, columns]), slopes)
+        return rest[:, None] + torch.einsum("cvk,cnko->cvno", expand(moved), slopes)
+
+    @torch.no_grad()
+    def raw_outputs(self, x: Any) -> Tensor:
+        """`forward` on a table of any length, without gradients."""
+        return torch.cat([self(rows.to(self.centre)) for rows in as_tensor(x).split(EVALUATION_ROWS)])
+
+    def prediction_head(self, times: Times = None, cause: int | None = None) -> nn.Module:
+        if cause not in (None, self.cause):
+            raise InputError(f"This SparseNet models cause {self.cause} alone, not {cause}.")
+        return self.outcome.head(self.fitted["training_outputs"], times).to(self.centre.device)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({f"{prefix}fitted.{name}": value for name, value in self.fitted.items()})
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        for name in FITTED_SIZES:
+            if prefix + name in state_dict:
+                own = getattr(self, name)
+                own.data = own.new_empty(state_dict[prefix + name].shape)
+        keys = [key for key in state_dict if key.startswith(f"{prefix}fitted.")]
+        fitted = {key.rpartition(".")[2]: state_dict.pop(key).to("cpu", copy=True) for key in keys}
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        self.fitted, self._outcome = fitted, None
