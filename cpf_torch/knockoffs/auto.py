@@ -8,23 +8,21 @@ from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.diagnostics import diagnose
 from cpf_torch.knockoffs.gaussian import GaussianSampler
 from cpf_torch.knockoffs.s_matrix import SOLVERS
-from cpf_torch.knockoffs.sampler import FittedSampler, Sampler, check_covariates, column_layout
+from cpf_torch.knockoffs.sampler import BaseFitted, BaseSampler, Sampler
 from cpf_torch.knockoffs.sequential import SequentialSampler
 
 LEVEL = 1e-3  # of each test: Gaussian knockoffs are the stronger, so they are given up only on clear evidence
 MOST_ROWS = 20_000
 
 
-class AutoSampler:
+class AutoSampler(BaseSampler):
     """Gaussian knockoffs if X passes for Gaussian, and otherwise sequential ones."""
 
     def __init__(self, *, progress: bool = False) -> None:
         self.progress = progress
 
-    def fit(self, X: Tensor, levels: list[int] | None = None, groups: Tensor | None = None) -> FittedSampler:
-        levels, groups = column_layout(X, levels, groups)
-        check_covariates(X, levels)
-        fitted: FittedSampler
+    def _fit(self, X: Tensor, levels: list[int], groups: Tensor) -> BaseFitted:
+        fitted: BaseFitted
         if (reason := _not_normal(X, levels)) is None:
             fitted, generator = (
                 GaussianSampler().fit(X, levels, groups),

@@ -3,27 +3,33 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
+from cpf_torch.cells import as_series
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.columns import normal_scores, sort_rows, standardise_, tie_bounds
-from cpf_torch.knockoffs.sampler import ADJUST, column_layout
+from cpf_torch.knockoffs.sampler import ADJUST, Labels, Seed, as_generator, column_layout
+from cpf_torch.knockoffs.tables import Table, encode_pair
 
 LEVEL = 0.01
 MAX_ROWS = 2000
 BLOCK_FEATURES = 600  # products are formed inside blocks of this many features, so the cost is linear in p
 MAX_LEVELS = 12  # the commonest levels of a category that the classifiers see
+# The t statistics below which a feature gets no weight. Products are many, so they must clear more.
+SINGLE_T, PRODUCT_T = 1.0, 2.5
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """Per-column figures are (p,) tensors. All come from at most 2,000 random rows."""
+    """Per-column figures are (p,) tensors on the CPU. All come from at most 2,000 random rows."""
 
     correlation: Tensor  # of a column with its knockoff, on normal scores; Cohen's kappa for a category
     group_correlation: Tensor  # its mean over the column's group: near 1, the group cannot be found
     marginal_distance: Tensor  # Kolmogorov-Smirnov; total variation for a category
-    classifier_auc: float  # held out, of the most telling classifier: 0.5 is chance
+    classifier_auc: float  # of the most telling test: 0.5 is chance
     p_value: float  # for exchangeability
     level: float = LEVEL
 
@@ -33,65 +39,146 @@ class Diagnostics:
 
 
 def diagnose(
-    X: Tensor,
-    X_tilde: Tensor,
+    X: Table,
+    X_tilde: Table,
     levels: list[int] | None = None,
-    groups: Tensor | None = None,
-    generator: torch.Generator | None = None,
+    groups: Labels | None = None,
+    generator: Seed | None = None,
+    *,
+    seed: int = 0,
+    clusters: Labels | pd.Series | None = None,
 ) -> Diagnostics:
-    """Compare X (N, p) with its knockoffs.
+    """Test whether X and its knockoffs are exchangeable, and measure how close they are.
 
     Three classifiers learn, on half of the rows, to tell a row and its knockoff from the same pair after a
     swap: by single columns, by products of columns, and by products across a partial swap. Each has mean
-    score zero on the other half if the knockoffs are valid. Their p-values are joined by Bonferroni's rule.
+    score zero on the other half if the knockoffs are valid. A fourth test, on all rows, asks whether rows
+    that are extreme throughout have knockoffs as extreme. The p-values are joined by Bonferroni's rule.
+
+    Args:
+        X, X_tilde: DataFrames, arrays or tensors of one shape. Tables may have gaps in the same cells.
+        levels, groups: As in `Sampler.fit`. By default, columns of labels are categories.
+        generator, seed: Either one fixes the split of the rows.
+        clusters: A label for each row. The split and the p-value then go by cluster.
+
+    Raises:
+        InputError: If the shapes or the gaps differ, or a value is infinite.
+
+    >>> from cpf_torch.knockoffs import GaussianSampler
+    >>> X = np.random.default_rng(0).lognormal(size=(500, 8))
+    >>> diagnose(X, GaussianSampler().fit(X).draw(seed=0)).failed  # the columns are far from normal
+    True
     """
-    levels, groups = column_layout(X, levels, groups)
-    if X_tilde.shape != X.shape:
-        raise InputError(f"knockoffs must have the shape of X, {tuple(X.shape)}, not {tuple(X_tilde.shape)}.")
-    rows = torch.randperm(len(X), generator=generator or torch.Generator().manual_seed(0))[:MAX_ROWS]
-    pooled = torch.cat([X[rows.to(X.device)], X_tilde[rows.to(X.device)]])  # (2n, p)
+    X, X_tilde, found_levels = encode_pair(X, X_tilde)
+    levels, groups = column_layout(X, found_levels if levels is None else levels, groups)
+    generator = as_generator(seed if generator is None else generator)
+    rows, units = _sample_rows(len(X), clusters, generator)
+    # The work is many small steps, so it is done on the CPU.
+    pooled = torch.cat([table[rows.to(table.device)].cpu().double() for table in (X, X_tilde)])  # (2n, p)
     if not pooled.isfinite().all():
         raise InputError("X and its knockoffs must have no missing or infinite values.")
-    n = len(rows)
-    scores = standardise_(normal_scores(pooled).float())
+    groups, scores = groups.cpu(), standardise_(normal_scores(pooled).float())
+    correlation, distance = _closeness(pooled, scores, levels)
+    label = groups.unique(return_inverse=True)[1]
+    group_correlation = (label.bincount(correlation) / label.bincount())[label]
+
+    features, source = _features(pooled, scores, levels)
+    half = int((units < units[len(units) // 2]).sum())  # no cluster is split
+    margins = _held_out_margins(features, groups[source], half)
+    unit_margins = _sum_by(margins.T, units[half:]).T
+    evidence = unit_margins.sum(1) / unit_margins.norm(dim=1).clamp(min=1e-30)
+    p_values = [_upper_tail(z) for z in evidence.tolist()]
+    aucs = [_auc(margin) for margin in margins]
+
+    sized = (groups != ADJUST) & torch.tensor([count <= 2 for count in levels], device="cpu")
+    scale_evidence, scale_margin = _row_scale_test(scores[:, sized], label[sized], units)
+    p_values.append(2 * _upper_tail(abs(scale_evidence)))
+    aucs.append(_auc(scale_margin * math.copysign(1, scale_evidence)))
+    best = int(np.argmin(p_values))
+    return Diagnostics(
+        correlation, group_correlation, distance, aucs[best], min(1.0, len(p_values) * p_values[best])
+    )
+
+
+def _sample_rows(
+    N: int, clusters: Labels | pd.Series | None, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Random rows, with each cluster's together, and their clusters as increasing numbers."""
+    if clusters is None:
+        rows = torch.randperm(N, generator=generator, device="cpu")[:MAX_ROWS]
+        return rows, torch.arange(len(rows), device="cpu")
+    codes = torch.from_numpy(pd.factorize(as_series(clusters, "clusters")[0])[0])
+    if len(codes) != N or (codes < 0).any():
+        raise InputError(f"clusters must hold a label for each of the {N:,} rows of X.")
+    rows = torch.randperm(N, generator=generator, device="cpu")[:MAX_ROWS]
+    shuffled = torch.randperm(int(codes.max()) + 1, generator=generator, device="cpu")
+    units, order = shuffled[codes[rows]].sort(stable=True)
+    return rows[order], units.unique(return_inverse=True)[1]
+
+
+def _closeness(pooled: Tensor, scores: Tensor, levels: list[int]) -> tuple[Tensor, Tensor]:
+    """Each column's correlation with its knockoff, and the distance between their distributions."""
+    n = len(pooled) // 2
     correlation = (standardise_(scores[:n].clone()) * standardise_(scores[n:].clone())).mean(0).double()
     distance = _kolmogorov_smirnov(pooled)
+    for j in np.flatnonzero(np.array(levels) > 2).tolist():
+        codes = pooled[:, j].unique(return_inverse=True)[1]
+        correlation[j], distance[j] = _category_agreement(codes[:n], codes[n:])
+    is_copy = (pooled[:n] == pooled[n:]).all(0)
+    return correlation.clamp(-1, 1).masked_fill(is_copy, 1), distance
+
+
+def _features(pooled: Tensor, scores: Tensor, levels: list[int]) -> tuple[Tensor, Tensor]:
+    """What the classifiers see, and its source columns: normal scores and their squares, or indicators."""
     features = []
     for j, count in enumerate(levels):
         if count > 2:
             codes = pooled[:, j].unique(return_inverse=True)[1]
-            correlation[j], distance[j] = _category_agreement(codes[:n], codes[n:])
             commonest = codes.bincount().argsort(descending=True, stable=True)[:MAX_LEVELS]
             features.append((codes == commonest[:, None]).float())
         else:
             features.append(torch.stack([scores[:, j], scores[:, j].square()]))
-    correlation = torch.where((pooled[:n] == pooled[n:]).all(0), 1, correlation.clamp(-1, 1))
-    label = groups.unique(return_inverse=True)[1]
-    group_mean = (
-        correlation.new_zeros(int(label.max()) + 1).index_add_(0, label, correlation) / label.bincount()
-    )
-
-    feature_groups = groups.repeat_interleave(groups.new_tensor([len(feature) for feature in features]))
-    margins = _held_out_margins(standardise_(torch.cat(features).T), feature_groups)
-    evidence = margins.sum(1) / margins.norm(dim=1).clamp(min=1e-30)
-    p_value = min(1.0, len(margins) * math.erfc(float(evidence.max()) / math.sqrt(2)) / 2)
-    return Diagnostics(correlation, group_mean[label], distance, _auc(margins[evidence.argmax()]), p_value)
+    widths = torch.tensor([len(feature) for feature in features], device="cpu")
+    return standardise_(torch.cat(features).T), torch.repeat_interleave(widths)
 
 
-def _held_out_margins(features: Tensor, groups: Tensor) -> Tensor:
-    """(3, held-out rows) scores of the classifiers. A swap negates a difference and leaves a sum alone."""
+def _held_out_margins(features: Tensor, groups: Tensor, half: int) -> Tensor:
+    """The classifiers' scores (3, rows) after the first `half`. A swap negates a difference, and not a sum."""
     original, knockoff = features.chunk(2)
     difference, total = (original - knockoff) * (groups != ADJUST), original + knockoff
-    half = len(original) // 2
     margins = features.new_zeros(3, len(original) - half)
-    margins[0] = difference[half:] @ _weights(difference[:half], features.new_ones(half, 1), 1.0)[:, 0]
+    margins[0] = difference[half:] @ _weights(difference[:half], features.new_ones(half, 1), SINGLE_T)[:, 0]
     for start in range(0, len(groups), BLOCK_FEATURES):
         block = slice(start, start + BLOCK_FEATURES)
         D, T = difference[:, block], total[:, block]
-        margins[1] += (D[half:] @ _weights(D[:half], T[:half], 2.5) * T[half:]).sum(1)
+        margins[1] += (D[half:] @ _weights(D[:half], T[:half], PRODUCT_T) * T[half:]).sum(1)
         apart = groups[block, None] != groups[block]
-        margins[2] += (D[half:] @ (_weights(D[:half], D[:half], 2.5) * apart) * D[half:]).sum(1)
+        margins[2] += (D[half:] @ (_weights(D[:half], D[:half], PRODUCT_T) * apart) * D[half:]).sum(1)
     return margins.double()
+
+
+def _row_scale_test(scores: Tensor, labels: Tensor, units: Tensor) -> tuple[float, Tensor]:
+    """A z statistic for whether originals outgrow their knockoffs in the rows where both are large.
+
+    Each column alone shows this too faintly for the classifiers, so it is summed over all of them. Under
+    exchangeability each cluster's term for each group has an independent random sign, whence the variance.
+    Also returns each row's share of the sum.
+    """
+    if not scores.shape[1]:
+        return 0.0, scores.new_zeros(len(units))
+    original, knockoff = scores.double().abs().chunk(2)
+    row_size = (original + knockoff).mean(1, keepdim=True)
+    terms = (original - knockoff) * (row_size - row_size.mean())
+    independent = _sum_by(_sum_by(terms, units).T, labels)
+    return float(independent.sum() / independent.norm().clamp(min=1e-30)), terms.sum(1)
+
+
+def _sum_by(rows: Tensor, labels: Tensor) -> Tensor:
+    return rows.new_zeros(int(labels.max()) + 1, rows.shape[1]).index_add_(0, labels, rows)
+
+
+def _upper_tail(z: float) -> float:
+    return math.erfc(z / math.sqrt(2)) / 2
 
 
 def _weights(left: Tensor, right: Tensor, threshold: float) -> Tensor:

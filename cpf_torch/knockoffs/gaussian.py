@@ -15,7 +15,7 @@ from cpf_torch.knockoffs.s_matrix import (
     construct,
     ridged_cholesky,
 )
-from cpf_torch.knockoffs.sampler import check_covariates, column_layout, standard_normal
+from cpf_torch.knockoffs.sampler import BaseFitted, BaseSampler, standard_normal
 
 METHOD_NAMES = {
     "equicorrelated": "equicorrelated",
@@ -27,12 +27,21 @@ METHOD_NAMES = {
 CHUNK_CELLS = 2_000_000
 
 
-class GaussianSampler:
+class GaussianSampler(BaseSampler):
     """Knockoffs that match the mean and covariance of X. They are valid when X is Gaussian.
 
     `covariance` (p, p) and `mean` (p,) are in the units of X, and are estimated when not given. `method`
     chooses S: "maxent", "mvr", "equicorrelated", "sdp" (block-approximate above 500 columns) or "asdp".
+
+    Candès, Fan, Janson and Lv (2018). Panning for gold: model-X knockoffs for high dimensional controlled
+    variable selection. Journal of the Royal Statistical Society B 80, 551-577.
+
+    >>> X = np.random.default_rng(0).normal(size=(200, 5))
+    >>> GaussianSampler().fit(X).draw(seed=0).shape
+    (200, 5)
     """
+
+    title = "The Gaussian sampler"
 
     def __init__(
         self,
@@ -41,16 +50,11 @@ class GaussianSampler:
         method: str = "maxent",
     ) -> None:
         self.covariance = None if covariance is None else checked_covariance(covariance, "covariance")
-        self.mean = mean if mean is None or isinstance(mean, Tensor) else torch.tensor(np.array(mean))
+        self.mean = mean if mean is None or isinstance(mean, Tensor) else torch.from_numpy(np.array(mean))
         self.method = check_method(method)
 
-    def fit(
-        self, X: Tensor, levels: list[int] | None = None, groups: Tensor | None = None
-    ) -> "FittedGaussian":
-        """Solve the construction for X (N, p). See `Sampler.fit`."""
-        levels, groups = column_layout(X, levels, groups)
-        check_covariates(X, levels)
-        X, p = X.double(), X.shape[1]
+    def _fit(self, X: Tensor, levels: list[int], groups: Tensor) -> "FittedGaussian":
+        p = X.shape[1]
         if self.covariance is not None and len(self.covariance) != p:
             raise InputError(f"covariance is for {len(self.covariance)} columns, but X has {p}.")
         if self.mean is not None and (self.mean.shape != (p,) or not self.mean.isfinite().all()):
@@ -75,7 +79,7 @@ class GaussianSampler:
         return FittedGaussian(X, levels, source, centre, scale, estimate, construction, description)
 
 
-class FittedGaussian:
+class FittedGaussian(BaseFitted):
     """Draws Z~ = Z - Z Sigma^-1 S + noise, where the noise has covariance 2S - S Sigma^-1 S."""
 
     name = "gaussian"
@@ -112,7 +116,7 @@ class FittedGaussian:
             kept = variances > 1e-11
             self.whitening = directions[:, kept] / (len(X) * variances[kept]).sqrt() / scale[:, None]
 
-    def draw(self, generator: torch.Generator) -> Tensor:
+    def _draw(self, generator: torch.Generator) -> Tensor:
         rows = max(1, CHUNK_CELLS // len(self.source))
         knockoffs = torch.empty_like(self.design, memory_format=torch.contiguous_format)
         chunks = list(zip(self.design.split(rows), knockoffs.split(rows), strict=True))
@@ -146,10 +150,17 @@ class FittedGaussian:
         """Give categorical and two-valued columns their own values back, in their own proportions."""
         first = torch.searchsorted(self.source, torch.arange(self.X.shape[1], device=self.X.device))
         X_tilde = knockoffs if self.design is self.X else knockoffs[:, first]
-        for j in self.discrete:
-            scores = knockoffs[:, self.source == j]
+        if not self.discrete:
+            return X_tilde
+        # Column by column, and so on the CPU.
+        wanted = torch.isin(self.source, self.source.new_tensor(self.discrete))
+        source, all_scores = self.source[wanted].cpu(), knockoffs[:, wanted].cpu()
+        dealt = []
+        for j, own in zip(self.discrete, self.X[:, self.discrete].cpu().T, strict=True):
+            scores = all_scores[:, source == j]
             if scores.shape[1] == 1:
-                X_tilde[:, j] = deal_by_rank(self.X[:, j].sort().values, scores[:, 0])
+                dealt.append(deal_by_rank(own.sort().values, scores[:, 0]))
             else:
-                X_tilde[:, j] = deal_levels(self.X[:, j], torch.cat([1 - scores.sum(1, True), scores], 1))
+                dealt.append(deal_levels(own, torch.cat([1 - scores.sum(1, True), scores], 1)))
+        X_tilde[:, self.discrete] = torch.stack(dealt, 1).to(X_tilde)
         return X_tilde

@@ -1,14 +1,28 @@
 """What every knockoff sampler offers, and the checks on its input."""
 
-from typing import Protocol, runtime_checkable
+from collections.abc import Sequence
+from typing import Protocol, TypeAlias, runtime_checkable
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from cpf_torch.checks import whole_number
 from cpf_torch.errors import InputError
+from cpf_torch.knockoffs.tables import Encoded, Table, encode
+from cpf_torch.spelling import option
+
+Seed: TypeAlias = int | torch.Generator
+Labels: TypeAlias = Tensor | np.ndarray | Sequence[int]
 
 ADJUST = -1  # the group label of a column that is conditioned on and never tested
 MAX_WIDTH = 10_000  # a few dense width x width matrices must fit in memory
+LIMITS = {  # what a sampler's `refuses` may hold
+    "categories": "categories of three or more levels",
+    "groups": "groups of columns",
+    "adjustment": "adjustment covariates",
+    "clusters": "clusters of rows",
+}
 
 
 class FittedSampler(Protocol):
@@ -33,19 +47,99 @@ class Sampler(Protocol):
         """
 
 
-def column_layout(X: Tensor, levels: list[int] | None, groups: Tensor | None) -> tuple[list[int], Tensor]:
+class BaseFitted:
+    """What the fitted samplers of this package share. A subclass gives `_draw`."""
+
+    name: str
+    description: str
+    warnings: Sequence[str] = ()  # faults of the fit, which `select` puts in its result
+    source_table: Encoded | None = None
+
+    def draw(self, generator: Seed = 0, *, seed: int | None = None) -> Table:
+        """One set of knockoffs, as the kind of table that was fitted. Give a seed or a CPU generator."""
+        X_tilde = self._draw(as_generator(generator if seed is None else seed))
+        return X_tilde if self.source_table is None else self.source_table.restore(X_tilde)
+
+    def _draw(self, generator: torch.Generator) -> Tensor:
+        raise NotImplementedError
+
+
+class BaseSampler:
+    """What the samplers of this package share: tables as input, and checks. A subclass gives `_fit`."""
+
+    title: str  # what messages call it
+    refuses: frozenset[str] = frozenset()  # keys of LIMITS
+
+    def fit(self, X: Table, levels: list[int] | None = None, groups: Labels | None = None) -> BaseFitted:
+        """Learn the distribution of X, a DataFrame, array or tensor without gaps.
+
+        `levels` and `groups` are as in `Sampler.fit`. By default, columns of labels are categories.
+
+        Returns:
+            An object whose `draw(seed)` gives knockoffs as the same kind of table.
+
+        Raises:
+            InputError: If a column has gaps or is constant, or X needs something that the sampler refuses.
+        """
+        table = encode(X)
+        levels, groups = column_layout(table.values, table.levels if levels is None else levels, groups)
+        check_covariates(table.values, levels, list(getattr(X, "columns", ())))
+        tested = groups[groups != ADJUST].tolist()
+        needs = {
+            "categories": max(levels) > 2,
+            "groups": len(set(tested)) < len(tested),
+            "adjustment": len(tested) < len(groups),
+        }
+        for need in filter(needs.get, needs):
+            check_supported(self, need)
+        fitted = self._fit(table.values.double(), levels, groups)
+        fitted.source_table = None if isinstance(X, Tensor) else table
+        return fitted
+
+    def _fit(self, X: Tensor, levels: list[int], groups: Tensor) -> BaseFitted:
+        """X is checked and in float64, and `groups` is on its device."""
+        raise NotImplementedError
+
+
+def check_supported(sampler: object, need: str, wording: str | None = None) -> None:
+    """Raise if `sampler` refuses `need`, a key of LIMITS. `wording` says what needs it, in the user's terms."""
+    if need in getattr(sampler, "refuses", ()):
+        title = getattr(sampler, "title", type(sampler).__name__)
+        raise InputError(
+            f"{title} cannot take {wording or LIMITS[need]}. The default, {option('knockoffs', 'auto')}, can."
+        )
+
+
+def as_generator(seed: Seed) -> torch.Generator:
+    """A seed is scrambled, since knockoffs drawn with the very numbers that simulated X would be invalid."""
+    if not isinstance(seed, int | np.integer) and hasattr(seed, "manual_seed"):
+        return seed
+    entropy = [whole_number("seed", seed, 0), int.from_bytes(b"knockoffs"), 0]
+    return torch.Generator().manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
+
+
+def numpy_generator(generator: torch.Generator) -> np.random.Generator:
+    """A NumPy generator that is seeded from a torch one."""
+    return np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device="cpu")))
+
+
+def column_layout(X: Tensor, levels: list[int] | None, groups: Labels | None) -> tuple[list[int], Tensor]:
     """Levels and groups with their defaults filled in: all numeric, each column alone."""
     if X.ndim != 2 or X.shape[0] < 2 or X.shape[1] < 1:
         raise InputError(f"X must be a matrix with two rows or more, but has shape {tuple(X.shape)}.")
     p = X.shape[1]
     levels = [0] * p if levels is None else [int(count) for count in levels]
-    groups = torch.arange(p) if groups is None else torch.as_tensor(groups)
+    if not isinstance(groups, Tensor):
+        try:
+            groups = torch.from_numpy(np.arange(p) if groups is None else np.array(groups, dtype=np.int64))
+        except (TypeError, ValueError):
+            raise InputError("groups must hold a whole number for each column of X: its group.") from None
     if len(levels) != p or groups.shape != (p,):
         raise InputError(f"levels and groups need one entry for each of the {p} columns of X.")
     return levels, groups.to(X.device, torch.long)
 
 
-def check_covariates(X: Tensor, levels: list[int]) -> None:
+def check_covariates(X: Tensor, levels: list[int], names: Sequence[object] = ()) -> None:
     """Refuse what no sampler can model."""
     low, high = X.amin(0), X.amax(0)
     for faulty, fault in (
@@ -53,7 +147,9 @@ def check_covariates(X: Tensor, levels: list[int]) -> None:
         (low == high, "is constant: drop it"),
     ):
         if faulty.any():
-            raise InputError(f"Column {int(faulty.nonzero()[0])} of X {fault}.")
+            place = int(faulty.nonzero()[0])
+            advice = ", or use make_knockoffs, which takes gaps and constants" if names else ""
+            raise InputError(f"Column {names[place] if names else place!r} of X {fault}{advice}.")
     width = sum(max(1, count - 1) for count in levels)
     if width > MAX_WIDTH:
         raise InputError(
@@ -72,4 +168,5 @@ def group_members(groups: Tensor) -> list[Tensor]:
 
 def standard_normal(shape: tuple[int, ...], generator: torch.Generator, like: Tensor) -> Tensor:
     """Noise from a CPU generator, so that a seed gives the same knockoffs on every device."""
-    return torch.randn(shape, generator=generator, dtype=torch.float32).to(like)  # float32 is far quicker
+    noise = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")  # float64 is slow
+    return noise.to(like)

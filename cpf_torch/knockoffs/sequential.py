@@ -10,7 +10,7 @@ from cpf_torch.knockoffs.one_hot import one_hot_blocks
 from cpf_torch.knockoffs.partners import choose_partners, explained, nearest_columns, neighbours, unit_rows
 from cpf_torch.knockoffs.ridge import LEAST_PENALTY, GrowingRidge, likeliest_penalty
 from cpf_torch.knockoffs.s_matrix import NO_VARIANCE, ridged_cholesky
-from cpf_torch.knockoffs.sampler import check_covariates, column_layout, group_members
+from cpf_torch.knockoffs.sampler import BaseFitted, BaseSampler, group_members
 from cpf_torch.progress import progress_bar
 
 AMPLE_ROWS = 12  # per column: least squares then costs next to no power
@@ -18,7 +18,7 @@ CAUTION = 0.3  # times the likeliest penalty, since too much shrinkage buys powe
 EXAMPLES = 64  # regressions that the penalty is chosen on
 
 
-class SequentialSampler:
+class SequentialSampler(BaseSampler):
     """Knockoffs for continuous, skewed, zero-inflated, count, binary and categorical columns.
 
     Each knockoff column is a permutation of its original. It is approximately valid when each column
@@ -28,16 +28,11 @@ class SequentialSampler:
     def __init__(self, *, progress: bool = False) -> None:
         self.progress = progress
 
-    def fit(
-        self, X: Tensor, levels: list[int] | None = None, groups: Tensor | None = None
-    ) -> "FittedSequential":
-        """Choose the regressions for X (N, p). See `Sampler.fit`."""
-        levels, groups = column_layout(X, levels, groups)
-        check_covariates(X, levels)
-        return FittedSequential(X.double(), levels, groups, self.progress)
+    def _fit(self, X: Tensor, levels: list[int], groups: Tensor) -> "FittedSequential":
+        return FittedSequential(X, levels, groups, self.progress)
 
 
-class FittedSequential:
+class FittedSequential(BaseFitted):
     name = "sequential"
 
     def __init__(self, X: Tensor, levels: list[int], groups: Tensor, progress: bool) -> None:
@@ -77,7 +72,7 @@ class FittedSequential:
     def _partners(self, candidates: Tensor, targets: Tensor) -> list[int]:
         return choose_partners(candidates, targets, len(self.columns))
 
-    def draw(self, generator: torch.Generator) -> Tensor:
+    def _draw(self, generator: torch.Generator) -> Tensor:
         rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
         X_tilde = self.X.T.clone(memory_format=torch.contiguous_format)
         model = GrowingRidge(self.columns, 2 * len(self.columns), self.penalty)
