@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from cpf_torch.devices import in_chunks
+
 AMPLE_ROWS = 20  # per column: the sample matrix then costs next to no power
 ENOUGH_ROWS = 3  # per column: exact knockoffs need 2, and have no power there
 MAX_FACTORS = 50
@@ -79,8 +81,8 @@ def _choose_factors(Z: Tensor, sample: Tensor) -> int:
     most = min(MAX_FACTORS, min(N, p) // 8)
     if not most:
         return 0
-    variances = _principal_components(sample, most + 1).square().sum(0)
-    noise = (p - variances.cumsum(0) + variances) / (p - torch.arange(most + 1, device=Z.device))
+    variances = _principal_components(sample, most + 1).square().sum(0).cpu()
+    noise = (p - variances.cumsum(0) + variances) / (p - torch.arange(most + 1))
     above = int((variances > 1.05 * noise * (1 + math.sqrt(p / N)) ** 2)[:most].sum())
     if not above:
         return 0
@@ -126,7 +128,9 @@ def _bandwidth(C: Tensor, N: int) -> int:
     """
     for lag in range(1, min(MAX_PARENTS // 3, len(C) // 4, N // 10) + 1):
         windows = C.unfold(0, lag + 1, 1).unfold(1, lag + 1, 1).diagonal().permute(2, 0, 1)
-        precision = torch.linalg.inv(windows + 1e-8 * torch.eye(lag + 1).to(C))
+        precision = in_chunks(
+            torch.linalg.inv, windows + 1e-8 * torch.eye(lag + 1, dtype=C.dtype, device=C.device)
+        )
         evidence = N * precision[:, 0, -1] ** 2 / (precision[:, 0, 0] * precision[:, -1, -1])
         if evidence.clamp(max=8).mean() < 2:
             return lag - 1
@@ -160,7 +164,7 @@ def _regress_on_earlier(C: Tensor, N: int, targets: Tensor, band: int) -> Tensor
         used.append(enters)
     index, mask = torch.stack(parents, 1), torch.stack(used, 1)
     local = C[index[:, :, None], index[:, None]] * (mask[:, :, None] & mask[:, None])
-    first_row = torch.linalg.inv(local + torch.diag_embed(~mask + C.new_tensor(1e-10)))[:, 0]
+    first_row = in_chunks(torch.linalg.inv, local + torch.diag_embed((~mask).to(C.dtype) + 1e-10))[:, 0]
     unbiased = ((N + 1 - mask.sum(1, keepdim=True)) / N).sqrt()
     coefficients = first_row * first_row[:, :1].rsqrt() * unbiased * mask
     return C.new_zeros(len(targets), len(C)).scatter_add_(1, index, coefficients)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cpf_torch.cells import as_series
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.columns import normal_scores, sort_rows, standardise_, tie_bounds
 from cpf_torch.knockoffs.sampler import ADJUST, Labels, Seed, as_generator, column_layout
@@ -38,6 +39,7 @@ class Diagnostics:
         return self.p_value < self.level
 
 
+@cpu_by_default()
 def diagnose(
     X: Table,
     X_tilde: Table,
@@ -90,7 +92,7 @@ def diagnose(
     p_values = [_upper_tail(z) for z in evidence.tolist()]
     aucs = [_auc(margin) for margin in margins]
 
-    sized = (groups != ADJUST) & torch.tensor([count <= 2 for count in levels], device="cpu")
+    sized = (groups != ADJUST) & torch.tensor([count <= 2 for count in levels])
     scale_evidence, scale_margin = _row_scale_test(scores[:, sized], label[sized], units)
     p_values.append(2 * _upper_tail(abs(scale_evidence)))
     aucs.append(_auc(scale_margin * math.copysign(1, scale_evidence)))
@@ -105,13 +107,13 @@ def _sample_rows(
 ) -> tuple[Tensor, Tensor]:
     """Random rows, with each cluster's together, and their clusters as increasing numbers."""
     if clusters is None:
-        rows = torch.randperm(N, generator=generator, device="cpu")[:MAX_ROWS]
-        return rows, torch.arange(len(rows), device="cpu")
+        rows = torch.randperm(N, generator=generator)[:MAX_ROWS]
+        return rows, torch.arange(len(rows))
     codes = torch.from_numpy(pd.factorize(as_series(clusters, "clusters")[0])[0])
     if len(codes) != N or (codes < 0).any():
         raise InputError(f"clusters must hold a label for each of the {N:,} rows of X.")
-    rows = torch.randperm(N, generator=generator, device="cpu")[:MAX_ROWS]
-    shuffled = torch.randperm(int(codes.max()) + 1, generator=generator, device="cpu")
+    rows = torch.randperm(N, generator=generator)[:MAX_ROWS]
+    shuffled = torch.randperm(int(codes.max()) + 1, generator=generator)
     units, order = shuffled[codes[rows]].sort(stable=True)
     return rows[order], units.unique(return_inverse=True)[1]
 
@@ -138,7 +140,7 @@ def _features(pooled: Tensor, scores: Tensor, levels: list[int]) -> tuple[Tensor
             features.append((codes == commonest[:, None]).float())
         else:
             features.append(torch.stack([scores[:, j], scores[:, j].square()]))
-    widths = torch.tensor([len(feature) for feature in features], device="cpu")
+    widths = torch.tensor([len(feature) for feature in features])
     return standardise_(torch.cat(features).T), torch.repeat_interleave(widths)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.columns import deal_by_rank, deal_levels, expand_categories, two_valued
 from cpf_torch.knockoffs.covariance import Estimate, estimate_correlation
@@ -43,6 +44,7 @@ class GaussianSampler(BaseSampler):
 
     title = "The Gaussian sampler"
 
+    @cpu_by_default()
     def __init__(
         self,
         covariance: Tensor | np.ndarray | None = None,

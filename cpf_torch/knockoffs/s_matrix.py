@@ -9,6 +9,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.linalg import eigsh
 from torch import Tensor
 
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs import solvers
 from cpf_torch.knockoffs.sampler import ADJUST, column_layout, group_members
@@ -51,6 +52,7 @@ class Construction:
     s: Tensor
 
 
+@cpu_by_default()
 def solve_s(correlation: Tensor, method: str = "maxent", groups: Tensor | None = None) -> Tensor:
     """The (p, p) matrix S with Cov(X, X~) = correlation - S, in float64.
 

@@ -1,17 +1,19 @@
 """What every knockoff sampler offers, and the checks on its input."""
 
 from collections.abc import Sequence
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Generic, Protocol, TypeAlias, TypeVar, cast, runtime_checkable
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from cpf_torch.checks import whole_number
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.tables import Encoded, Table, encode
 from cpf_torch.spelling import option
 
+Kind = TypeVar("Kind", bound=Table)  # the kind of table that goes in, and comes out
 Seed: TypeAlias = int | torch.Generator
 Labels: TypeAlias = Tensor | np.ndarray | Sequence[int]
 
@@ -47,7 +49,7 @@ class Sampler(Protocol):
         """
 
 
-class BaseFitted:
+class BaseFitted(Generic[Kind]):
     """What the fitted samplers of this package share. A subclass gives `_draw`."""
 
     name: str
@@ -55,10 +57,11 @@ class BaseFitted:
     warnings: Sequence[str] = ()  # faults of the fit, which `select` puts in its result
     source_table: Encoded | None = None
 
-    def draw(self, generator: Seed = 0, *, seed: int | None = None) -> Table:
+    @cpu_by_default()
+    def draw(self, generator: Seed = 0, *, seed: int | None = None) -> Kind:
         """One set of knockoffs, as the kind of table that was fitted. Give a seed or a CPU generator."""
         X_tilde = self._draw(as_generator(generator if seed is None else seed))
-        return X_tilde if self.source_table is None else self.source_table.restore(X_tilde)
+        return cast(Kind, X_tilde if self.source_table is None else self.source_table.restore(X_tilde))
 
     def _draw(self, generator: torch.Generator) -> Tensor:
         raise NotImplementedError
@@ -70,7 +73,8 @@ class BaseSampler:
     title: str  # what messages call it
     refuses: frozenset[str] = frozenset()  # keys of LIMITS
 
-    def fit(self, X: Table, levels: list[int] | None = None, groups: Labels | None = None) -> BaseFitted:
+    @cpu_by_default()
+    def fit(self, X: Kind, levels: list[int] | None = None, groups: Labels | None = None) -> BaseFitted[Kind]:
         """Learn the distribution of X, a DataFrame, array or tensor without gaps.
 
         `levels` and `groups` are as in `Sampler.fit`. By default, columns of labels are categories.
@@ -120,7 +124,7 @@ def as_generator(seed: Seed) -> torch.Generator:
 
 def numpy_generator(generator: torch.Generator) -> np.random.Generator:
     """A NumPy generator that is seeded from a torch one."""
-    return np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device="cpu")))
+    return np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
 
 
 def column_layout(X: Tensor, levels: list[int] | None, groups: Labels | None) -> tuple[list[int], Tensor]:
@@ -168,5 +172,5 @@ def group_members(groups: Tensor) -> list[Tensor]:
 
 def standard_normal(shape: tuple[int, ...], generator: torch.Generator, like: Tensor) -> Tensor:
     """Noise from a CPU generator, so that a seed gives the same knockoffs on every device."""
-    noise = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")  # float64 is slow
+    noise = torch.randn(shape, generator=generator, dtype=torch.float32)  # float64 is slow
     return noise.to(like)
