@@ -9,7 +9,7 @@ from cpf_torch.version import __version__
 if TYPE_CHECKING:
     from cpf_torch.calibration import calibrate
     from cpf_torch.data.reader import read_table
-    from cpf_torch.filter import knockoff_threshold
+    from cpf_torch.filter import knockoff_filter, knockoff_threshold
     from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Survival
     from cpf_torch.pipeline import select
     from cpf_torch.result import Result, load
@@ -29,6 +29,7 @@ __all__ = [
     "__version__",
     "calibrate",
     "cpf",
+    "knockoff_filter",
     "knockoff_threshold",
     "load",
     "read_table",
@@ -42,6 +43,7 @@ _HOMES = {
     "KnockoffSelector": "selector",
     "calibrate": "calibration",
     "cpf": "statistics.kernel",
+    "knockoff_filter": "filter",
     "knockoff_threshold": "filter",
     "read_table": "data.reader",
     "select": "pipeline",
@@ -49,7 +51,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("models", "knockoffs"):
+    if name in ("models", "knockoffs", "statistics"):
         return import_module(f"cpf_torch.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'cpf_torch' has no attribute {name!r}")

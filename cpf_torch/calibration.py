@@ -17,6 +17,7 @@ from cpf_torch.pipeline.problem import Covariates, prepare_covariates
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.progress import progress_bar
 from cpf_torch.report.text import percent
+from cpf_torch.scoring import power_and_fdp
 
 EFFECTS = 10
 
@@ -92,9 +93,9 @@ def calibrate(
         for replicate in range(replicates):
             seed = settings.seed_for("calibration", replicate)
             y, truth = plant(covariates, effects, strength, np.random.default_rng(seed))
-            own = replace(settings, seed=seed, truth=truth, selection_only=True, progress=False)
+            own = replace(settings, seed=seed, selection_only=True, progress=False)
             result = Analysis(X, y, own).run()
-            scores = result.simulation["methods"][settings.statistic.upper() + "+" * settings.offset]
+            scores = power_and_fdp(result.selected_groups, result.groups, truth)
             rows.append((replicate, len(result.selected_groups), scores["fdp"], scores["power"]))
             bar.update()
     table = pd.DataFrame(rows, columns=["replicate", "selected", "fdp", "power"])

@@ -1,16 +1,18 @@
 """What the command line and Hydra share: run one analysis, save it, and say what happened."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from cpf_torch.data.dataset import Dataset
+from cpf_torch.findings import Name
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.report import answer
 from cpf_torch.report.storage import Folder
 from cpf_torch.report.text import printable
 from cpf_torch.result import Result
+from cpf_torch.scoring import scored
 
 
 def tell(lines: Iterable[str], prefix: str = "") -> None:
@@ -18,13 +20,13 @@ def tell(lines: Iterable[str], prefix: str = "") -> None:
         print(prefix + printable(line), file=sys.stderr, flush=True)
 
 
-def analyse(data: Dataset, settings: Settings, command: str) -> Result:
+def analyse(data: Dataset, settings: Settings, command: str, truth: Sequence[Name] | None = None) -> Result:
     """Run `select`, first printing what was done to the data so that a wrong guess is seen early."""
     tell(data.notices)
     analysis = Analysis(data.X, data.y, settings)
     outcome = analysis.outcome
     tell([f"Outcome {outcome.title}: {outcome.summary()}; {len(outcome):,} rows.", *analysis.notices])
-    result = analysis.run()
+    result = scored(analysis.run(), truth)
     notices, warnings = [*data.notices, *result.notices], [*data.warnings, *result.warnings]
     return replace(result, command=command, notices=notices, warnings=warnings)
 

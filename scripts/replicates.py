@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpf_torch import knockoff_threshold
+from cpf_torch import knockoff_filter, scoring
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.result import Result
@@ -53,14 +53,19 @@ def resumed(name: str, seeds: int, run: Callable[[int], dict[str, Any]]) -> pd.D
 
 def selection(X: Any, y: Any, truth: list[Any], seed: int, **options: Any) -> Result:
     """`select` with its defaults, less the parts that do not bear on the selection."""
-    return Analysis(
-        X, y, Settings(seed=seed, truth=truth, selection_only=True, progress=False, **options)
-    ).run()
+    settings = Settings(seed=seed, selection_only=True, progress=False, **options)
+    return scoring.scored(Analysis(X, y, settings).run(), truth)
 
 
 def power_and_fdp(W: np.ndarray, truth: list[int]) -> dict[str, float]:
-    true = np.isin(np.flatnonzero(knockoff_threshold(W, FDR) <= W), truth)
-    return {"power": true.sum() / max(1, len(truth)), "fdp": (~true).sum() / max(1, len(true))}
+    """Of knockoff+ on a peer's W."""
+    return scores(knockoff_filter(W, FDR).numpy(), truth)
+
+
+def scores(selected: np.ndarray, truth: list[int]) -> dict[str, float]:
+    """The power and the false discovery proportion of a mask."""
+    features = np.arange(len(selected))[:, None]
+    return scoring.power_and_fdp(features[selected].tolist(), features.tolist(), truth)
 
 
 def controls_fdr(fdp: pd.Series) -> bool:

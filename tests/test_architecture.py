@@ -8,13 +8,16 @@ import cpf_torch
 PACKAGE = Path(cpf_torch.__file__).parent
 # A part may import from earlier layers only.
 LAYERS = [
+    "spelling",
     "version errors progress files",
-    "cells checks filter",
+    "devices",
+    "cells checks filter estimates",
     "outcomes findings",
     "data knockoffs models statistics report",
+    "significance final_model scoring",
     "result process",
     "pipeline",
-    "calibration selector console experiment",
+    "calibration selector console experiment doctor",
     "cli train study",
     "__main__ __init__ configs",
 ]

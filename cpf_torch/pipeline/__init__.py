@@ -13,6 +13,7 @@ from cpf_torch.outcomes.base import Times
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.result import Result
+from cpf_torch.statistics.protocol import Statistic
 
 
 def select(
@@ -22,12 +23,17 @@ def select(
     *,
     seed: int = 0,
     offset: int = 1,
+    method: str = "knockoffs",
+    p_values: bool = True,
+    alpha: float = 0.05,
     model: Any = "sparse",
-    statistic: str = "cpf",
+    statistic: str | Statistic = "cpf",
     knockoffs: Any = "auto",
     draws: int = 1,
     groups: Any = None,
     adjust: Sequence[Name] | Name | None = None,
+    cluster: Any = None,
+    weights: Any = None,
     types: Mapping[Name, str] | None = None,
     outcome_type: str | None = None,
     top_variance: int | None = None,
@@ -36,6 +42,7 @@ def select(
     J: int = 5,
     delta: float | None = None,
     check_fit: bool = True,
+    keep: bool = False,
     device: str | torch.device | None = None,
     progress: bool = True,
 ) -> Result:

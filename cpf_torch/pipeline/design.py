@@ -1,20 +1,33 @@
-"""The matrix that a model sees: features and knockoffs in an order that does not tell which is which."""
+"""The blinded design: features and knockoffs in an order that does not tell which is which.
 
+This file carries the guarantee. For each group, with D = X - X_tilde over its columns, and random vectors u
+and v that depend on the seed alone:
+
+1. The originals lead if u'Dv >= 0, and otherwise the knockoffs do. A swap negates D, so the same numbers lead.
+2. Every later step sees only the leading and the trailing member, and scales the two together.
+
+So a swap gives the very same Z, bit for bit, and reverses `Design.sign` for that group alone.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cpf_torch.knockoffs.columns import normal_scores, standardise_
 from cpf_torch.knockoffs.sampler import ADJUST
+from cpf_torch.statistics.protocol import Layout
 
-CHUNK = 32  # columns
+CHUNK = 32  # columns at a time, so that no whole float64 copy of the table is made
 FEW_VALUES = 8  # a numeric column with no more is compared between its values, not along its slope
+GLANCE_ROWS = 256  # enough to show that most columns have many values, without sorting them whole
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Z holds one member of each pair, then the other members, then the adjustment covariates."""
+    """Z holds the leading member of each pair, then the trailing members, then the adjustment covariates."""
 
     Z: Tensor  # (N, d) float32
     source: Tensor  # (d,): the column of X that each column of Z stands for
@@ -28,84 +41,145 @@ class Design:
     def free(self) -> Tensor:
         return self.group == ADJUST
 
-    def per_feature(self, U: Tensor) -> Tensor:
-        """The CPF gives a category's U to each of its indicators, so count it once."""
-        shared = U.clone()
-        for block in self.blocks:
-            shared[block[1:]] = 0
-        return shared
+    @property
+    def pairs(self) -> int:
+        return int((~self.free).sum()) // 2
+
+    def layout(self, seed: int) -> Layout:
+        """All that a statistic may know besides Z."""
+        return Layout(self.pairs, self.group, self.blocks, self.discrete, seed)
 
     def by_side(self, importance: Tensor, reduce: str = "sum") -> tuple[Tensor, Tensor]:
-        """The importance of each group's originals, and of its knockoffs."""
+        """The importance of each group's originals, and of its knockoffs, on the CPU."""
+        importance, group, sign = importance.cpu().double(), self.group.cpu(), self.sign.cpu()
         sides = []
-        for sign in (1, -1):
-            own = ((self.sign == sign) & ~self.free).cpu()
+        for side in (1, -1):
+            own = (sign == side) & (group != ADJUST)
             totals = torch.zeros(len(self.identical), dtype=torch.float64)
-            totals.scatter_reduce_(0, self.group.cpu()[own], importance.cpu().double()[own], reduce)
+            totals.scatter_reduce_(0, group[own], importance[own], reduce)
             sides.append(totals.masked_fill(self.identical.cpu(), 0))
         return sides[0], sides[1]
+
+    def distinctness(self) -> Tensor:
+        """(groups,): one less the correlation of a group's columns with their knockoffs, within [0, 1].
+
+        For standardised columns that is half their mean squared difference. It is read from Z alone, so a
+        swap leaves it as it is.
+        """
+        pairs = self.pairs
+        leading, trailing = self.Z.T[:pairs], self.Z.T[pairs : 2 * pairs]
+        chunks = zip(leading.split(CHUNK), trailing.split(CHUNK), strict=True)
+        by_column = torch.cat([(first - second).square_().mean(1) / 2 for first, second in chunks])
+        group = self.group[:pairs].cpu()
+        return (group.bincount(by_column.cpu().double()) / group.bincount()).clamp(max=1)
+
+
+class _Scaled(NamedTuple):
+    """Some columns of Z with their trailing partners."""
+
+    source: Tensor  # (C,), on the CPU
+    level: Tensor  # (C,), on the CPU: which indicator of a category; 0 for any other column
+    stacked: Tensor  # (2N, C): the leading member above the trailing one
+    discrete: Tensor  # (C,)
 
 
 def build_design(
     X: Tensor, X_tilde: Tensor, levels: list[int], groups: Tensor, scaling: str, generator: torch.Generator
 ) -> Design:
     """Swapping any groups of X with X_tilde gives the very same Z, with their signs reversed."""
-    N, tested = len(X), groups != ADJUST
+    N, device, groups = len(X), X.device, groups.cpu()
+    tested = groups != ADJUST
     leads, identical = _originals_lead(X, X_tilde, groups, generator)
-    widths = torch.tensor([count if count > 2 else 1 for count in levels], device=X.device)
-    half = int(widths[tested].sum())
-    first = torch.where(tested, (widths * tested).cumsum(0), 2 * half + (widths * ~tested).cumsum(0)) - widths
-    columns = X.new_empty(2 * half + int(widths[~tested].sum()), N, dtype=torch.float32)
-    source = torch.empty(len(columns), dtype=torch.long, device=X.device)
-    sign, discrete = torch.ones_like(source), torch.zeros_like(source, dtype=torch.bool)
 
-    def place(js: Tensor, starts: Tensor, pooled: Tensor, is_discrete: Tensor | bool) -> None:
-        """Write standardised columns (2N, C), the leading member on top."""
-        paired = tested[js]
-        columns[starts], columns[starts[paired] + half] = pooled[:N].T.float(), pooled[N:].T[paired].float()
-        source[starts], source[starts[paired] + half] = js, js[paired]
-        sign[starts] = torch.where(leads[js], 1, -1)
-        discrete[starts] = is_discrete
+    # Where each column of X starts in Z. Its trailing member lies `pairs` places further on.
+    widths = torch.tensor([count if count > 2 else 1 for count in levels])
+    pairs = int(widths[tested].sum())
+    ends = torch.where(tested, (widths * tested).cumsum(0), 2 * pairs + (widths * ~tested).cumsum(0))
+    starts = ends - widths
+    width = pairs + int(widths.sum())
 
-    def pair(js: Tensor) -> Tensor:
-        own, other = X[:, js].T, torch.where(tested[js, None], X_tilde[:, js].T, X[:, js].T)
-        lead = leads[js, None]
-        return torch.cat([torch.where(lead, own, other), torch.where(lead, other, own)], 1).contiguous().T
+    columns = X.new_empty(width, N, dtype=torch.float32)
+    source = torch.empty(width, dtype=torch.long)
+    discrete = torch.zeros(width, dtype=torch.bool)
+    for part in _scaled_columns(X, X_tilde, widths, tested, leads, scaling):
+        places = starts[part.source] + part.level
+        leading, trailing = part.stacked.T.float().split(N, dim=1)
+        # An adjustment covariate is its own partner, so it is written to one place twice.
+        columns[(places + pairs * tested[part.source]).to(device)] = trailing
+        columns[places.to(device)] = leading
+        source[places] = part.source
+        discrete[places] = part.discrete.cpu()
+    source[pairs : 2 * pairs] = source[:pairs]
+    discrete[pairs : 2 * pairs] = discrete[:pairs]
 
-    for js in (widths == 1).nonzero()[:, 0].split(CHUNK):
-        pooled = pair(js)
-        few = _few_valued(pooled, FEW_VALUES if scaling == "normal_scores" else 2)
-        place(
-            js, first[js], standardise_(normal_scores(pooled) if scaling == "normal_scores" else pooled), few
-        )
-    blocks = []
-    for j in (widths > 1).nonzero():
-        codes = torch.arange(int(widths[j]), device=X.device)
-        place(j.expand(len(codes)), first[j] + codes, standardise_((pair(j) == codes).double()), True)
-        blocks += [(first[j] + codes + shift).tolist() for shift in ((0, half) if tested[j] else (0,))]
-    sign[half : 2 * half], discrete[half : 2 * half] = -sign[:half], discrete[:half]
-    return Design(columns.T, source, groups[source], sign, blocks, discrete, identical)
+    sign = torch.where(leads[source], 1, -1)
+    sign[pairs : 2 * pairs] *= -1
+    blocks = [
+        list(range(int(starts[j]) + shift, int(ends[j]) + shift))
+        for j in (widths > 1).nonzero()[:, 0].tolist()
+        for shift in ((0, pairs) if tested[j] else (0,))
+    ]
+    source, group, sign, discrete, identical = (
+        part.to(device) for part in (source, groups[source], sign, discrete, identical)
+    )
+    return Design(columns.T, source, group, sign, blocks, discrete, identical)
+
+
+def real_design(X: Tensor, levels: list[int], scaling: str) -> Design:
+    """The design of X alone, for an analysis that draws no knockoffs."""
+    return build_design(X, X, levels, torch.full((len(levels),), ADJUST), scaling, torch.Generator())
 
 
 def _originals_lead(
     X: Tensor, X_tilde: Tensor, groups: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """By column, whether the original goes first: the sign of a random projection of its group's difference."""
-    down = torch.randn(len(X), generator=generator, dtype=torch.float64).to(X.device)
-    across = torch.randn(X.shape[1], generator=generator, dtype=torch.float64)
+    """By column, whether the original goes first; and by group, whether its knockoffs are copies."""
+    u = torch.randn(len(X), generator=generator, dtype=torch.float64).to(X.device)
+    v = torch.randn(X.shape[1], generator=generator, dtype=torch.float64)
     projections, differs = [], []
-    for own, other in zip(X.split(CHUNK, 1), X_tilde.split(CHUNK, 1), strict=True):
-        difference = (own - other).T.contiguous()
-        projections.append((difference * down).sum(1))
+    for original, knockoff in zip(X.split(CHUNK, 1), X_tilde.split(CHUNK, 1), strict=True):
+        difference = (original - knockoff).T.contiguous()
+        projections.append((difference * u).sum(1))
         differs.append(difference.any(1))
-    label = groups.cpu() + 1  # on the CPU, where sums are taken in a fixed order
-    by_group = label.bincount(torch.cat(projections).cpu() * across)
+    # The sums by group are taken on the CPU, where their order is fixed. Label 0 is for adjustment.
+    label = groups + 1
+    projection = label.bincount(torch.cat(projections).cpu() * v)
     identical = label.bincount(torch.cat(differs).cpu().double())[1:] == 0
-    return ((by_group[label] >= 0) | (label == 0)).to(X.device), identical.to(X.device)
+    return (projection[label] >= 0) | (label == 0), identical
 
 
-def _few_valued(pooled: Tensor, most: int) -> Tensor:
-    few = (pooled[:256].sort(0).values.diff(dim=0) != 0).sum(0) < most  # a glance settles most columns
+def _scaled_columns(
+    X: Tensor, X_tilde: Tensor, widths: Tensor, tested: Tensor, leads: Tensor, scaling: str
+) -> Iterator[_Scaled]:
+    """All columns of Z, a few at a time. Each pair is scaled as one column of 2N values."""
+    tested, leads = tested.to(X.device), leads.to(X.device)
+
+    def stack(chosen: Tensor) -> Tensor:
+        chosen = chosen.to(X.device)
+        original = X[:, chosen].T
+        knockoff = torch.where(tested[chosen, None], X_tilde[:, chosen].T, original)
+        leading = torch.where(leads[chosen, None], original, knockoff)
+        trailing = torch.where(leads[chosen, None], knockoff, original)
+        return torch.cat([leading, trailing], 1).contiguous().T
+
+    on_scores = scaling == "normal_scores"
+    for chosen in (widths == 1).nonzero()[:, 0].split(CHUNK):
+        stacked = stack(chosen)
+        few_valued = _few_valued(stacked, FEW_VALUES if on_scores else 2)
+        scaled = standardise_(normal_scores(stacked) if on_scores else stacked)
+        yield _Scaled(chosen, torch.zeros_like(chosen), scaled, few_valued)
+    for category in (widths > 1).nonzero():
+        count = int(widths[category])
+        indicators = stack(category) == torch.arange(count, device=X.device)
+        scaled = standardise_(indicators.double())
+        yield _Scaled(
+            category.expand(count), torch.arange(count), scaled, torch.ones(count, dtype=torch.bool)
+        )
+
+
+def _few_valued(stacked: Tensor, most: int) -> Tensor:
+    """(C,), on the CPU: whether each column has at most so many distinct values."""
+    few = ((stacked[:GLANCE_ROWS].sort(0).values.diff(dim=0) != 0).sum(0) < most).cpu()
     for place in few.nonzero()[:, 0].tolist():
-        few[place] = len(pooled[:, place].unique()) <= most
+        few[place] = len(stacked[:, place].unique()) <= most
     return few

@@ -1,22 +1,78 @@
 """The check that the paper asks for: the model's held-out fit beside the lasso's and a constant's."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from cpf_torch.knockoffs.columns import expand_categories, standardise_
+from cpf_torch.knockoffs.sampler import ADJUST
+from cpf_torch.models.learners import Fit, Learner, Task
 from cpf_torch.outcomes import Outcome
+from cpf_torch.pipeline.design import Design
+from cpf_torch.pipeline.fitting import task_for
+from cpf_torch.pipeline.problem import Problem
+from cpf_torch.pipeline.settings import Settings
+from cpf_torch.spelling import option
+from cpf_torch.statistics.lasso import Lasso, fit_lasso
 
-MOST_ROWS = 5000  # held out
-RESAMPLES = 30
+HELD_OUT_SHARE = 0.2
+MOST_ROWS = 5000  # held out: more would hardly sharpen the comparison
+RESAMPLES = 30  # enough for a standard error within about 13%
 SKILL = 1.645  # standard errors over a constant: a one-sided test at 5%
+
+
+@dataclass(frozen=True, eq=False)
+class FitCheck:
+    """What the check works on. `test_rows` is a mask of the rows that no fit has seen, if there are any."""
+
+    problem: Problem
+    design: Design
+    learner: Learner | None
+    settings: Settings
+    test_rows: Tensor | None
+
+    def run(self, fit: Fit | None, lasso: Lasso | None) -> tuple[dict[str, Any], list[str]]:
+        """The metrics and any warning. `fit` and `lasso` are used again if they never saw the held-out rows."""
+        outcome, generator = self.problem.outcome, self.settings.generator("fit check")
+        held_out = self.test_rows
+        if held_out is None:
+            validation_rows = fit.validation_rows if fit else None
+            held_out = rows_to_hold_out(outcome, validation_rows, generator)
+            fit = None if validation_rows is None else fit
+            lasso = None
+        task = task_for(self.design, outcome, self.settings, held_out)
+        rows = held_out.nonzero()[:, 0]
+        etas = {}
+        if self.learner:
+            fit = fit or self.learner.fit(task, self.settings.progress)
+            etas["model"] = fit.eta(self.design.Z[rows])
+        etas["lasso"] = self._held_out_lasso(task, held_out, lasso)
+        etas["constant"] = task.outcome.null_eta().expand(len(rows), -1)
+        return compare(outcome.subset(rows), etas, generator)
+
+    def _held_out_lasso(self, task: Task, held_out: Tensor, lasso: Lasso | None) -> Tensor:
+        """What a lasso that is fitted to `task` predicts for the other rows."""
+        Z, fitted_to, free = self.design.Z, task.Z, self.design.free
+        if self.learner and self.learner.scaling != "standard":
+            # On normal scores the lasso would lose the effects that are linear in a column's own units.
+            covariates = self.problem.covariates
+            Z, source = expand_categories(covariates.X, covariates.levels)
+            Z = standardise_(Z).float()
+            fitted_to = Z[(~held_out).nonzero()[:, 0]]
+            free = covariates.groups[source] == ADJUST
+            lasso = None
+        one_split = self.test_rows is None
+        lasso = lasso or fit_lasso(fitted_to, task.outcome, seed=task.seed, free=free, one_split=one_split)
+        return lasso(Z[held_out.nonzero()[:, 0]])
 
 
 def rows_to_hold_out(outcome: Outcome, validation_rows: Tensor | None, generator: torch.Generator) -> Tensor:
     """A mask of a network's validation rows, or else of a fifth of all rows."""
     if validation_rows is None:
-        return outcome.hold_out(min(0.2, MOST_ROWS / len(outcome)), generator)
+        return outcome.hold_out(min(HELD_OUT_SHARE, MOST_ROWS / len(outcome)), generator)
     return torch.zeros(len(outcome), dtype=torch.bool).index_fill(0, validation_rows, True)
 
 
@@ -57,7 +113,7 @@ def compare(
     ):
         return report, [
             f"The model predicts held-out rows clearly worse than the lasso ({figures('lasso')}). "
-            "That costs power. The lasso statistic (--statistic lcd) may suit these data better."
+            f"That costs power. The lasso statistic ({option('statistic', 'lcd')}) may suit these data better."
         ]
     if not leads_by(SKILL, main, "constant"):
         return report, [

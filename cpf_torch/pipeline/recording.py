@@ -1,10 +1,12 @@
 """An analysis written down as a result."""
 
+from dataclasses import replace
 from importlib.metadata import version
 
 from cpf_torch.findings import Feature
 from cpf_torch.knockoffs import Diagnostics
-from cpf_torch.knockoffs.sampler import ADJUST, FittedSampler
+from cpf_torch.knockoffs.sampler import ADJUST
+from cpf_torch.pipeline.knockoff_draws import Comparison, KnockoffDraws
 from cpf_torch.pipeline.negative_controls import knockoff_warnings
 from cpf_torch.pipeline.problem import Covariates, Problem
 from cpf_torch.pipeline.settings import Settings
@@ -14,30 +16,18 @@ from cpf_torch.version import __version__
 LIBRARIES = ("torch", "lightning", "numpy", "pandas", "scikit-learn")
 
 
-def record(
-    problem: Problem,
-    settings: Settings,
-    sampler: FittedSampler,
-    diagnostics: Diagnostics | None,
-    draws: list[list[float]],
-) -> Result:
-    """A result with W and its circumstances, but as yet no fit check or effect curves."""
-    covariates, outcome, warnings, checks = problem.covariates, problem.outcome, problem.warnings, {}
-    if diagnostics:
-        warnings = warnings + knockoff_warnings(diagnostics, covariates, sampler.name, settings)
-        checks = {name: getattr(diagnostics, name) for name in ("classifier_auc", "p_value", "failed")}
+def record(problem: Problem, settings: Settings, notices: list[str]) -> Result:
+    """A result with the circumstances of the analysis, but as yet no evidence."""
+    covariates, outcome = problem.covariates, problem.outcome
     grouping = "auto" if isinstance(settings.groups, str) else "given"
     return Result(
-        features=_features(covariates, diagnostics),
-        draws=draws,
+        features=_features(covariates),
+        draws=[],
         fdr=float(settings.fdr),
         offset=int(settings.offset),
         seed=int(settings.seed),
         settings={
-            "statistic": settings.statistic,
-            "knockoffs": sampler.name,
-            "knockoffs_description": sampler.description,
-            "draws": settings.draws,
+            "method": settings.method,
             "grouping": None if settings.groups is None else grouping,
             "adjust": covariates.names(covariates.groups == ADJUST),
             "test_fraction": settings.test_fraction,
@@ -51,25 +41,53 @@ def record(
             "rows": len(outcome),
         },
         fit={},
-        diagnostics=checks,
+        diagnostics={},
         effects=[],
-        notices=problem.notices,
-        warnings=warnings,
+        notices=notices,
+        warnings=problem.warnings,
         versions={"cpf_torch": __version__, **{name: version(name) for name in LIBRARIES}},
     )
 
 
-def _features(covariates: Covariates, diagnostics: Diagnostics | None) -> list[Feature]:
-    groups, features, j = covariates.groups.tolist(), [], -1
+def with_knockoffs(result: Result, knockoffs: KnockoffDraws, comparison: Comparison) -> Result:
+    """`result` with W, and with how the knockoffs were drawn and measured."""
+    sampler, problem, fit = knockoffs.sampler, knockoffs.problem, comparison.fit
+    details = knockoffs.statistic.details(problem.outcome, fit) | {
+        "knockoffs": sampler.name,
+        "knockoffs_description": sampler.description,
+        "draws": knockoffs.settings.draws,
+    }
+    result = replace(
+        result,
+        draws=comparison.W.tolist(),
+        importances=comparison.importances.tolist(),
+        settings=result.settings | details,
+        outcome=result.outcome | ({"prediction": fit.prediction} if fit and fit.prediction else {}),
+    )
+    if (diagnostics := knockoffs.diagnostics) is None:
+        return result
+    cautions = knockoff_warnings(diagnostics, problem.covariates, sampler.name, knockoffs.settings)
+    return replace(
+        result,
+        features=_features(problem.covariates, diagnostics),
+        diagnostics={name: getattr(diagnostics, name) for name in ("classifier_auc", "p_value", "failed")},
+        warnings=result.warnings + cautions,
+    )
+
+
+def _features(covariates: Covariates, diagnostics: Diagnostics | None = None) -> list[Feature]:
+    groups = covariates.groups.tolist()
+    figures = (
+        [diagnostics.group_correlation.tolist(), diagnostics.marginal_distance.tolist()]
+        if diagnostics
+        else []
+    )
+    features, j = [], -1  # j counts the usable columns
     for column in covariates.features.columns:
         j += column.usable
         if not column.usable:
             features.append(Feature(column.name, column.kind, None, column.missing))
         elif groups[j] != ADJUST:
-            figures = (
-                [diagnostics.group_correlation[j], diagnostics.marginal_distance[j]] if diagnostics else []
-            )
-            features.append(
-                Feature(column.name, column.kind, groups[j], column.missing, *map(float, figures))
-            )
+            own = [figure[j] for figure in figures]
+            features.append(Feature(column.name, column.kind, groups[j], column.missing, *own))
     return features

@@ -1,60 +1,69 @@
-"""The same W at another target, with everything that depends on the target brought up to date."""
+"""The same W and p-values at another target, with the command that repeats the run brought up to date."""
 
 import re
 import shlex
+from collections.abc import Collection
 from dataclasses import replace
-from typing import Any, TypeVar
+from itertools import chain
+from typing import TypeVar
 
-from cpf_torch.filter import check_target
+from cpf_torch.errors import InputError
+from cpf_torch.filter import check_method, check_target
 from cpf_torch.findings import Findings
+from cpf_torch.spelling import option
 
 AnyFindings = TypeVar("AnyFindings", bound=Findings)
 
 
-def _without(words: list[str], pattern: str, flags: tuple[str, ...] = ()) -> list[str]:
+def _without(words: list[str], pattern: str, flags: Collection[str] = ()) -> list[str]:
     """`words` less those that match `pattern`, and less `flags` with the value that follows each."""
     pairs = zip(["", *words], words, strict=False)
     return [word for before, word in pairs if not ({before, word} & {*flags} or re.match(pattern, word))]
 
 
-def _command(command: str, fdr: float, offset: int) -> str:
+def _command(command: str, target: dict[str, object]) -> str:
+    """`command` with the options in `target` in place of any that it had."""
+    names = "|".join(target)
     if command.startswith("cpf "):
-        words = _without(shlex.split(command), r"--(fdr|offset)=", ("--fdr", "--offset"))
-        return shlex.join([*words, "--fdr", str(fdr), "--offset", str(offset)])
+        flags = {f"--{name}": str(value) for name, value in target.items()}
+        words = _without(shlex.split(command), rf"--({names})=", flags)
+        return shlex.join([*words, *chain.from_iterable(flags.items())])
     if re.match(r"\S+ -m cpf_torch\.train\b", command):
-        words = _without(shlex.split(command), r"\+*(fdr|offset)=")
-        return shlex.join([*words, f"fdr={fdr}", f"offset={offset}"])
+        words = _without(shlex.split(command), rf"\+*({names})=")
+        return shlex.join([*words, *(f"{name}={value}" for name, value in target.items())])
     call = re.sub(r"\.refilter\([^()]*\)$", "", command)
-    return f"{call}.refilter({fdr}, offset={offset})"
+    others = [f"{name}={value!r}" for name, value in target.items() if name != "fdr"]
+    return f"{call}.refilter({target['fdr']}, {', '.join(others)})"
 
 
-def _scores(findings: Findings, truth: list | None) -> dict[str, float]:
-    """Power and false discovery proportion. A group is true if any of its members is."""
-    if truth is None:
-        return {}
-    true = set(truth)
-    true_groups = {feature.group for feature in findings.features if feature.name in true}
-    hits = [not true.isdisjoint(members) for members in findings.selected_groups]
-    return {"power": sum(hits) / max(1, len(true_groups)), "fdp": hits.count(False) / max(1, len(hits))}
+def _check_stored(findings: Findings, method: str) -> None:
+    if method == "crt" and findings.tests is None:
+        raise InputError(
+            f"{option('method', 'crt')} selects by p-values, and this result has none: they were off, or an "
+            "earlier release saved it. Run the analysis again."
+        )
+    if method == "knockoffs" and not findings.draws:
+        raise InputError(
+            f"This result has no W, since no knockoffs were drawn. Run the analysis again with "
+            f"{option('method', 'knockoffs')}."
+        )
 
 
-def _simulation(findings: Findings) -> dict[str, Any]:
-    simulation, methods = findings.simulation, {}
-    truth, lasso = simulation.get("truth"), simulation.get("lcd")
-    for name in simulation.get("methods", {}):
-        draws = [lasso] if name.startswith("LCD") and lasso else findings.draws
-        method = replace(findings, draws=draws, offset=int(name.endswith("+")))
-        methods[name] = {**_scores(method, truth), "selected": method.selected}
-    headline = _scores(replace(findings, offset=1), truth)
-    return {**simulation, **headline, **({"methods": methods} if methods else {})}
-
-
-def retarget(findings: AnyFindings, fdr: float, offset: int) -> AnyFindings:
+def retarget(findings: AnyFindings, fdr: float, offset: int, method: str | None = None) -> AnyFindings:
+    """`findings` at another target. Its settings remember the first one, for the warning that it then gets."""
+    method = findings.method if method is None else method
     check_target(fdr, offset)
-    fdr, offset, settings = float(fdr), int(offset), dict(findings.settings)
+    check_method(method, offset)
+    _check_stored(findings, method)
+    settings = dict(findings.settings)
     first = settings.pop("refiltered_from", {"fdr": findings.fdr, "offset": findings.offset})
-    if first != {"fdr": fdr, "offset": offset}:
+    first = {"method": findings.method} | first
+    target: dict[str, object] = {"fdr": float(fdr), "offset": int(offset)}
+    if first["method"] == method == findings.method:
+        del first["method"]  # it is named only where it has changed
+    else:
+        settings["method"] = target["method"] = method
+    if first != target:
         settings["refiltered_from"] = first
-    command = findings.command and _command(findings.command, fdr, offset)
-    moved = replace(findings, fdr=fdr, offset=offset, settings=settings, command=command)
-    return replace(moved, simulation=_simulation(moved))
+    command = findings.command and _command(findings.command, target)
+    return replace(findings, fdr=float(fdr), offset=int(offset), settings=settings, command=command)
