@@ -9,7 +9,7 @@ from cpf_torch.data.names import declared_types, match_columns
 from cpf_torch.data.options import TableOptions
 from cpf_torch.data.simulate import simulate
 from cpf_torch.errors import InputError
-from cpf_torch.models.learners import NETWORKS, named_network
+from cpf_torch.models.network_learners import NETWORKS, named_network
 from cpf_torch.models.training import Schedule
 from cpf_torch.pipeline.settings import Settings
 

@@ -1,10 +1,8 @@
 """What every Lightning module of cpf_torch has in common."""
 
 from collections.abc import Iterator, Sequence, Sized
-from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
@@ -12,6 +10,8 @@ from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler
 
 from cpf_torch.checks import real_number
 from cpf_torch.errors import InputError, TrainingError
+from cpf_torch.models.tables import as_tensor
+from cpf_torch.modes import evaluating
 from cpf_torch.outcomes.base import Outcome, Times
 
 CHECKPOINT_FORMAT = 1
@@ -145,26 +145,8 @@ class Model(LightningModule):
         return self.fitted[name]
 
 
-@contextmanager
-def evaluating(*modules: nn.Module) -> Iterator[None]:
-    """Eval mode, after which every part returns to its own mode."""
-    training = [part for module in modules for part in module.modules() if part.training]
-    for part in training:
-        part.training = False
-    try:
-        yield
-    finally:
-        for part in training:
-            part.training = True
-
-
 def split_batch(batch: Sequence[Tensor]) -> list[Tensor]:
     """x and the targets of a batch, with any (rows, 1) target made a vector."""
     if not isinstance(batch, tuple | list) or len(batch) < 2:
         raise InputError("A batch must be (x, y) or (x, time, event).")
     return [batch[0], *(target.squeeze(1) if target.ndim == 2 else target for target in batch[1:])]
-
-
-def as_tensor(values: Any) -> Tensor:
-    """A tensor as it is, or a copy of an array, list or DataFrame."""
-    return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, dtype=np.float64))

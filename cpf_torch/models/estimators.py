@@ -45,7 +45,12 @@ class EstimatorLearner(Learner):
             M = _probabilities(estimator, x, outcome) if is_classifier(estimator) else estimator.predict(x)
             return torch.tensor(np.array(M), dtype=torch.float64, device=rows.device).view(len(x), -1)
 
-        return Fit(predict, lambda rows: outcome.eta_from(predict(rows)), prediction=prediction)
+        return Fit(
+            predict,
+            lambda rows: outcome.eta_from(predict(rows)),
+            prediction=prediction,
+            make_model=lambda: estimator,
+        )
 
 
 def _target(estimator: Any, outcome: Outcome) -> tuple[np.ndarray, str | None]:

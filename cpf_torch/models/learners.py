@@ -1,27 +1,19 @@
-"""Recipes that turn a table and an outcome into a fitted model, for each kind of model."""
+"""Recipes that turn a table and an outcome into a fitted model, and the recipe of the default model."""
 
-import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from importlib import import_module
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from cpf_torch.errors import InputError, TrainingError
-from cpf_torch.models.base import Model
-from cpf_torch.models.deephit import DeepHit
-from cpf_torch.models.deepsurv import DeepSurv
-from cpf_torch.models.mlp import MLP
-from cpf_torch.models.sparse.network import SparseNet
-from cpf_torch.models.training import Schedule, stack_size, train_each
-from cpf_torch.models.wrapped import Wrapped
+from cpf_torch.errors import TrainingError
+from cpf_torch.models.sparse.model import SparseModel
 from cpf_torch.outcomes import Outcome
 
-DEFAULT_SCHEDULE = Schedule(batch_size=64, patience=30, validation_fraction=0.2, max_epochs=1000)
-NETWORKS: dict[str, Any] = {"mlp": MLP, "deepsurv": DeepSurv, "deephit": DeepHit}
+NETWORK_NAMES = ("mlp", "deepsurv", "deephit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +35,11 @@ class Fit:
     validation_rows: Tensor | None = None  # those that no weight was fitted to
     prediction: str | None = None  # what M is, where it is not the outcome's own
     details: dict[str, Any] = field(default_factory=dict)
+    make_model: Callable[[], Any] | None = None  # where the user's form of the model is not `predictor`
+
+    def model(self) -> Any:
+        """The fitted model as a user knows it: a SparseNet, another Lightning module, or their estimator."""
+        return self.predictor if self.make_model is None else self.make_model()
 
 
 class Learner(ABC):
@@ -80,97 +77,23 @@ class SparseLearner(Learner):
 
     def fit_each(self, tasks: Sequence[Task], progress: bool) -> Iterator[tuple[int, Fit | TrainingError]]:
         for place, task in enumerate(tasks):
-            model = SparseNet(task.Z.shape[1]).to(task.Z.device)
+            model = SparseModel(task.Z.shape[1]).to(task.Z.device)
             try:
                 model.fit(task.Z, task.outcome, progress=progress).eval()
             except TrainingError as error:
                 yield place, error
             else:
-                yield place, Fit(model, model.raw_outputs)
+                yield place, Fit(model, model.raw_outputs, make_model=partial(_as_sparse_net, model))
 
 
-class NetworkLearner(Learner):
-    """Trains what `build(n_inputs, outcome, seed)` returns, with early stopping. Equal networks are stacked."""
+def _as_sparse_net(model: SparseModel) -> nn.Module:
+    from cpf_torch.models.sparse.network import SparseNet
 
-    def __init__(
-        self, name: str, description: str, build: Callable[[int, Outcome, int], Model], schedule: Schedule
-    ) -> None:
-        self.name, self.description, self.build, self.schedule = name, description, build, schedule
-
-    def fit_each(self, tasks: Sequence[Task], progress: bool) -> Iterator[tuple[int, Fit | TrainingError]]:
-        models = {place: self._model(task) for place, task in enumerate(tasks)}
-        warm = {place: task.pretraining for place, task in enumerate(tasks) if task.pretraining is not None}
-        starts = [Task(tasks[place].Z, outcome, tasks[place].seed) for place, outcome in warm.items()]
-        for position, start in self.fit_each(starts, progress) if starts else ():
-            place = list(warm)[position]
-            if isinstance(start, TrainingError):
-                del models[place]
-                yield place, start
-            elif isinstance(model := models[place], MLP):
-                model.warm_start(start.predictor)
-            else:
-                raise InputError(f"A warm start needs model=mlp, not {self.name}.")
-        left = [tasks[place] for place in models]
-        Zs, outcomes, seeds = ([getattr(task, part) for task in left] for part in ("Z", "outcome", "seed"))
-        records = train_each([*models.values()], Zs, outcomes, self.schedule, seeds=seeds, progress=progress)
-        for position, record in records:
-            place = list(models)[position]
-            if isinstance(record, TrainingError):
-                yield place, record
-                continue
-            eta = partial(models[place].eta, outcome=tasks[place].outcome)
-            details = {"epochs": record.epochs, "best_epoch": record.best_epoch}
-            yield place, Fit(models[place], eta, record.validation_rows, details=details)
-
-    def stack_size(self, task: Task, memory: int) -> int:
-        return stack_size(self._model(task), len(task.Z), memory)
-
-    def _model(self, task: Task) -> Model:
-        return self.build(task.Z.shape[1], task.outcome, task.seed).to(task.Z.device)
+    return SparseNet.copy_of(model)
 
 
-def named_network(name: str, options: Mapping[str, Any], schedule: Schedule) -> NetworkLearner:
-    """One of the paper's networks, sized for whatever outcome it meets."""
-
-    def build(n_inputs: int, outcome: Outcome, seed: int) -> Model:
-        sizes = {
-            "mlp": {"n_classes": len(getattr(outcome, "classes", ())) or None},
-            "deephit": {"n_causes": getattr(outcome, "n_causes", 1)},
-        }
-        try:
-            return NETWORKS[name](n_inputs, **{**sizes.get(name, {}), **options, "seed": seed})
-        except TypeError as error:
-            raise InputError(f"The network settings do not suit {name}: {error}.") from None
-
-    widths = ", ".join(map(str, options.get("hidden", (64, 32, 16))))
-    description = f"a neural network ({NETWORKS[name].__name__}, hidden layers of {widths} units)"
-    return NetworkLearner(name, description, build, schedule)
-
-
-def own_network(source: nn.Module | Callable[[int, int], nn.Module]) -> NetworkLearner:
-    """A copy of the user's module, or what their function of (n_inputs, n_outputs) builds."""
-
-    def build(n_inputs: int, outcome: Outcome, seed: int) -> Model:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            is_module = isinstance(source, nn.Module)
-            module = copy.deepcopy(source) if is_module else source(n_inputs, outcome.n_outputs)
-            if not isinstance(module, nn.Module):
-                raise InputError(f"model returned a {type(module).__name__}, not a torch module.")
-            _try_on(module, n_inputs)  # which also gives lazy layers their seeded weights
-        return module if isinstance(module, Model) else Wrapped(module, outcome)
-
-    name = getattr(source, "__name__", type(source).__name__)
-    return NetworkLearner(name, f"a neural network ({name})", build, DEFAULT_SCHEDULE)
-
-
-def _try_on(module: nn.Module, n_inputs: int) -> None:
-    like = next(module.parameters(), torch.zeros(0))
-    try:
-        with torch.no_grad():
-            module.eval()(torch.zeros(2, n_inputs, dtype=like.dtype, device=like.device))
-    except (RuntimeError, InputError) as error:
-        raise InputError(
-            f"model must take {n_inputs} columns: each feature and its knockoff, with one column for each "
-            f"level of a category, then the adjustment covariates. It failed with: {error}"
-        ) from error
+def __getattr__(name: str) -> Any:
+    """The networks' learners are importable from here too, but load Lightning only when asked for."""
+    if name not in ("DEFAULT_SCHEDULE", "NETWORKS", "NetworkLearner", "named_network", "own_network"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("cpf_torch.models.network_learners"), name)

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from cpf_torch.checks import real_number, whole_number
 from cpf_torch.errors import InputError
-from cpf_torch.models.base import Model, as_tensor
+from cpf_torch.models.base import Model
+from cpf_torch.models.tables import as_tensor
 
 ACTIVATIONS = {"relu": nn.ReLU, "leaky_relu": nn.LeakyReLU, "elu": nn.ELU, "silu": nn.SiLU, "tanh": nn.Tanh}
 INITS = ("torch", "glorot", "he")

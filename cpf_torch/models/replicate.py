@@ -10,7 +10,8 @@ from torch import Tensor
 
 from cpf_torch.checks import real_number, whole_number
 from cpf_torch.errors import InputError, TrainingError
-from cpf_torch.models.base import BATCH_NORMS, Model, as_tensor
+from cpf_torch.models.base import BATCH_NORMS, Model
+from cpf_torch.models.tables import checked_table
 from cpf_torch.outcomes.base import Outcome
 from cpf_torch.outcomes.survival import TimeToEvent
 
@@ -141,14 +142,3 @@ class Replicate:
 
     def _fail(self, reason: str) -> None:
         self.result = TrainingError(f"Training diverged: {reason}. Scale X, or lower learning_rate.")
-
-
-def checked_table(X: Any, outcome: Outcome) -> Tensor:
-    table = as_tensor(X).detach()
-    if table.ndim != 2 or len(table) != len(outcome):
-        raise InputError(
-            f"X must be a table with the outcome's {len(outcome)} rows, but has shape {tuple(table.shape)}."
-        )
-    if not table.sum().isfinite() and len(columns := (~table.isfinite()).any(0).nonzero()):
-        raise InputError(f"X has a missing or infinite value in column {int(columns[0])}, counting from 0.")
-    return table

@@ -1,10 +1,12 @@
 """SparseNet as a Lightning module."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
 from cpf_torch.errors import InputError
-from cpf_torch.models.base import Model, as_tensor
+from cpf_torch.models.base import Model
 from cpf_torch.models.sparse.model import SparseModel
 from cpf_torch.outcomes import Outcome
 
@@ -26,6 +28,14 @@ class SparseNet(SparseModel, Model):
         self.save_hyperparameters()
         self.hparams.update(n_inputs=len(self.centre), cause=self.cause)
 
+    @classmethod
+    def copy_of(cls, model: SparseModel) -> Self:
+        """A fitted SparseNet with the weights, the outcome and the device of `model`."""
+        network = cls(len(model.centre), model.kind, cause=model.cause).to(model.centre)
+        network.load_state_dict(model.state_dict())
+        network._outcome = model.outcome  # which knows its labels, as one rebuilt from tensors does not
+        return network.eval()
+
     def _remember(self, outcome: Outcome, eta: Tensor) -> None:
         super()._remember(outcome, eta)
         self.hparams.update(kind=self.kind, cause=self.cause)
@@ -44,7 +54,7 @@ class SparseNet(SparseModel, Model):
         outcome = self._as_outcome(targets)
         if outcome.gaps:
             raise InputError(f"{outcome.gaps[0]} has missing values. Drop those rows.")
-        self.fit(as_tensor(x), outcome, progress=False)
+        self.fit(x, outcome, progress=False)
 
     def on_train_epoch_end(self) -> None:
         self.trainer.should_stop = True
