@@ -15,7 +15,7 @@ from cpf_torch.report.methods import methods_paragraph
 from cpf_torch.report.page import framed_page
 from cpf_torch.report.retarget import retarget
 from cpf_torch.report.storage import Folder, read_folder, write_folder
-from cpf_torch.report.text import counted, shorten
+from cpf_torch.report.text import counted
 
 if TYPE_CHECKING:
     import numpy as np
@@ -39,7 +39,7 @@ class Result(Findings):
     model: object | None = None
 
     def summary(self) -> str:
-        """The short answer: the features, the error rate that they carry, and the warnings."""
+        """The short answer: what is beyond doubt, what is selected, the promise of each list, and the warnings."""
         return answer.summary(self)
 
     def methods(self) -> str:
@@ -47,10 +47,7 @@ class Result(Findings):
         return methods_paragraph(self)
 
     def __repr__(self) -> str:
-        selected, warnings = self.selected, answer.cautions(self)
-        names = [shorten(name, 24) for name in selected[:6]] + ["..."] * (len(selected) > 6)
-        found = f": {', '.join(names)}" if names else ""
-        return f"<Result. {answer.headline(self)}{found}. {counted(len(warnings), 'warning')}>"
+        return f"<Result. {answer.one_line(self)}>"
 
     def _repr_html_(self) -> str:
         return framed_page(self)
@@ -67,10 +64,23 @@ class Result(Findings):
         return retarget(self, fdr, self.offset if offset is None else offset)
 
     def plot_statistics(self, top: int | None = figures.NAMED_BARS, *, ax: "Axes | None" = None) -> "Figure":
-        """The `top` largest |W| by name against the threshold; or, with None, every W in column order."""
+        """The `top` largest |W| by name against the threshold; or, with None, every W in column order.
+
+        With method="crt" there is no W, and this is `plot_p_values`.
+        """
+        if self.method == "crt":
+            return self.plot_p_values(top, ax=ax)
         if top is not None:
             whole_number("top", top)
         return _plot([figures.statistics_chart(self, answer.candidates(self), top)], ax)
+
+    def plot_p_values(self, top: int | None = figures.NAMED_BARS, *, ax: "Axes | None" = None) -> "Figure":
+        """The `top` smallest p-values by name; or, with None, every one in column order."""
+        if not self.tests:
+            raise InputError("This result has no p-values. Run it again with p_values=True.")
+        if top is not None:
+            whole_number("top", top)
+        return _plot([figures.p_value_chart(self, answer.candidates(self), top)], ax)
 
     def plot_effects(
         self,
@@ -79,13 +89,13 @@ class Result(Findings):
         time: float | None = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
-        """The fitted effect of a feature, of several, or by default of all that were selected.
+        """The fitted effect of a feature, of several, or by default of all that are selected or significant.
 
         A censored outcome gets survival or incidence curves over time. With `time`, it gets the prediction
         across the feature's values, at the nearest time that was stored.
         """
         if features is None:
-            features = [name for each in answer.candidates(self) if each.selected for name in each.members]
+            features = [name for each in answer.candidates(self) if each.found for name in each.members]
         names = [features] if isinstance(features, str | Integral | int) else list(features)
         if not names:
             raise InputError("Nothing was selected. Name the features whose fitted effects you want to see.")

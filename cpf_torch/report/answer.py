@@ -1,115 +1,113 @@
-"""What was selected and what that promises, in the words that the terminal and the page share."""
+"""What was found and what that promises, in the words that the terminal and the page share."""
 
 import math
-from collections import defaultdict
-from dataclasses import dataclass
 
 from cpf_torch.filter import ROUNDING
-from cpf_torch.findings import Findings, Name
-from cpf_torch.report.text import counted, number, percent, printable, shorten, width
+from cpf_torch.findings import Findings
+from cpf_torch.report.candidates import Candidate, candidates, runners_up
+from cpf_torch.report.text import aligned, counted, in_words, number, p_value, percent, printable, shorten
 
 SIGN_NOTE = "W compares a feature with its knockoff. Its sign is not the direction of the effect."
-SHARED_BY_GROUP = ("W", "selected", "lowest_fdr", "frequency", "e_value", "knockoff_correlation")
-RUNNERS_UP = 5
 LISTED_IN_TERMINAL = 30
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """What one W tests: a feature, or a group of them."""
-
-    members: list[Name]
-    W: float
-    selected: bool
-    lowest_fdr: float
-    frequency: float
-    e_value: float
-    knockoff_correlation: float
-    marginal_distance: float  # the largest among its members
-
-    @property
-    def name(self) -> str:
-        return ", ".join(map(printable, self.members))
-
-    def label(self, limit: int) -> str:
-        """A name at most `limit` columns wide."""
-        if len(self.members) == 1 or width(self.name) <= limit:
-            return shorten(self.name, limit)
-        others = f" (+{len(self.members) - 1})"
-        return shorten(self.members[0], limit - len(others)) + others
-
-    @property
-    def lowest_target(self) -> str:
-        """Rounded up, so that the figure shown does select it."""
-        if math.isnan(self.lowest_fdr):
-            return "none"
-        return f"{math.ceil(1000 * self.lowest_fdr / ROUNDING) / 1000:.3f}"
-
-
-def candidates(findings: Findings) -> list[Candidate]:
-    """Everything that was tested: the selected first, then by decreasing W."""
-    by_group = defaultdict(list)
-    for feature, row in zip(findings.features, findings.table.to_dict("records"), strict=True):
-        if feature.group is not None:
-            by_group[feature.group].append(row)
-    tested = [
-        Candidate(
-            members=[row["feature"] for row in rows],
-            marginal_distance=max(row["marginal_distance"] for row in rows),
-            **{column: rows[0].get(column, math.nan) for column in SHARED_BY_GROUP},
-        )
-        for rows in by_group.values()
-    ]
-    return sorted(tested, key=lambda candidate: (not candidate.selected, -candidate.W))
-
-
-def runners_up(ranked: list[Candidate]) -> list[Candidate]:
-    """The best of those that were not selected."""
-    return [candidate for candidate in ranked if not candidate.selected and candidate.W > 0][:RUNNERS_UP]
+NAMED_IN_REPR = 6
 
 
 def unit(findings: Findings) -> str:
-    """What the error rate counts."""
-    tested = sum(feature.group is not None for feature in findings.features)
-    return "group" if tested > len(findings.groups) else "feature"
+    """What the error rates count."""
+    return "group" if any(len(members) > 1 for members in findings.groups) else "feature"
+
+
+def is_modified(findings: Findings) -> bool:
+    """Whether only the modified FDR is controlled."""
+    return findings.method == "knockoffs" and not findings.offset
+
+
+def combines_draws(findings: Findings) -> bool:
+    return findings.method == "knockoffs" and len(findings.draws) > 1
 
 
 def error_rate(findings: Findings) -> str:
-    rate = "false discovery rate" if findings.offset else "modified false discovery rate"
+    rate = "modified false discovery rate" if is_modified(findings) else "false discovery rate"
     return f"{rate} of {percent(findings.fdr)}" + (" by group" if unit(findings) == "group" else "")
 
 
 def procedure(findings: Findings) -> str:
-    if len(findings.draws) > 1:
+    if findings.method == "crt":
+        return "Benjamini-Hochberg on the p-values"
+    if combines_draws(findings):
         return f"e-BH over {len(findings.draws)} knockoff draws"
     return "knockoff+" if findings.offset else "knockoff, offset 0"
 
 
+def lowest_title(findings: Findings) -> str:
+    """The heading of the lowest target that selects each feature."""
+    return "lowest modified FDR" if is_modified(findings) else "lowest FDR"
+
+
+def any_beyond_doubt(findings: Findings) -> bool:
+    return bool(findings.tests and (findings.tests.significant or findings.tests.sets))
+
+
 def headline(findings: Findings) -> str:
+    """The selection at the FDR, in a line."""
     found, tested = len(findings.selected_groups), counted(len(findings.groups), unit(findings))
-    opening = f"Selected {found:,} of {tested}" if found else f"Nothing was selected from {tested}"
+    if found:
+        opening = f"Selected {found:,} of {tested}"
+    elif any_beyond_doubt(findings):
+        # Beside a list of significant features, a bare "nothing" would read as a contradiction.
+        opening = "Nothing was selected for the separate list"
+    else:
+        opening = f"Nothing was selected from {tested}"
     return f"{opening} at a {error_rate(findings)}"
+
+
+def doubt_headline(findings: Findings) -> str:
+    """What is significant, in a line. Empty if there are no p-values."""
+    if not (tests := findings.tests):
+        return ""
+    rate, noun = f"a family-wise error rate of {percent(tests.alpha)}", unit(findings)
+    if not any_beyond_doubt(findings):
+        return f"No {noun} is beyond doubt at {rate}"
+    parts = [f"{len(tests.significant):,} of {counted(len(findings.groups), noun)}"] * bool(tests.significant)
+    parts += [f"{counted(len(tests.sets), 'set')} of correlated {noun}s"] * bool(tests.sets)
+    return f"Beyond doubt: {' and '.join(parts)}, at {rate}"
+
+
+def doubt_promise(findings: Findings) -> str:
+    """What "beyond doubt" means."""
+    if not (tests := findings.tests):
+        return ""
+    claims = " or ".join([unit(findings)] * bool(tests.significant) + ["set"] * bool(tests.sets))
+    if not claims:
+        return "That bar is high, and real effects of modest size often miss it."
+    meaning = (
+        f"The chance that even one such {claims} is false is at most {percent(tests.alpha)}, "
+        "if the p-values, which are approximate, hold."
+    )
+    if tests.sets:
+        meaning += " A set says that at least one of its members matters; the data cannot say which."
+    if unit(findings) == "group" and tests.significant and not findings.selected:
+        meaning += " A group says that at least one of its members matters, not which."
+    return meaning
 
 
 def promise(findings: Findings) -> str:
     """What the target means for a selection."""
     target, noun = percent(findings.fdr), unit(findings)
-    if findings.offset:
-        meaning = (
-            f"On average at most {target} of the selected {noun}s are false, if the knockoffs are valid."
-        )
-    else:
+    if is_modified(findings):
         meaning = (
             f"Offset 0 controls only the modified FDR, the mean of "
             f"false / (selected + {1 / findings.fdr:.3g}). The FDR itself can be well above {target}."
         )
+    else:
+        proviso = "the p-values hold" if findings.method == "crt" else "the knockoffs are valid"
+        meaning = f"On average at most {target} of the selected {noun}s are false, if {proviso}."
     if noun == "group":
         meaning += " A selected group says that at least one of its members matters, not which."
     return meaning
 
 
-def why_nothing(findings: Findings) -> str:
-    """Why the selection is empty."""
+def _why_no_knockoff_discovery(findings: Findings) -> str:
     noun, W = unit(findings), [sum(draws) for draws in zip(*findings.draws, strict=True)]
     needed = math.ceil(1 / findings.fdr / ROUNDING) if findings.offset or len(findings.draws) > 1 else 0
     positive = sum(value > 0 for value in W)
@@ -130,56 +128,122 @@ def why_nothing(findings: Findings) -> str:
     floor = (
         f"{rule} needs at least {needed:,} discoveries (1/{findings.fdr:g}) to make any. " if needed else ""
     )
-    return f"{floor}{cause} This is not evidence that no {noun} matters."
+    return floor + cause
+
+
+def why_nothing(findings: Findings) -> str:
+    """Why the selection is empty."""
+    noun = unit(findings)
+    if findings.method == "knockoffs":
+        cause = _why_no_knockoff_discovery(findings)
+    elif findings.tests and all(map(math.isnan, findings.tests.p_values)):
+        cause = "No p-value could be computed."
+    else:
+        cause = f"No {noun} has a p-value small enough on its own, given all the others."
+    if any_beyond_doubt(findings):
+        return f"{cause} This takes nothing away from what is beyond doubt."
+    return f"{cause} This is not evidence that no {noun} matters."
+
+
+def set_claims(findings: Findings, most: int = 8) -> list[tuple[str, float]]:
+    """Each significant set in words, naming at most `most` members, with its p-value."""
+    p_values = findings.tests.set_p_values if findings.tests else []
+    sets = zip(findings.significant_sets, p_values, strict=True)
+    return [(f"At least one of {in_words(members, most)}", p) for members, p in sets]
 
 
 def cautions(findings: Findings) -> list[str]:
-    """The warnings of the run, and one more if the target was changed afterwards."""
+    """The warnings of the run, and one more if the target or the method was changed afterwards."""
     first = findings.settings.get("refiltered_from")
     if not first:
         return findings.warnings
+    method = first.get("method", findings.method)
+    run = f"fdr {first['fdr']:g}" + (f", offset {first['offset']}" if method == "knockoffs" else "")
+    choice = "a target"
+    if method != findings.method:
+        run, choice = f"{run}, with method {method}", "a method or a target"
     changed = (
-        f"This result was filtered again after a run at fdr {first['fdr']:g}, offset {first['offset']}. "
-        "The guarantee does not cover a target that was chosen by looking at the results."
+        f"This result was filtered again after a run at {run}. "
+        f"The guarantee does not cover {choice} that was chosen by looking at the results."
     )
     return [*findings.warnings, changed]
 
 
-def _aligned(findings: Findings, shown: list[Candidate]) -> list[str]:
-    columns = {
-        unit(findings): [candidate.label(48) for candidate in shown],
-        "W": [number(candidate.W) for candidate in shown],
-        "lowest FDR" if findings.offset else "lowest modified FDR": [c.lowest_target for c in shown],
-    }
-    if len(findings.draws) > 1:
-        columns["frequency"] = [f"{candidate.frequency:.0%}" for candidate in shown]
-    lines = [""] * (len(shown) + 1)
-    for place, (title, cells) in enumerate(columns.items()):
-        widest = max(map(width, [title, *cells]))
-        for row, cell in enumerate([title, *cells]):
-            gap = " " * (widest - width(cell))
-            lines[row] += f"  {gap}{cell}" if place else f"  {cell}{gap}"
+def _table(findings: Findings, shown: list[Candidate]) -> list[str]:
+    words = {unit(findings): [candidate.label(48) for candidate in shown]}
+    if findings.tests and any(candidate.found for candidate in shown):
+        words["beyond doubt"] = ["yes" if candidate.significant else "-" for candidate in shown]
+        words["selected"] = ["yes" if candidate.selected else "-" for candidate in shown]
+    numbers = {}
+    if findings.tests:
+        numbers["p-value"] = [p_value(candidate.p_value) for candidate in shown]
+    if findings.method == "knockoffs":
+        numbers["W"] = [number(candidate.W) for candidate in shown]
+    numbers[lowest_title(findings)] = [candidate.lowest_target for candidate in shown]
+    if combines_draws(findings):
+        numbers["frequency"] = [f"{candidate.frequency:.0%}" for candidate in shown]
+    return aligned(words, numbers)
+
+
+def _and_more(count: int, where: str) -> list[str]:
+    """The line that ends a list of `count` items, if it was cut."""
+    return [f"  and {count - LISTED_IN_TERMINAL:,} more, in {where}"] * (count > LISTED_IN_TERMINAL)
+
+
+def _headlines(findings: Findings) -> list[str]:
+    """Both lists in a line each. What is beyond doubt leads, if anything is."""
+    lines = [f"{headline(findings)} ({procedure(findings)})."]
+    if findings.tests:
+        lines.insert(0 if any_beyond_doubt(findings) else 1, f"{doubt_headline(findings)}.")
     return lines
+
+
+def _discoveries(findings: Findings, found: list[Candidate]) -> list[str]:
+    lines = []
+    if found:
+        lines += ["", *_table(findings, found[:LISTED_IN_TERMINAL])]
+        lines += _and_more(len(found), "the table of features")
+    if claims := set_claims(findings):
+        lines += ["", "  Sets that are beyond doubt:"]
+        lines += [f"  {claim} (p-value {p_value(p)})" for claim, p in claims[:LISTED_IN_TERMINAL]]
+        lines += _and_more(len(claims), "significant_sets")
+    meaning = promise(findings) if findings.selected else why_nothing(findings)
+    if not any_beyond_doubt(findings):
+        return [*lines, "", meaning]
+    title = "Selected" if findings.selected else "Why none is selected"
+    return [*lines, "", f"Beyond doubt: {doubt_promise(findings)}", f"{title}: {meaning}"]
 
 
 def summary(findings: Findings, *, warnings: bool = True) -> str:
     """The short answer for a terminal."""
-    ranked = candidates(findings)
-    chosen = [candidate for candidate in ranked if candidate.selected]
-    lines = [f"{headline(findings)} ({procedure(findings)})."]
-    if chosen:
-        lines += ["", *_aligned(findings, chosen[:LISTED_IN_TERMINAL])]
-        if len(chosen) > LISTED_IN_TERMINAL:
-            lines.append(f"  and {len(chosen) - LISTED_IN_TERMINAL:,} more, in the table of features")
-        lines += ["", promise(findings), SIGN_NOTE]
+    ranked, lines = candidates(findings), _headlines(findings)
+    shown = [candidate for candidate in ranked if candidate.found]
+    if shown or any_beyond_doubt(findings):
+        lines += _discoveries(findings, shown)
     else:
         lines.append(why_nothing(findings))
-        if nearest := runners_up(ranked):
+        if shown := runners_up(ranked):
             lines += ["", f"The top {unit(findings)}s, with the lowest target that would select each:"]
-            lines += [*_aligned(findings, nearest), "", SIGN_NOTE]
+            lines += [*_table(findings, shown), ""]
+    if shown and findings.method == "knockoffs":
+        lines.append(SIGN_NOTE)
     if "power" in findings.simulation:
         scores = findings.simulation.get("methods") or {"this selection": findings.simulation}
         figures = (f"{name} {number(s['power'], 2)} / {number(s['fdp'], 2)}" for name, s in scores.items())
         lines.append(printable(f"Power / false discovery proportion: {', '.join(figures)}."))
     lines += [f"Warning: {printable(warning)}" for warning in cautions(findings) if warnings]
-    return "\n".join(lines)
+    return "\n".join(lines).rstrip()
+
+
+def one_line(findings: Findings) -> str:
+    """The answer for a repr."""
+
+    def named(line: str, names: list) -> str:
+        shown = [shorten(name, 24) for name in names[:NAMED_IN_REPR]] + ["..."] * (len(names) > NAMED_IN_REPR)
+        return f"{line}: {', '.join(shown)}" if shown else line
+
+    parts = [named(headline(findings), findings.selected), counted(len(cautions(findings)), "warning")]
+    if any_beyond_doubt(findings):
+        sets = [f"one of a set of {len(members)}" for members in findings.significant_sets]
+        parts.insert(0, named("Beyond doubt", [*findings.significant, *sets]))
+    return ". ".join(parts)

@@ -2,20 +2,31 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from cpf_torch.findings import EffectCurve, Findings
-from cpf_torch.report.answer import Candidate, unit
+from cpf_torch.report.answer import unit
+from cpf_torch.report.candidates import Candidate
 from cpf_torch.report.chart import Axis, Chart, Rule, Series
-from cpf_torch.report.text import number, printable, shorten
+from cpf_torch.report.text import SMALLEST_P, number, p_value, printable, shorten
 
 # From Okabe and Ito's palette, which survives colour blindness.
 BLUE, RED, GREY = "#0072b2", "#d55e00", "#9aa3ad"
+NAVY = "#0b2545"
 PALETTE = (BLUE, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", RED, "#222222", "#8c6d31")
 LOW_TO_HIGH = (BLUE, "#6b7280", RED)
+# The colour and the legend of a feature, by whether it is significant and whether it is selected.
+STATUSES = {
+    (False, False): (GREY, "not selected"),
+    (False, True): (BLUE, "selected"),
+    (True, False): ("#009e73", "beyond doubt, not selected"),
+    (True, True): (NAVY, "beyond doubt and selected"),
+}
 NAMED_BARS = 30
+TALLEST_PLAIN_BAR = 20  # beyond p = 1e-20, a linear scale hides the p-values near the thresholds
 MOST_TIME_CURVES = 6
 METRICS = {"mse": "mean squared error", "auc": "AUC", "accuracy": "accuracy", "concordance": "concordance"}
 FITTED = {"model": "Model", "lasso": "Lasso", "constant": "Constant"}
@@ -25,12 +36,33 @@ def _by_selection(
     style: Literal["points", "bars"], shown: list[Candidate], place: Callable[[int], tuple[float, float]]
 ) -> list[Series]:
     series = []
-    for selected, colour, label in ((False, GREY, "not selected"), (True, BLUE, "selected")):
-        if rows := [row for row, candidate in enumerate(shown) if candidate.selected == selected]:
+    for status, (colour, label) in STATUSES.items():
+        if rows := [row for row, each in enumerate(shown) if (each.significant, each.selected) == status]:
             x, y = zip(*map(place, rows), strict=True)
-            tips = [f"{shown[row].label(120)}: W = {number(shown[row].W)}" for row in rows]
-            series.append(Series(style, x, y, colour, label, tips))
+            series.append(Series(style, x, y, colour, label, [_tip(shown[row]) for row in rows]))
     return series
+
+
+def _tip(candidate: Candidate) -> str:
+    evidence = [f"W = {number(candidate.W)}"] * math.isfinite(candidate.W)
+    evidence += [f"p-value {p_value(candidate.p_value)}"] * math.isfinite(candidate.p_value)
+    return f"{candidate.label(120)}: {', '.join(evidence)}"
+
+
+def p_value_chart(findings: Findings, ranked: list[Candidate], top: int | None = NAMED_BARS) -> Chart:
+    """The `top` smallest p-values by name; or, with None, every one in column order."""
+    shown = sorted((each for each in ranked if math.isfinite(each.p_value)), key=lambda each: each.p_value)
+    heights = [-math.log10(max(each.p_value, SMALLEST_P)) for each in shown]
+    root = max(heights, default=0) > TALLEST_PLAIN_BAR
+    axis = Axis.around("-log10 of the p-value" + " (square-root scale)" * root, [0, 2, *heights], root)
+    axis, noun = replace(axis, start=0.0), unit(findings)
+    if top is None:
+        column = {feature.name: place for place, feature in enumerate(findings.features, 1)}
+        points = _by_selection("points", shown, lambda row: (column[shown[row].members[0]], heights[row]))
+        return Chart(f"Every {noun}", Axis.around("column", [1, len(column)]), axis, points)
+    title = f"The {top} {noun}s with the smallest p-values" if top < len(shown) else f"p-value of each {noun}"
+    names = Axis.of_levels([candidate.label(34) for candidate in shown[:top]])
+    return Chart(title, axis, names, _by_selection("bars", shown[:top], lambda row: (heights[row], row)))
 
 
 def statistics_chart(findings: Findings, ranked: list[Candidate], top: int | None = NAMED_BARS) -> Chart:

@@ -1,15 +1,27 @@
 """A methods paragraph for a paper, and its references."""
 
-from cpf_torch.findings import Findings
-from cpf_torch.report.answer import error_rate, unit
-from cpf_torch.report.text import counted, in_words, number, printable
+import math
+
+from cpf_torch.findings import Findings, Tests
+from cpf_torch.report.answer import combines_draws, error_rate, unit
+from cpf_torch.report.text import counted, in_words, number, percent, printable
 
 REFERENCES = {
     "Barber and Candès, 2015": "Barber RF, Candès EJ (2015). Controlling the false discovery rate via "
     "knockoffs. Annals of Statistics 43, 2055-2085.",
+    "Benjamini and Hochberg, 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a "
+    "practical and powerful approach to multiple testing. Journal of the Royal Statistical Society B 57, "
+    "289-300.",
     "Candès et al., 2018": "Candès E, Fan Y, Janson L, Lv J (2018). Panning for gold: 'model-X' knockoffs "
     "for high dimensional controlled variable selection. Journal of the Royal Statistical Society B 80, "
     "551-577.",
+    "Liu et al., 2022": "Liu M, Katsevich E, Janson L, Ramdas A (2022). Fast and powerful conditional "
+    "randomization testing via distillation. Biometrika 109, 277-293.",
+    "Liu and Xie, 2020": "Liu Y, Xie J (2020). Cauchy combination test: a powerful test with analytic p-value "
+    "calculation under arbitrary dependency structures. Journal of the American Statistical Association 115, "
+    "393-402.",
+    "Meinshausen, 2008": "Meinshausen N (2008). Hierarchical testing of variable importance. Biometrika 95, "
+    "265-278.",
     "Ren and Barber, 2024": "Ren Z, Barber RF (2024). Derandomised knockoffs: leveraging e-values for false "
     "discovery rate control. Journal of the Royal Statistical Society B 86, 122-154.",
     "Shi and Martens, 2023": "Shi Y, Martens M (2023). The conditional prediction function: a novel "
@@ -20,14 +32,20 @@ LASSO_STATISTICS = {
     "lsm": "the lasso signed maximum, the largest penalty at which it or its knockoff enters the lasso path",
 }
 SCALINGS = {"normal_scores": "converted to normal scores", "standard": "standardised"}
+METHODS = {"knockoffs": "the knockoff filter", "crt": "the Benjamini-Hochberg procedure"}
 GROUPINGS = {"auto": "clustered from the features alone, without the outcome", "given": "given in advance"}
 
 
 def _design(findings: Findings) -> str:
     settings, outcome = findings.settings, findings.outcome
     tested = counted(sum(feature.group is not None for feature in findings.features), "feature")
+    approach = "model-X knockoffs (Candès et al., 2018)"
+    if findings.method == "crt":
+        approach = "conditional randomization tests (Candès et al., 2018)"
+    elif settings.get("knockoffs") == "fixed":
+        approach = "fixed-X knockoffs (Barber and Candès, 2015)"
     text = (
-        f"We used model-X knockoffs (Candès et al., 2018) to select, from {tested}, those associated with "
+        f"We used {approach} to select, from {tested}, those associated with "
         f"the outcome given all the others, in {counted(outcome.get('rows', 0), 'observation')}. "
         f"The outcome was {outcome.get('summary')}."
     )
@@ -35,8 +53,8 @@ def _design(findings: Findings) -> str:
         text += f" All tests were adjusted for {in_words(settings['adjust'], 30)}."
     if unit(findings) == "group":
         origin = GROUPINGS.get(settings.get("grouping", ""), GROUPINGS["given"])
-        text += f" Features were tested in {counted(len(findings.draws[0]), 'group')}, {origin}."
-    if knockoffs := settings.get("knockoffs_description"):
+        text += f" Features were tested in {counted(len(findings.groups), 'group')}, {origin}."
+    if findings.method == "knockoffs" and (knockoffs := settings.get("knockoffs_description")):
         text += f" The negative controls were {knockoffs}."
     return text
 
@@ -45,6 +63,15 @@ def _statistic(findings: Findings) -> str:
     settings, noun = findings.settings, unit(findings)
     if settings.get("statistic") in LASSO_STATISTICS:
         return f"The statistic W of each {noun} was {LASSO_STATISTICS[settings['statistic']]}."
+    difference = f"The statistic W of each {noun} was its importance less that of its knockoff"
+    if settings.get("weighted"):
+        difference += (
+            f", times a weight that shrinks W where a {noun} and its knockoff are nearly copies, and that "
+            "does not depend on which is which"
+        )
+    if settings.get("statistic", "cpf") != "cpf":
+        source = settings.get("statistic_description") or settings["statistic"]
+        return f"The importance of each feature and each knockoff was measured by {source}. {difference}."
     scaling = SCALINGS.get(settings.get("scaling", ""))
     text = (
         f"We fitted {settings.get('model_description', 'a model')} to the features and their knockoffs"
@@ -57,34 +84,65 @@ def _statistic(findings: Findings) -> str:
         weights = ", weighted by their frequencies" if settings.get("by_frequency") else ""
         text += f" (or between its levels{weights})"
     rows = min(settings.get("n") or 0, findings.outcome.get("rows", 0))
-    return (
-        f"{text}, over {counted(rows, 'observation')}. "
-        f"The statistic W of each {noun} was its importance less that of its knockoff."
-    )
+    return f"{text}, over {counted(rows, 'observation')}. {difference}."
 
 
 def _selection(findings: Findings) -> str:
     name = "knockoff+ filter" if findings.offset else "knockoff filter with offset 0"
     rule = f"applied the {name} (Barber and Candès, 2015)"
-    if len(findings.draws) > 1:
+    if findings.method == "crt":
+        rule = "applied the Benjamini-Hochberg procedure (Benjamini and Hochberg, 1995) to the p-values"
+    elif combines_draws(findings):
         rule = (
             f"repeated this for {len(findings.draws)} draws of the knockoffs, averaged the e-values from the "
             f"{name} at half the target, and applied the e-BH procedure (Ren and Barber, 2024)"
         )
     text = f"We {rule} at a target {error_rate(findings)}"
     if first := findings.settings.get("refiltered_from"):
-        text += f", set after a first analysis at {first['fdr']:g} with offset {first['offset']}"
+        method = first.get("method", findings.method)
+        text += f", set after a first analysis at {first['fdr']:g}"
+        text += f" with offset {first['offset']}" if method == "knockoffs" else ""
+        text += f" by {METHODS[method]}" if method != findings.method else ""
     found = len(findings.selected_groups)
     text += f". This selected {counted(found, unit(findings)) if found else 'nothing'}"
-    return text + (f" (W ≥ {number(findings.threshold)})." if found and len(findings.draws) == 1 else ".")
+    return text + (f" (W ≥ {number(findings.threshold)})." if math.isfinite(findings.threshold) else ".")
+
+
+def _p_values(findings: Findings, tests: Tests) -> str:
+    noun = unit(findings)
+    text = (
+        f"Each {noun} had a p-value from a distilled conditional randomization test (Liu et al., 2022) in its "
+        "score form, around a sparse model of smooth curves and products (SparseNet). Tests of a line, of "
+        "curves and of products with other columns were joined by the Cauchy combination (Liu and Xie, 2020). "
+        "These p-values are approximate, not exact."
+    )
+    if failed := sum(map(math.isnan, tests.p_values)):
+        text += f" The test could not be computed for {counted(failed, noun)}."
+    return text
+
+
+def _significance(findings: Findings, tests: Tests) -> str:
+    noun = unit(findings)
+    return (
+        f"We tested single {noun}s, and sets of correlated {noun}s from the top of a cluster tree down "
+        f"(Meinshausen, 2008), at a family-wise error rate of {percent(tests.alpha)} over both. This found "
+        f"{counted(len(tests.significant), f'significant {noun}')} and {counted(len(tests.sets), 'further set')}."
+    )
 
 
 def methods_paragraph(findings: Findings) -> str:
-    sentences = [_design(findings), _statistic(findings), _selection(findings)]
-    if findings.diagnostics.get("failed"):
-        sentences.append(
-            "A classifier could tell the knockoffs from the features, so the error rate may exceed its target."
-        )
+    sentences, tests = [_design(findings)], findings.tests
+    if findings.method == "knockoffs":
+        sentences += [_statistic(findings), _selection(findings)]
+        if findings.diagnostics.get("failed"):
+            sentences.append(
+                "A classifier could tell the knockoffs from the features, so the error rate may exceed its target."
+            )
+    if tests:
+        sentences.append(_p_values(findings, tests))
+        if findings.method == "crt":
+            sentences.append(_selection(findings))
+        sentences.append(_significance(findings, tests))
     version = findings.versions.get("cpf_torch", "")
     sentences.append(f"We used cpf_torch {version} with random seed {findings.seed}.")
     return printable(" ".join(sentences))

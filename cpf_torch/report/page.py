@@ -1,6 +1,7 @@
 """report.html: one file, with no script and nothing to fetch."""
 
 import math
+from collections.abc import Iterable
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -10,14 +11,23 @@ from markupsafe import Markup, escape
 
 from cpf_torch.findings import Findings
 from cpf_torch.report import answer, figures, methods, text
+from cpf_torch.report.candidates import Candidate
 from cpf_torch.report.svg import svg
 
 TABLE_ROWS = 2000
 OPEN_CURVES = 12
+NAMED_AT_TOP = 20
+NAMED_SETS = 5
 
 
 def _shown(value: Any) -> Any:
     return value if isinstance(value, Markup) else text.printable(value)
+
+
+def _names(shown: Iterable[Candidate]) -> str:
+    """The first few in words, with each group in brackets."""
+    labels = [each.label(60) if len(each.members) == 1 else f"({each.label(60)})" for each in shown]
+    return text.in_words(labels, NAMED_AT_TOP)
 
 
 @cache
@@ -30,16 +40,20 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        number=text.number, decimals=text.decimals, counted=text.counted, in_words=text.in_words
+        number=text.number,
+        p_value=text.p_value,
+        decimals=text.decimals,
+        counted=text.counted,
+        in_words=text.in_words,
     )
-    environment.globals.update(svg=svg, answer=answer, figures=figures)
+    environment.globals.update(svg=svg, names=_names, answer=answer, figures=figures)
     return environment.get_template("page.html")
 
 
 def page(findings: Findings, *, navigation: bool = True) -> str:
     ranked = answer.candidates(findings)
-    chosen = [candidate for candidate in ranked if candidate.selected]
-    members = [name for candidate in chosen for name in candidate.members]
+    found = [candidate for candidate in ranked if candidate.found]
+    members = [name for candidate in found for name in candidate.members]
     curves = {curve.feature: curve for curve in findings.effects}
     measured = [candidate for candidate in ranked if math.isfinite(candidate.knockoff_correlation)]
     paragraph = methods.methods_paragraph(findings)
@@ -48,7 +62,9 @@ def page(findings: Findings, *, navigation: bool = True) -> str:
         navigation=navigation,
         noun=answer.unit(findings),
         ranked=ranked,
-        chosen=chosen,
+        found=found,
+        chosen=[candidate for candidate in ranked if candidate.selected],
+        by_knockoffs=findings.method == "knockoffs",
         curves=[curves[name] for name in members if name in curves],
         without_curve=[name for name in members if name not in curves],
         hardest=sorted(measured, key=lambda candidate: -candidate.knockoff_correlation)[:6],
@@ -57,6 +73,7 @@ def page(findings: Findings, *, navigation: bool = True) -> str:
         references=methods.references(paragraph),
         TABLE_ROWS=TABLE_ROWS,
         OPEN_CURVES=OPEN_CURVES,
+        NAMED_SETS=NAMED_SETS,
     )
 
 

@@ -6,6 +6,7 @@ import unicodedata
 
 # Control codes, line separators, marks that reorder text, and what UTF-8 or XML cannot hold.
 UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+SMALLEST_P = 1e-300  # near the end of float64, below which digits are lost
 
 
 def printable(text: object) -> str:
@@ -47,6 +48,15 @@ def number(value: float | None, digits: int = 3) -> str:
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
 
 
+def p_value(value: float) -> str:
+    """Two significant digits. A p-value that underflowed to 0 is shown as a bound."""
+    if math.isnan(value):
+        return "-"
+    if value < SMALLEST_P:
+        return f"<{SMALLEST_P:g}"
+    return f"{value:#.2g}" if value >= 0.001 else f"{value:.1e}".replace("e-0", "e-")
+
+
 def decimals(value: float | None, places: int = 2) -> str:
     return "-" if value is None or not math.isfinite(value) else f"{value:z.{places}f}"
 
@@ -65,3 +75,13 @@ def in_words(items: list, limit: int = 8) -> str:
     if len(items) > limit:
         words.append(f"{len(items) - limit:,} more")
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def aligned(words: dict[str, list[str]], numbers: dict[str, list[str]]) -> list[str]:
+    """The lines of an indented table, from its columns by title. Words align left, and numbers right."""
+    columns = []
+    for title, cells in (words | numbers).items():
+        widest = max(map(width, [title, *cells]))
+        padded = [(cell, " " * (widest - width(cell))) for cell in [title, *cells]]
+        columns.append([cell + gap if title in words else gap + cell for cell, gap in padded])
+    return ["  " + "  ".join(row).rstrip() for row in zip(*columns, strict=True)]

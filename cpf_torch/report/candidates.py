@@ -1,0 +1,85 @@
+"""Everything that was tested, with its evidence, in the order in which it is shown."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+from cpf_torch.filter import ROUNDING
+from cpf_torch.findings import Findings, Name
+from cpf_torch.report.text import printable, shorten, width
+
+SHARED_BY_GROUP = (
+    *("W", "selected", "lowest_fdr", "frequency", "e_value", "knockoff_correlation"),
+    *("p_value", "significant"),
+)
+RUNNERS_UP = 5
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """What one W or one p-value tests: a feature, or a group of them."""
+
+    members: list[Name]
+    W: float
+    selected: bool
+    lowest_fdr: float
+    frequency: float
+    e_value: float
+    knockoff_correlation: float
+    marginal_distance: float  # the largest among its members
+    p_value: float = math.nan
+    significant: bool = False
+
+    @property
+    def found(self) -> bool:
+        """Whether it is on either list."""
+        return self.selected or self.significant
+
+    @property
+    def name(self) -> str:
+        return ", ".join(map(printable, self.members))
+
+    def label(self, limit: int) -> str:
+        """A name at most `limit` columns wide."""
+        if len(self.members) == 1 or width(self.name) <= limit:
+            return shorten(self.name, limit)
+        others = f" (+{len(self.members) - 1})"
+        return shorten(self.members[0], limit - len(others)) + others
+
+    @property
+    def lowest_target(self) -> str:
+        """Rounded up, so that the figure shown does select it."""
+        if math.isnan(self.lowest_fdr):
+            return "none"
+        return f"{max(1, math.ceil(1000 * self.lowest_fdr / ROUNDING)) / 1000:.3f}"
+
+
+def candidates(findings: Findings) -> list[Candidate]:
+    """Everything that was tested: the significant first, then the selected, and the strongest first in each."""
+    by_group = defaultdict(list)
+    for feature, row in zip(findings.features, findings.table.to_dict("records"), strict=True):
+        if feature.group is not None:
+            by_group[feature.group].append(row)
+    tested = [
+        Candidate(
+            members=[row["feature"] for row in rows],
+            marginal_distance=max(row["marginal_distance"] for row in rows),
+            **{column: rows[0].get(column, math.nan) for column in SHARED_BY_GROUP},
+        )
+        for rows in by_group.values()
+    ]
+
+    def rank(candidate: Candidate) -> tuple[bool, bool, float]:
+        if candidate.significant or findings.method == "crt":
+            weakness = math.inf if math.isnan(candidate.p_value) else candidate.p_value
+        else:
+            weakness = -candidate.W
+        return not candidate.significant, not candidate.found, weakness
+
+    return sorted(tested, key=rank)
+
+
+def runners_up(ranked: list[Candidate]) -> list[Candidate]:
+    """The best of those that are on neither list."""
+    promising = (each for each in ranked if each.W > 0 or each.lowest_fdr < 1)
+    return [candidate for candidate in promising if not candidate.found][:RUNNERS_UP]
