@@ -1,5 +1,6 @@
 """What `select` returns."""
 
+import math
 from dataclasses import dataclass, fields
 from numbers import Integral
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Self
 
 from cpf_torch.checks import real_number, whole_number
 from cpf_torch.data.names import nearest
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError, require
 from cpf_torch.findings import Findings, Name
 from cpf_torch.report import answer, figures
@@ -16,6 +18,7 @@ from cpf_torch.report.page import framed_page
 from cpf_torch.report.retarget import retarget
 from cpf_torch.report.storage import Folder, read_folder, write_folder
 from cpf_torch.report.text import counted
+from cpf_torch.scoring import scored
 
 if TYPE_CHECKING:
     import numpy as np
@@ -34,9 +37,10 @@ class Result(Findings):
     Each plot method returns a new matplotlib figure, or draws on `ax` and returns its figure.
     """
 
-    # These two are set by `select(..., keep=True)`. They live in memory only: `save` leaves them out.
+    # These three are set by `select(..., keep=True)`. They live in memory only: `save` leaves them out.
     knockoffs: "pd.DataFrame | np.ndarray | Tensor | None" = None
     model: object | None = None
+    design: object | None = None  # the blinded matrix that `model` takes, as .Z, .source and .sign
 
     def summary(self) -> str:
         """The short answer: what is beyond doubt, what is selected, the promise of each list, and the warnings."""
@@ -56,12 +60,14 @@ class Result(Findings):
         """Write result.json, features.csv and report.html into `folder`, and return its path."""
         return write_folder(self, folder, overwrite)
 
-    def refilter(self, fdr: float, offset: int | None = None) -> Self:
-        """A new result from the same W at another target, with no refitting. None keeps the offset.
+    @cpu_by_default()
+    def refilter(self, fdr: float, offset: int | None = None, method: str | None = None) -> Self:
+        """A new result from the same W or p-values at another target, with no refitting.
 
-        The guarantee holds for a target that was chosen without looking at the results.
+        `method` is "knockoffs" or "crt". None keeps the offset, or the method. The guarantee holds for a
+        target and a method that were chosen without looking at the results.
         """
-        return retarget(self, fdr, self.offset if offset is None else offset)
+        return scored(retarget(self, fdr, self.offset if offset is None else offset, method))
 
     def plot_statistics(self, top: int | None = figures.NAMED_BARS, *, ax: "Axes | None" = None) -> "Figure":
         """The `top` largest |W| by name against the threshold; or, with None, every W in column order.
@@ -76,7 +82,7 @@ class Result(Findings):
 
     def plot_p_values(self, top: int | None = figures.NAMED_BARS, *, ax: "Axes | None" = None) -> "Figure":
         """The `top` smallest p-values by name; or, with None, every one in column order."""
-        if not self.tests:
+        if not self.tests or all(map(math.isnan, self.tests.p_values)):
             raise InputError("This result has no p-values. Run it again with p_values=True.")
         if top is not None:
             whole_number("top", top)

@@ -55,7 +55,7 @@ def headline(findings: Findings) -> str:
         opening = f"Selected {found:,} of {tested}"
     elif any_beyond_doubt(findings):
         # Beside a list of significant features, a bare "nothing" would read as a contradiction.
-        opening = "Nothing was selected for the separate list"
+        opening = "Nothing was selected in addition,"
     else:
         opening = f"Nothing was selected from {tested}"
     return f"{opening} at a {error_rate(findings)}"

@@ -66,8 +66,8 @@ def _statistic(findings: Findings) -> str:
     difference = f"The statistic W of each {noun} was its importance less that of its knockoff"
     if settings.get("weighted"):
         difference += (
-            f", times a weight that shrinks W where a {noun} and its knockoff are nearly copies, and that "
-            "does not depend on which is which"
+            ", times one minus the correlation between the two, a weight that shrinks W where they are nearly "
+            "copies"
         )
     if settings.get("statistic", "cpf") != "cpf":
         source = settings.get("statistic_description") or settings["statistic"]

@@ -63,6 +63,7 @@ def page(findings: Findings, *, navigation: bool = True) -> str:
         noun=answer.unit(findings),
         ranked=ranked,
         found=found,
+        has_p_values=any(math.isfinite(candidate.p_value) for candidate in ranked),
         chosen=[candidate for candidate in ranked if candidate.selected],
         by_knockoffs=findings.method == "knockoffs",
         curves=[curves[name] for name in members if name in curves],
