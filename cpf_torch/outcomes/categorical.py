@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from cpf_torch.cells import as_series, parse_labels
+from cpf_torch.devices import cpu_by_default, group_sums
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.heads import ClassProbabilities
@@ -23,7 +24,9 @@ class Categorical(Outcome):
     """
 
     prediction = "class probabilities"
+    takes_weights = True
 
+    @cpu_by_default()
     def __init__(self, y: Any) -> None:
         column, self.name = as_series(y, "y")
         codes, self.classes = parse_labels(column)
@@ -47,20 +50,23 @@ class Categorical(Outcome):
         return self.targets[0]
 
     def null_eta(self) -> Tensor:
-        counts = self._counts().double().clamp(min=0.5)  # a subset may lack a class
+        weights = self.row_weights()
+        counts = group_sums(weights / weights.mean(), self.targets[0], len(self.classes))
+        counts = torch.where(counts > 0, counts, 0.5)  # a subset may lack a class
         return self.eta_from(counts / counts.sum())
 
     def batch_loss(self, eta: Tensor, *targets: Tensor) -> Tensor:
         return cross_entropy(eta, targets[0])
 
     def loss(self, eta: Tensor) -> Tensor:
-        return cross_entropy(eta.double(), self.targets[0]) * len(self)
+        total = len(self) if self.weights is None else self.weights.sum()
+        return cross_entropy(eta.double(), self.targets[0], self.weights) * total
 
     def derivatives(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         probability = ClassProbabilities()(eta.double())
         gradient = probability - nn.functional.one_hot(self.targets[0], len(self.classes))
         curvature = (probability * (1 - probability)).clamp(min=1e-8)
-        return gradient[:, -self.n_outputs :], curvature[:, -self.n_outputs :]
+        return self._weighted(gradient[:, -self.n_outputs :]), self._weighted(curvature[:, -self.n_outputs :])
 
     def head(self, eta: Tensor, times: Times = None) -> nn.Module:
         return ClassProbabilities()
@@ -70,10 +76,10 @@ class Categorical(Outcome):
 
     def metrics(self, eta: Tensor) -> dict[str, float]:
         probability, y = ClassProbabilities()(eta.double()), self.targets[0]
-        against_rest = torch.tensor([auc(probability[:, k], y == k) for k in range(len(self.classes))])
+        against_rest = [auc(probability[:, k], y == k, self.weights) for k in range(len(self.classes))]
         return {
-            "auc": float(against_rest.nanmean()),
-            "accuracy": float((probability.argmax(1) == y).double().mean()),
+            "auc": float(torch.tensor(against_rest, device="cpu").nanmean()),
+            "accuracy": float(self._average((probability.argmax(1) == y).double())),
         }
 
     def eta_from(self, prediction: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from cpf_torch.cells import as_series, parse_numbers
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.heads import Rescale
@@ -34,7 +35,10 @@ class Continuous(Outcome):
     prediction = "predicted outcome"
     precision: float = 1.0
     corner: float = math.inf
+    log_shift: float | None = None  # after `logged`, the outcome is log(y + log_shift)
+    takes_weights = True
 
+    @cpu_by_default()
     def __init__(self, y: Any) -> None:
         column, self.name = as_series(y, "y")
         (values,) = self._keep_observed(y, {self.name: parse_numbers(column, self.name)})
@@ -54,31 +58,33 @@ class Continuous(Outcome):
         other = copy.copy(self)
         other.targets, other.mean, other.scale = (logs,), float(logs.mean()), float(logs.std())
         other.title = f"log({self.title} + {shift:g})" if shift else f"log({self.title})"
-        other.prediction = "predicted log outcome"
+        other.prediction, other.log_shift = "predicted log outcome", shift
         return other
 
     def _residual(self, eta: Tensor) -> Tensor:
         return eta.double() - self.eta_from(self.targets[0][:, None])
 
     def null_eta(self) -> Tensor:
-        return self.eta_from(self.targets[0].mean(0, keepdim=True))
+        return self.eta_from(self._average(self.targets[0][:, None]))
 
     def noise_model(self, eta: Tensor, parameters: float = 0.0) -> "Continuous":
         residual, y = self._residual(eta), self.targets[0]
-        least = max(LEAST_NOISE * float((y - y.median()).abs().mean()) / self.scale, 1e-6)
+        least = (LEAST_NOISE * (y - y.median()).abs().mean() / self.scale).clamp(min=1e-6)
         size = residual.abs()
-        typical = size.minimum(size.kthvalue(math.ceil(0.95 * len(size)), dim=0).values).mean()
-        corners = typical.clamp(min=least) * residual.new_tensor(CORNERS)
+        largest = size.topk(len(size) + 1 - math.ceil(0.95 * len(size)), dim=0, sorted=False).values
+        typical = size.minimum(largest.min()).mean()
+        corners = torch.stack([corner * typical.clamp(min=least) for corner in CORNERS])
         damping = (1 + (residual / corners).square()).rsqrt()  # (N, corners)
-        slope = damping.pow(3).mean(0)
-        variance = (residual * damping).square().mean(0).clamp(min=least**2)
+        slope = self._average(damping.pow(3))
+        variance = self._average(self._weighted((residual * damping).square())).clamp(min=least**2)
         # Each step away from least squares must gain 3% in efficiency.
         handicap = 0.97 ** torch.arange(len(CORNERS), device=eta.device)
-        best = (handicap * slope.square() / variance).argmax()
+        best = (handicap * slope.square() / variance).argmax(0, keepdim=True)
         fitted = copy.copy(self)
-        fitted.corner = float(corners[best])
         # This scale makes the gradient's variance equal the curvature, as in a true likelihood.
-        fitted.precision = float(slope[best] / variance[best]) * max(1 - parameters / len(self), 0.1)
+        fitted.corner, precision = torch.cat([corners[best], (slope / variance)[best]]).tolist()
+        effective_rows = len(self) if self.weights is None else float(self.weights.sum())
+        fitted.precision = precision * max(1 - parameters / effective_rows, 0.1)
         return fitted
 
     def batch_loss(self, eta: Tensor, *targets: Tensor) -> Tensor:
@@ -87,15 +93,18 @@ class Continuous(Outcome):
     def loss(self, eta: Tensor) -> Tensor:
         squares = self._residual(eta).square()
         if math.isinf(self.corner):  # least squares, without the roots that slow a lasso path
-            return self.precision * squares.sum() / 2
-        return self.precision * (squares / (1 + (1 + squares / self.corner**2).sqrt())).sum()
+            return self.precision * self._weighted(squares).sum() / 2
+        return self.precision * self._weighted(squares / (1 + (1 + squares / self.corner**2).sqrt())).sum()
 
     def derivatives(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         residual = self._residual(eta)
         if math.isinf(self.corner):
-            return self.precision * residual, torch.full_like(residual, self.precision)
-        damping = (1 + (residual / self.corner).square()).rsqrt()
-        return self.precision * residual * damping, self.precision * damping.pow(3).mean().expand_as(residual)
+            gradient, curvature = self.precision * residual, torch.full_like(residual, self.precision)
+        else:
+            damping = (1 + (residual / self.corner).square()).rsqrt()
+            gradient = self.precision * residual * damping
+            curvature = self.precision * self._average(damping.pow(3)).expand_as(residual)
+        return self._weighted(gradient), self._weighted(curvature)
 
     def head(self, eta: Tensor, times: Times = None) -> nn.Module:
         return Rescale(self.mean, self.scale)
@@ -104,7 +113,7 @@ class Continuous(Outcome):
         return [self.prediction]
 
     def metrics(self, eta: Tensor) -> dict[str, float]:
-        return {"mse": float(self._residual(eta).square().mean()) * self.scale**2}
+        return {"mse": float(self._average(self._residual(eta).square())) * self.scale**2}
 
     def score(self, eta: Tensor) -> float:
         return -super().score(eta)

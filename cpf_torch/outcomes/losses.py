@@ -1,34 +1,45 @@
 """Losses as plain tensor functions.
 
 Each takes a batch of B rows under any leading stack dimensions and returns one mean for each member of the
-stack (a scalar without them). None reads a value back from the device.
+stack (a scalar without them). None reads a value back from the device. `weights` (..., B), where a loss
+takes them, make that mean a weighted one.
 """
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from cpf_torch.devices import cumulative_sum
 from cpf_torch.errors import InputError
+from cpf_torch.outcomes.intervals import LEAST_LOG_RISK, interval_keys, running, split_exactly
 
 
-def squared_error(output: Tensor, y: Tensor) -> Tensor:
+def squared_error(output: Tensor, y: Tensor, weights: Tensor | None = None) -> Tensor:
     """mean_i (output_i - y_i)^2, for output (..., B, 1) or (..., B) and y (..., B)."""
-    return (_one_per_row(output, y) - y.to(output.dtype)).square().mean(-1)
+    return _mean((_one_per_row(output, y) - y.to(output.dtype)).square(), weights)
 
 
-def cross_entropy(output: Tensor, y: Tensor) -> Tensor:
+def cross_entropy(output: Tensor, y: Tensor, weights: Tensor | None = None) -> Tensor:
     """-mean_i log P(class y_i), for class numbers y (..., B).
 
     `output` holds the log-odds of class 1, (..., B, 1) or (..., B), or one logit a class, (..., B, classes).
     """
     if output.ndim == y.ndim or output.shape[-1] == 1:
         log_odds = _one_per_row(output, y)
-        return -F.logsigmoid(torch.where(y.bool(), log_odds, -log_odds)).mean(-1)
+        return -_mean(F.logsigmoid(torch.where(y.bool(), log_odds, -log_odds)), weights)
     _check_rows(output.shape[:-1], y)
-    return -output.log_softmax(-1).gather(-1, y.long().unsqueeze(-1)).mean((-2, -1))
+    return -_mean(output.log_softmax(-1).gather(-1, y.long().unsqueeze(-1)).squeeze(-1), weights)
 
 
-def cox_loss(log_risk: Tensor, time: Tensor, event: Tensor, ties: str = "efron") -> Tensor:
+def cox_loss(
+    log_risk: Tensor,
+    time: Tensor,
+    event: Tensor,
+    ties: str = "efron",
+    entry: Tensor | None = None,
+    strata: Tensor | None = None,
+    weights: Tensor | None = None,
+) -> Tensor:
     """Cox's negative log partial likelihood per event; zero for a batch without events.
 
     With eta = `log_risk`, (..., B, 1) or (..., B), the l-th (from 0) of the d events at time t adds
@@ -36,10 +47,15 @@ def cox_loss(log_risk: Tensor, time: Tensor, event: Tensor, ties: str = "efron")
         log(sum_{j: t_j >= t} exp(eta_j) - c l/d sum_{j: event at t} exp(eta_j)) - eta_i,
 
     where c is 1 for `ties="efron"` and 0 for `ties="breslow"`. Times are only compared, in their own dtype.
+
+    With `entry` times or `strata` codes, the first sum keeps to the rows of i's stratum that entered before t.
+    With `weights`, the loss is that of `RiskSets`, per unit of the events' weight.
     """
     if ties not in ("efron", "breslow"):
         raise InputError(f"ties must be 'efron' or 'breslow', not {ties!r}.")
     log_risk = _one_per_row(log_risk, time)
+    if entry is not None or strata is not None or weights is not None:
+        return _cox_loss_by_design(log_risk, *interval_keys(time, entry, strata), event, weights, ties)
     # Latest first, so that each risk set is a prefix that ends with the last row of the tie.
     negative_time, order = (-time).sort(dim=-1, stable=True)
     negative_time = negative_time.contiguous()
@@ -52,13 +68,51 @@ def cox_loss(log_risk: Tensor, time: Tensor, event: Tensor, ties: str = "efron")
         def sum_over_tie(values: Tensor) -> Tensor:
             return torch.zeros_like(values).scatter_add(-1, tie_end, values).gather(-1, tie_end)
 
-        deaths = died.cumsum(-1)
+        deaths = cumulative_sum(died)
         fraction = died * (deaths.gather(-1, tie_end) - deaths) / sum_over_tie(died).clamp(min=1)  # l/d
         log_likelihood = log_share - torch.log1p(-fraction * sum_over_tie(died * log_share.exp()))
     return -(died * log_likelihood).sum(-1) / died.sum(-1).clamp(min=1)
 
 
-def deephit_likelihood(logits: Tensor, interval: Tensor, event: Tensor) -> Tensor:
+def _cox_loss_by_design(
+    log_risk: Tensor, entry_key: Tensor, exit_key: Tensor, event: Tensor, weights: Tensor | None, ties: str
+) -> Tensor:
+    """`cox_loss` from `interval_keys`. A risk set is the rows yet to exit, less those yet to enter."""
+    exits, order = (-exit_key).sort(dim=-1, stable=True)  # latest first
+    entries, entry_order = (-entry_key.gather(-1, order)).sort(dim=-1, stable=True)
+    exits, entries = exits.contiguous(), entries.contiguous()
+    eta = log_risk.double().gather(-1, order)
+    eta = (eta - eta.detach().amax(-1, keepdim=True)).clamp(min=LEAST_LOG_RISK)
+    weights = torch.ones_like(eta) if weights is None else weights.double().gather(-1, order)
+    died = (event != 0).gather(-1, order) & (weights > 0)
+    risk = weights * eta.exp()
+
+    tie_start = torch.searchsorted(exits, exits)
+    yet_to_exit = torch.searchsorted(exits, exits, right=True)
+    yet_to_enter = torch.searchsorted(entries, exits, right=True)
+    parts = split_exactly(risk)
+    by_exit = running(parts).gather(-1, yet_to_exit.expand_as(parts))
+    by_entry = running(parts.gather(-1, entry_order.expand_as(parts))).gather(
+        -1, yet_to_enter.expand_as(parts)
+    )
+    totals = (by_exit - by_entry).sum(0)
+
+    def sum_over_tie(values: Tensor) -> Tensor:
+        return torch.zeros_like(values).scatter_add(-1, tie_start, values).gather(-1, tie_start)
+
+    tie_size = sum_over_tie(died.double()).clamp(min=1)
+    if ties == "efron":
+        deaths_before = running(died.long())
+        fraction = (deaths_before[..., :-1] - deaths_before.gather(-1, tie_start)) / tie_size
+        totals = totals - fraction * sum_over_tie(died * risk)
+    mean_weight = sum_over_tie(died * weights) / tie_size
+    losses = died * (mean_weight * torch.where(died, totals, 1).log() - weights * eta)
+    return (losses.sum(-1) / (died * weights).sum(-1).clamp(min=1e-300)).to(log_risk.dtype)
+
+
+def deephit_likelihood(
+    logits: Tensor, interval: Tensor, event: Tensor, weights: Tensor | None = None
+) -> Tensor:
     """DeepHit's mean negative log-likelihood.
 
     The softmax of `logits` (..., B, causes, intervals) and of one more logit, fixed at 0 for outliving every
@@ -77,7 +131,7 @@ def deephit_likelihood(logits: Tensor, interval: Tensor, event: Tensor) -> Tenso
     )
     # P(outlived) = P(last cell) / P(last cell | outlived), which log_softmax gives without cancellation.
     given_outlived = padded.masked_fill(cell_interval <= interval, -torch.inf).log_softmax(-1)[..., -1:]
-    return (given_outlived * censored - padded.log_softmax(-1).gather(-1, cell)).mean((-2, -1))
+    return _mean((given_outlived * censored - padded.log_softmax(-1).gather(-1, cell)).squeeze(-1), weights)
 
 
 def deephit_ranking(logits: Tensor, interval: Tensor, event: Tensor, sigma: float = 0.1) -> Tensor:
@@ -93,11 +147,20 @@ def deephit_ranking(logits: Tensor, interval: Tensor, event: Tensor, sigma: floa
     interval, event = interval.long(), event.long()
     mass = F.pad(logits.flatten(-2), (0, 1)).softmax(-1)[..., :-1].unflatten(-1, (causes, intervals))
     cell = ((event - 1) * intervals + interval).clamp(min=0)
-    incidence = mass.cumsum(-1).flatten(-2).gather(-1, cell.unsqueeze(-2).expand(*cell.shape, rows))  # [j, i]
+    incidence = (
+        cumulative_sum(mass).flatten(-2).gather(-1, cell.unsqueeze(-2).expand(*cell.shape, rows))
+    )  # [j, i]
     lead = incidence.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) - incidence
     outlived = interval - (event != 0).long()
     comparable = (outlived.unsqueeze(-1) >= interval.unsqueeze(-2)) & (event != 0).unsqueeze(-2)
     return (torch.exp(-lead * comparable / sigma) * comparable).mean((-2, -1))
+
+
+def _mean(losses: Tensor, weights: Tensor | None) -> Tensor:
+    if weights is None:
+        return losses.mean(-1)
+    shares = weights / weights.sum(-1, keepdim=True).clamp(min=torch.finfo(weights.dtype).tiny)
+    return (shares.to(losses.dtype) * losses).sum(-1)
 
 
 def _one_per_row(output: Tensor, target: Tensor) -> Tensor:

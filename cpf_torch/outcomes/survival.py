@@ -1,7 +1,10 @@
 """Right-censored outcomes, with one cause or several."""
 
+import math
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from itertools import pairwise
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -9,13 +12,19 @@ import torch
 from torch import Tensor, nn
 
 from cpf_torch.cells import as_series, parse_numbers
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Outcome, Times
+from cpf_torch.outcomes.design import design_column, read_labels, rows_phrase
 from cpf_torch.outcomes.events import cause_codes, event_indicator
 from cpf_torch.outcomes.heads import HazardCurve
 from cpf_torch.outcomes.losses import cox_loss
-from cpf_torch.outcomes.metrics import concordance
+from cpf_torch.outcomes.metrics import concordant_pairs
 from cpf_torch.outcomes.risk_sets import RiskSets
+from cpf_torch.spelling import phrase
+
+MOST_WINDOWS = 6  # enough to place a change within a sixth of the events
+LEAST_WINDOW_EVENTS = 30  # fewer say little about any effect
 
 
 def evaluation_times(observed: Tensor, times: Times = None) -> Tensor:
@@ -33,20 +42,52 @@ def evaluation_times(observed: Tensor, times: Times = None) -> Tensor:
     return chosen
 
 
+def _check_entries(entries: np.ndarray, entry_name: str, times: np.ndarray, time_name: str) -> None:
+    if (late := entries >= times).any():
+        raise InputError(
+            f"{entry_name} is not before {time_name} in {rows_phrase(late)}: {entries[late][0]:g} against "
+            f"{times[late][0]:g}. Such a row is never at risk. Give both on one clock, or leave those rows out."
+        )
+
+
 class TimeToEvent(Outcome):
     """What survival and competing risks share: eta is a log hazard ratio for one cause."""
 
     has_intercept = False
     cause_code: int = 1  # in `event`, where 0 is censored and the causes are 1 to n_causes
     n_causes: int = 1
+    takes_weights = True
+    entry: Tensor | None = None  # (N,) float64: a row is at risk after this time
+    stratum: Tensor | None = None  # (N,) places in `stratum_labels`
+    stratum_labels: Sequence[str] = ()
+    entry_column: Hashable = None  # the names of those columns, where they have any
+    strata_column: Hashable = None
+    window: tuple[float, float] | None = None  # see `during`
+    _design: ClassVar[dict[str, str]] = Outcome._design | {"entry": "entry", "strata": "stratum"}
 
-    def _store(self, time: Any, event: Any, event_name: str, codes: np.ndarray) -> None:
+    def _store(
+        self, time: Any, event: Any, event_name: str, codes: np.ndarray, entry: Any = None, strata: Any = None
+    ) -> None:
         column, self.name = as_series(time, "time")
         values = parse_numbers(column, self.name)
         if (values < 0).any():
-            row = int((values < 0).argmax())
-            raise InputError(f"{self.name} is negative in row {row + 1}: {values[row]:g}.")
-        times, events = self._keep_observed(time, {self.name: values, event_name: codes})
+            way_out = phrase("leave those rows out", "leave those rows out with --where")
+            raise InputError(
+                f"{self.name} is negative in {rows_phrase(values < 0)}: {values[values < 0][0]:g}. "
+                f"Correct it, or {way_out}."
+            )
+        columns = {self.name: values, event_name: codes}
+        index = time.index if isinstance(time, pd.Series | pd.DataFrame) else None
+        if entry is not None:
+            entries, entry_name = design_column(entry, "entry", len(values), index)
+            columns[entry_name], self.entry_column = parse_numbers(entries, entry_name), entries.name
+            _check_entries(columns[entry_name], entry_name, values, self.name)
+        times, events, *entered = self._keep_observed(time, columns)
+        self.entry = entered[0] if entered else None
+        if strata is not None:
+            labels, strata_name = design_column(strata, "strata", len(values), index)
+            places, self.stratum_labels = read_labels(labels, strata_name, self.observed)
+            self.stratum, self.strata_column = torch.from_numpy(places), labels.name
         if (
             isinstance(time, pd.Series)
             and isinstance(event, pd.Series)
@@ -71,9 +112,43 @@ class TimeToEvent(Outcome):
     def of_interest(self) -> Tensor:
         return self.event == self.cause_code
 
+    @property
+    def competing(self) -> Tensor | None:
+        """Which rows end in another cause. None where there are no other causes."""
+        return None
+
     @cached_property
     def risk_sets(self) -> RiskSets:
-        return RiskSets(self.time, self.of_interest)
+        efron = self.competing is None  # Fine and Gray's likelihood takes ties by Breslow's rule
+        return RiskSets(self.time, self.of_interest, self.competing, efron=efron, **self._risk_design())
+
+    def _risk_design(self) -> dict[str, Any]:
+        counted = None
+        if self.window is not None:
+            counted = (self.time > self.window[0]) & (self.time <= self.window[1])
+        return {"entry": self.entry, "strata": self.stratum, "weights": self.weights, "counted": counted}
+
+    def during(self, after: float, until: float) -> Self:
+        """The same rows, with a likelihood that counts only the events with after < time <= until."""
+        other = self._copy()
+        other.window = (after, until)
+        return other
+
+    def window_cuts(self, count: int | None = None) -> list[float]:
+        """The times that cut the follow-up into `count` windows with equal numbers of events, or fewer if tied.
+
+        By default there are up to six, of 30 events or more each.
+        """
+        times = self.time[self.of_interest].cpu().numpy()
+        count = count or min(MOST_WINDOWS, len(times) // LEAST_WINDOW_EVENTS)
+        if count < 2 or not len(times):
+            return []
+        cuts = np.unique(np.quantile(times, np.arange(1, count) / count, method="lower"))
+        return cuts[cuts < times.max()].tolist()
+
+    def windows(self, cuts: Sequence[float]) -> list[Self]:
+        """`during` for each window between `cuts`. Their losses and derivatives add up to this outcome's."""
+        return [self.during(*ends) for ends in pairwise([-math.inf, *cuts, math.inf])]
 
     def strata(self) -> Tensor:
         return self.event
@@ -87,9 +162,36 @@ class TimeToEvent(Outcome):
     def information(self, eta: Tensor, basis: Tensor) -> Tensor:
         expected = self.derivatives(eta)[1].to(basis.dtype)
         centred = basis - (expected.T @ basis) / expected.sum().clamp(min=1e-12)  # only for precision
-        means = self.risk_sets.risk_set_means(eta, centred)
+        between_events = self.risk_sets.mean_products(eta, centred)
         centred *= expected.sqrt()
-        return (centred.T @ centred - means @ means.T)[None]
+        return (centred.T @ centred - between_events)[None]
+
+    def score_residuals(self, eta: Tensor, basis: Tensor) -> Tensor:
+        return self.risk_sets.score_residuals(eta, basis)[None]
+
+    def log_baselines(self, eta: Tensor, times: Tensor) -> Tensor:
+        """(strata, times): log H0(t), the cumulative hazard at eta = 0, in each stratum or in the only one."""
+        strata = torch.arange(max(1, len(self.stratum_labels)), device=self.time.device)
+        return self.risk_sets.log_baseline(eta, times, strata[:, None])
+
+    def log_baseline(self, eta: Tensor, times: Tensor) -> Tensor:
+        """(times,): log H0(t) with the strata pooled, since M is a function of the features alone."""
+        pooled = self
+        if self.stratum is not None:
+            pooled = self._copy()
+            pooled.stratum = None
+        return pooled.risk_sets.log_baseline(eta, times)
+
+    def head(self, eta: Tensor, times: Times = None) -> nn.Module:
+        return HazardCurve(self.log_baseline(eta, self.times(times)), incidence=self.competing is not None)
+
+    def concordant_pairs(self, eta: Tensor) -> tuple[float, float]:
+        """The weight of the comparable pairs that `eta` puts in the right order, and that of them all."""
+        return concordant_pairs(eta, self.time, self.of_interest, self.competing, **self._risk_design())
+
+    def metrics(self, eta: Tensor) -> dict[str, float]:
+        won, pairs = self.concordant_pairs(eta)
+        return {"concordance": won / pairs if pairs else math.nan}
 
     def times(self, times: Times = None) -> Tensor:
         """The times at which M is read. They must not all precede the first event, where M is flat."""
@@ -108,23 +210,32 @@ class Survival(TimeToEvent):
     """A time to one kind of event, possibly censored. M is the survival function S(t).
 
     `event` is 0/1, false/true or no/yes. For other labels, `censored` names the one that means no event.
+
+    Args:
+        entry: The time after which each row is at risk, on the clock of `time`: delayed entry, or the start
+            of a start/stop row.
+        strata: A label for each row. Each stratum has a baseline hazard of its own.
+
+    Raises:
+        InputError: If a time is negative, an entry is not before its time, a stratum is missing, or no row
+            has an event.
+
+    >>> Survival([5, 8, 9], [1, 0, 1], entry=[0, 2, 6], strata=["a", "b", "a"]).design_parts
+    ('entry', 'strata')
     """
 
     kind = "survival"
     prediction = "survival probability"
 
-    def __init__(self, time: Any, event: Any, *, censored: Any = None) -> None:
+    @cpu_by_default()
+    def __init__(
+        self, time: Any, event: Any, entry: Any = None, strata: Any = None, *, censored: Any = None
+    ) -> None:
         column, name = as_series(event, "event")
-        self._store(time, event, name, event_indicator(column, name, censored))
+        self._store(time, event, name, event_indicator(column, name, censored), entry, strata)
 
     def batch_loss(self, eta: Tensor, *targets: Tensor) -> Tensor:
         return cox_loss(eta, targets[0], targets[1])
-
-    def head(self, eta: Tensor, times: Times = None) -> nn.Module:
-        return HazardCurve(self.risk_sets.log_baseline(eta, self.times(times)))
-
-    def metrics(self, eta: Tensor) -> dict[str, float]:
-        return {"concordance": concordance(eta, self.time, self.of_interest)}
 
     def summary(self) -> str:
         events = int(self.of_interest.sum())
@@ -135,35 +246,38 @@ class CompetingRisks(TimeToEvent):
     """A time to the first of several causes. M is the cumulative incidence of `cause`.
 
     `event` is 0 for a censored row, unless `censored` names another label, and otherwise names the cause.
-    The likelihood is Fine and Gray's.
+    The likelihood is Fine and Gray's. `entry` and `strata` are those of `Survival`.
+
+    >>> CompetingRisks([5, 8, 9], [1, 0, 2], cause=2).summary()
+    'competing risks, 1 events of cause 2, 1 of other causes and 1 censored'
     """
 
     kind = "competing_risks"
     prediction = "cumulative incidence"
 
-    def __init__(self, time: Any, event: Any, cause: Any = 1, *, censored: Any = None) -> None:
+    @cpu_by_default()
+    def __init__(
+        self,
+        time: Any,
+        event: Any,
+        cause: Any = 1,
+        entry: Any = None,
+        strata: Any = None,
+        *,
+        censored: Any = None,
+    ) -> None:
         column, name = as_series(event, "event")
         codes, self.cause_code = cause_codes(column, name, cause, censored)
-        self._store(time, event, name, codes)
+        self._store(time, event, name, codes, entry, strata)
         self.cause, self.n_causes = cause, int(self.event.max())
 
     @property
     def competing(self) -> Tensor:
         return (self.event > 0) & ~self.of_interest
 
-    @cached_property
-    def risk_sets(self) -> RiskSets:
-        return RiskSets(self.time, self.of_interest, self.competing, efron=False)
-
     def batch_loss(self, eta: Tensor, *targets: Tensor) -> Tensor:
         batch = self._with(targets)
         return batch.loss(eta).to(eta.dtype) / batch.of_interest.sum().clamp(min=1)
-
-    def head(self, eta: Tensor, times: Times = None) -> nn.Module:
-        return HazardCurve(self.risk_sets.log_baseline(eta, self.times(times)), incidence=True)
-
-    def metrics(self, eta: Tensor) -> dict[str, float]:
-        return {"concordance": concordance(eta, self.time, self.of_interest, self.competing)}
 
     def summary(self) -> str:
         events, others = int(self.of_interest.sum()), int(self.competing.sum())

@@ -1,0 +1,80 @@
+"""The columns that describe a study's design, read and checked: entry times, strata, clusters and weights."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpf_torch.cells import as_series, parse_labels, parse_numbers
+from cpf_torch.errors import InputError
+
+
+def rows_phrase(faulty: np.ndarray) -> str:
+    """The first row of a mask, counting from 1, and how many there are."""
+    count = int(faulty.sum())
+    return f"row {int(faulty.argmax()) + 1} ({count:,} {'row' if count == 1 else 'rows'} in all)"
+
+
+def design_column(values: Any, role: str, n_rows: int, index: pd.Index | None) -> tuple[pd.Series, str]:
+    """One value a row as a Series, and what messages call it. `index` holds the row labels that it must fit."""
+    if isinstance(values, str):
+        raise InputError(f"{role} takes one value for each row, such as table[{values!r}], not a name.")
+    column, name = as_series(values, role)
+    if len(column) != n_rows:
+        raise InputError(
+            f"The lengths differ: {name} has {len(column):,} rows, and the data have {n_rows:,}."
+        )
+    is_labelled = isinstance(values, pd.Series | pd.DataFrame)
+    if is_labelled and index is not None and labels_disagree(index, column.index):
+        raise InputError(
+            f"{name} has other row labels than the data, or the same ones in another order. Align them, or "
+            "pass its .to_numpy() to match rows by position."
+        )
+    return column, name
+
+
+def labels_disagree(first: pd.Index, second: pd.Index) -> bool:
+    """Whether row labels speak against matching rows by position. Default labels say nothing."""
+    if first.equals(second):
+        return False
+    default = pd.RangeIndex(len(first))
+    return set(first) == set(second) or not (first.equals(default) or second.equals(default))
+
+
+def read_labels(column: pd.Series, name: str, used: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Codes from 0 for the rows in the mask `used`, and the label of each code. None may be missing."""
+    codes, labels = parse_labels(column)
+    if (missing := used & (codes < 0)).any():
+        raise InputError(f"{name} is missing in {rows_phrase(missing)}. Fill it in, or leave those rows out.")
+    present, codes = np.unique(codes[used], return_inverse=True)
+    return codes, [labels[code] for code in present]
+
+
+def read_weights(column: pd.Series, name: str, used: np.ndarray) -> np.ndarray:
+    """A weight for every row. Those in the mask `used` are finite, not negative and not all zero."""
+    weights = parse_numbers(column, name)
+    for faulty, fault in (
+        (np.isnan(weights), "missing"),
+        (weights < 0, "negative"),
+        (np.isinf(weights), "infinite"),
+    ):
+        if (faulty & used).any():
+            raise InputError(
+                f"{name} is {fault} in {rows_phrase(faulty & used)}. A weight is a number of 0 or more."
+            )
+    if not weights[used].any():
+        raise InputError(f"{name} is zero in every row.")
+    return weights
+
+
+def scaled_weights(weights: np.ndarray) -> np.ndarray | None:
+    """Weights that sum to Kish's effective number of rows, (sum w)^2 / sum w^2. None if all are equal.
+
+    On this scale a score's variance equals its curvature on average, as it does without weights, so a
+    weighted likelihood claims no more evidence than the rows hold.
+    """
+    # Rounding to single precision makes a constant factor change nothing, down to the last bit.
+    relative = (weights / weights.max()).astype(np.float32).astype(np.float64)
+    if relative.min() == 1:
+        return None
+    return relative * (relative.sum() / (relative @ relative))
