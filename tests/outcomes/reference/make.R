@@ -1,4 +1,4 @@
-# Writes table.csv and values.json in the working directory. Last run with R survival 3.8-12 and cmprsk.
+# Writes table.csv and values.json in the working directory. Last run with R survival 3.8-12 and cmprsk 2.2-12.
 library(survival)
 library(cmprsk)
 
