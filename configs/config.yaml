@@ -8,15 +8,18 @@ name: run
 seed: 0
 fdr: 0.2
 offset: 1
-statistic: cpf
-knockoffs: auto
+method: knockoffs # or crt, which selects by p-values
+p_values: null # true or false; by default on in a single run and off in a study. crt always has them
+alpha: 0.05 # the family-wise error of the significant features
+statistic: cpf # or lcd, lsm, or your own by {_target_: ...}
+knockoffs: auto # or another sampler's name, or your own by {_target_: ...}
 draws: 1
 groups: null
 adjust: []
 times: null
 cpf: {n: 100, J: 5, delta: null}
 
-model: sparse # or mlp, deepsurv or deephit, which the next three keys set up
+model: sparse # or mlp, deepsurv or deephit, which the next three keys set up; or your own by {_target_: ...}
 network: # the arguments of its class; add one with +network.KEY=VALUE
   hidden: [64, 32, 16]
   learning_rate: 0.001
@@ -26,7 +29,7 @@ warm_start: null # an arm whose outcome the network is fitted to first
 baseline: true # report LCD and LCD+ on the same knockoffs
 check_fit: true
 test_fraction: 0.0
-device: null
+device: null # by default CUDA for a large table, if there is one
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
 overwrite: false
 

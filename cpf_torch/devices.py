@@ -45,6 +45,21 @@ def callers_default() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Seed the global generators of the CPU and of `device`, and put them back afterwards.
+
+    This is for a user's module, which cannot be handed a generator.
+    """
+    accelerators = [] if device is None or device.type == "cpu" else [device]
+    with torch.random.fork_rng(accelerators, device_type=accelerators[0].type if accelerators else "cuda"):
+        torch.default_generator.manual_seed(seed)
+        for accelerator in accelerators:
+            state = torch.Generator(accelerator).manual_seed(seed).get_state()
+            torch.get_device_module(accelerator).set_rng_state(state, accelerator)
+        yield
+
+
 def device_for(n_rows: int, n_columns: int) -> torch.device:
     """The device for a table when none is named: the caller's default, or else CUDA if the table is large."""
     default = _CALLERS_DEFAULT.get() or torch.get_default_device()

@@ -10,6 +10,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from cpf_torch.process import as_command, launch
+from cpf_torch.spelling import spelled_for
 
 
 @hydra.main(config_path="pkg://cpf_torch.configs", config_name="config", version_base="1.3")
@@ -19,7 +20,7 @@ def main(composed: DictConfig) -> None:
     folder = (
         Path(job.sweep.dir, str(job.job.num)) if job.mode == RunMode.MULTIRUN else str(config["output_dir"])
     )
-    with as_command():
+    with as_command(), spelled_for("hydra"):
         from cpf_torch.console import analyse, deliver
         from cpf_torch.experiment import Experiment
         from cpf_torch.report.storage import check_folder
@@ -27,7 +28,8 @@ def main(composed: DictConfig) -> None:
         check_folder(folder, config["overwrite"])
         data, settings = Experiment(config).replicate(config["seed"])
         command = shlex.join(["python", "-m", "cpf_torch.train", *job.overrides.task])
-        deliver(analyse(data, settings, command), folder, config["overwrite"])
+        result = analyse(data, settings, command, getattr(data, "truth", None))
+        deliver(result, folder, config["overwrite"])
 
 
 if __name__ == "__main__":

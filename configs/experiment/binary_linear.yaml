@@ -2,6 +2,7 @@
 name: binary_linear
 data: {arm: binary_linear}
 knockoffs: sdp
+p_values: false
 model: mlp
 network:
   hidden: [8]

@@ -2,6 +2,7 @@
 name: binary_nonlinear
 data: {arm: binary_nonlinear}
 knockoffs: sdp
+p_values: false
 model: mlp
 network:
   hidden: [64, 32, 16]

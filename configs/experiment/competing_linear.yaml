@@ -2,6 +2,7 @@
 name: competing_linear
 data: {arm: competing_linear}
 knockoffs: sdp
+p_values: false
 model: deephit
 network:
   hidden: [128, 64, 32, 16]

@@ -2,6 +2,7 @@
 name: continuous_linear
 data: {arm: continuous_linear}
 knockoffs: sdp
+p_values: false
 model: mlp
 network:
   hidden: [8]

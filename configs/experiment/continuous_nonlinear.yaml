@@ -2,6 +2,7 @@
 name: continuous_nonlinear
 data: {arm: continuous_nonlinear}
 knockoffs: sdp
+p_values: false
 model: mlp
 network:
   hidden: [64, 32, 16]

@@ -2,6 +2,7 @@
 name: cox_linear
 data: {arm: cox_linear}
 knockoffs: sdp
+p_values: false
 model: deepsurv
 network:
   hidden: [64, 32, 16, 8]

@@ -2,6 +2,7 @@
 name: cox_nonlinear
 data: {arm: cox_nonlinear}
 knockoffs: sdp
+p_values: false
 model: deepsurv
 network:
   hidden: [128, 64, 32, 16]

@@ -9,6 +9,7 @@ data:
   outcome: V-9
 test_fraction: 0.3
 knockoffs: sdp
+p_values: false
 model: mlp
 network: {hidden: [256, 128], activation: leaky_relu, batch_norm: true, final_relu: true, learning_rate: 0.01, init: glorot}
 training: {batch_size: 50, patience: 200, validation_fraction: 0.2}

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from cpf_torch.devices import callers_default, seeded
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models.base import Model
 from cpf_torch.models.deephit import DeepHit
@@ -88,21 +89,27 @@ def named_network(name: str, options: Mapping[str, Any], schedule: Schedule) -> 
     return NetworkLearner(name, description, build, schedule)
 
 
-def own_network(source: nn.Module | Callable[[int, int], nn.Module]) -> NetworkLearner:
-    """A copy of the user's module, or what their function of (n_inputs, n_outputs) builds."""
+def own_network(
+    source: nn.Module | Callable[[int, int], nn.Module],
+    schedule: Schedule = DEFAULT_SCHEDULE,
+    **optimiser: float,
+) -> NetworkLearner:
+    """A copy of the user's module, or what their function of (n_inputs, n_outputs) builds.
+
+    `optimiser` holds the arguments of `Wrapped`, for a module that is not one of ours.
+    """
 
     def build(n_inputs: int, outcome: Outcome, seed: int) -> Model:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
+        with callers_default(), seeded(seed, torch.get_default_device()):
             is_module = isinstance(source, nn.Module)
             module = copy.deepcopy(source) if is_module else source(n_inputs, outcome.n_outputs)
             if not isinstance(module, nn.Module):
                 raise InputError(f"model returned a {type(module).__name__}, not a torch module.")
             _try_on(module, n_inputs)  # which also gives lazy layers their seeded weights
-        return module if isinstance(module, Model) else Wrapped(module, outcome)
+        return module if isinstance(module, Model) else Wrapped(module, outcome, **optimiser)
 
     name = getattr(source, "__name__", type(source).__name__)
-    return NetworkLearner(name, f"a neural network ({name})", build, DEFAULT_SCHEDULE)
+    return NetworkLearner(name, f"a neural network ({name})", build, schedule)
 
 
 def _try_on(module: nn.Module, n_inputs: int) -> None:

@@ -8,6 +8,7 @@ import torch
 from tqdm import tqdm
 
 from cpf_torch.checks import whole_number
+from cpf_torch.devices import cpu_by_default, seeded
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models.base import Model
 from cpf_torch.models.replicate import Replicate, Schedule, TrainingRecord
@@ -31,6 +32,7 @@ def train(
     return result
 
 
+@cpu_by_default()
 def train_stack(
     models: Sequence[Model],
     Xs: Sequence[Any],
@@ -113,14 +115,7 @@ def _train_alone(replicate: Replicate, bar: tqdm) -> Replicate:
     model, like = replicate.model, next(replicate.model.parameters())
     x = replicate.X[replicate.training_rows].to(like)
     data = [x, *(target.to(like.device) for target in replicate.training_targets)]
-    accelerators = [] if like.is_cpu else [like.device]
-    # An arbitrary module draws from the global generators, so they are seeded here and put back afterwards.
-    with torch.random.fork_rng(accelerators, device_type=like.device.type if accelerators else "cuda"):
-        seed = replicate.draw_seed()
-        torch.default_generator.manual_seed(seed)
-        for device in accelerators:
-            state = torch.Generator(device).manual_seed(seed).get_state()
-            torch.get_device_module(device).set_rng_state(state, device)
+    with seeded(replicate.draw_seed(), like.device):
         replicate.begin()
         optimizer = model.configure_optimizers()
         if not isinstance(optimizer, torch.optim.Optimizer):

@@ -8,17 +8,22 @@ from omegaconf import DictConfig, OmegaConf
 
 from cpf_torch.errors import InputError
 from cpf_torch.process import as_command, launch
+from cpf_torch.spelling import spelled_for
 
 
 @hydra.main(config_path="pkg://cpf_torch.configs", config_name="study", version_base="1.3")
 def main(composed: DictConfig) -> None:
-    with as_command():
+    with as_command(), spelled_for("hydra"):
         from cpf_torch.study.job import run_job
 
         study: Any = OmegaConf.to_container(composed, resolve=True)
         if study["output_dir"] is None:
             raise InputError("Give output_dir=DIR. The same folder resumes the study.")
-        run_job(study, list(HydraConfig.get().overrides.task))
+        job = HydraConfig.get()
+        added = [
+            source for source in job.runtime.config_sources if source.provider not in ("hydra", "schema")
+        ]
+        run_job(study, list(job.overrides.task), [f"{source.schema}://{source.path}" for source in added])
 
 
 if __name__ == "__main__":

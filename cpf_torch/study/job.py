@@ -1,9 +1,12 @@
 """One Hydra job of a study."""
 
+import json
+from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from hydra import compose, initialize_config_module
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
@@ -19,12 +22,16 @@ RUN_KEYS = ("replicates", "workers", "worker", "memory_gb", "retry_failed")
 STUDY_KEYS = ("arms", "correlations", *RUN_KEYS)
 
 
-def arm_configs(study: dict[str, Any], overrides: list[str]) -> dict[str, dict[str, Any]]:
-    """The configuration of each cell, by the name of its folder."""
+def arm_configs(
+    study: dict[str, Any], overrides: list[str], search_path: Sequence[str] = ()
+) -> dict[str, dict[str, Any]]:
+    """The configuration of each cell, by the name of its folder. `search_path` has the user's config folders."""
     arms = list(ARMS) if study["arms"] == "paper" else study["arms"]
     shared = [text for text in overrides if text.partition("=")[0].lstrip("+~") not in STUDY_KEYS]
     if any(text.lstrip("+").startswith("experiment=") for text in shared):
         raise InputError("A study takes arms=[NAME,...] in place of +experiment=NAME.")
+    if search_path:
+        shared.append(f"hydra.searchpath={json.dumps(list(search_path), ensure_ascii=False)}")
     correlations = (
         study["correlations"] if isinstance(study["correlations"], list) else [study["correlations"]]
     )
@@ -46,15 +53,16 @@ def arm_configs(study: dict[str, Any], overrides: list[str]) -> dict[str, dict[s
     return configs
 
 
-def run_job(study: dict[str, Any], overrides: list[str]) -> None:
+def run_job(study: dict[str, Any], overrides: list[str], search_path: Sequence[str] = ()) -> None:
     folder = Path(str(study["output_dir"])).expanduser()
-    run_study(arm_configs(study, overrides), folder, **{key: study[key] for key in RUN_KEYS})
+    run_study(arm_configs(study, overrides, search_path), folder, **{key: study[key] for key in RUN_KEYS})
     replicates = write_tables(folder)
     summary = summary_table(replicates)
     shown = [
         name
         for name in summary
-        if name in (*KEYS, "replicates", "failed") or name.endswith(("+ power", "+ fdp"))
+        if name in (*KEYS, "replicates", "failed")
+        or name.endswith(("+ power", "+ fdp", "CRT power", "CRT fdp"))
     ]
     is_simulated = len(shown) > len(KEYS) + 2
     print(
@@ -62,12 +70,25 @@ def run_job(study: dict[str, Any], overrides: list[str]) -> None:
         flush=True,
     )
     tell([f"Means, with standard errors in brackets. The tables are in {folder}."])
-    if len(versions := sorted(replicates["version"].dropna().unique())) > 1:
-        mixed = (
-            f"These means mix replicates from cpf_torch {' and '.join(versions)}, whose results may differ."
-        )
-        tell([f"{mixed} replicates.csv gives each one's version."], "Warning: ")
+    tell(_mixtures(replicates), "Warning: ")
     failed = replicates[replicates["error"].notna()]
     tell(f"{row.experiment}, replicate {row.replicate}, failed: {row.error}" for row in failed.itertuples())
     if len(failed):
         raise TrainingError(f"{len(failed)} replicates failed. retry_failed=true runs them again.")
+
+
+def _mixtures(replicates: pd.DataFrame) -> list[str]:
+    """A warning for each way in which the replicates behind the means were not run alike."""
+    warnings = []
+    if len(versions := sorted(replicates["version"].dropna().unique())) > 1:
+        warnings.append(
+            f"These means mix replicates from cpf_torch {' and '.join(versions)}, whose results may differ. "
+            "replicates.csv gives each one's version."
+        )
+    kinds = sorted({device.partition(":")[0] for device in replicates["device"].dropna()})
+    if len(kinds) > 1:
+        warnings.append(
+            f"These means mix replicates from the devices {' and '.join(kinds)}. Dropout and rounding differ "
+            "between them, so a seed repeats only on its own kind. replicates.csv gives each one's device."
+        )
+    return warnings

@@ -1,21 +1,22 @@
 """Run the replicates that a study still lacks."""
 
-import hashlib
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from tqdm import tqdm
 
 from cpf_torch.checks import whole_number
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.experiment import Experiment
+from cpf_torch.findings import Name
 from cpf_torch.pipeline.analysis import Analysis, run_together
 from cpf_torch.report.record import plain
 from cpf_torch.result import Result
+from cpf_torch.scoring import method_name, scored
+from cpf_torch.study.identity import default_settings, identity
 from cpf_torch.study.store import Cell
 
 
@@ -36,10 +37,10 @@ def run_study(
         raise InputError(f"worker must be from 0 to workers - 1, but is {worker} with workers={workers}.")
     plan = []
     for place, (name, config) in enumerate(configs.items()):
-        experiment, cell = Experiment(config), Cell(folder / name)
+        experiment, cell = Experiment(config, in_study=True), Cell(folder / name)
         if not cell.folder.exists():  # a mistaken setting must not claim the folder
             _analysis(experiment, 0)
-        cell.claim(_identity(experiment))
+        cell.claim(identity(experiment), default_settings())
         share = [r for r in range(replicates) if (place * replicates + r) % workers == worker]
         plan.append((experiment, cell, len(share), [r for r in share if not cell.is_done(r, retry_failed)]))
     total, left = sum(size for _, _, size, _ in plan), sum(len(missing) for *_, missing in plan)
@@ -53,19 +54,11 @@ def run_study(
                 bar.update()
 
 
-def _identity(experiment: Experiment) -> dict[str, Any]:
-    """The settings, with a table known by its contents and not by where it lies."""
-    if (table := experiment.table) is None:
-        return experiment.config
-    parts = [table.X, *map(pd.Series, getattr(table.y, "targets", [table.y]))]
-    digest = hashlib.sha256("".join(part.to_csv(index=False) for part in parts).encode()).hexdigest()
-    data = {key: value for key, value in experiment.config["data"].items() if key not in ("path", "outcomes")}
-    return experiment.config | {"data": data | {"source": None, "sha256": digest}}
-
-
-def _analysis(experiment: Experiment, replicate: int) -> Analysis:
+def _analysis(experiment: Experiment, replicate: int) -> tuple[Analysis, list[Name] | None]:
+    """A replicate's analysis, and its true columns if it is simulated."""
     data, settings = experiment.replicate(experiment.config["seed"] + replicate)
-    return Analysis(data.X, data.y, replace(settings, curves=False, progress=experiment.is_network))
+    analysis = Analysis(data.X, data.y, replace(settings, progress=experiment.is_network))
+    return analysis, getattr(data, "truth", None)
 
 
 def _run_cell(
@@ -74,24 +67,26 @@ def _run_cell(
     waiting = list(missing)
     while waiting:
         stack: dict[int, Analysis] = {}
-        size = 1
+        truths, size = {}, 1
         while waiting and len(stack) < size:
             replicate = waiting.pop(0)
             try:
-                stack[replicate] = analysis = _analysis(experiment, replicate)
+                stack[replicate], truths[replicate] = _analysis(experiment, replicate)
             except (InputError, TrainingError) as error:
                 yield replicate, error
                 continue
             # Half of the budget is for the covariates that each analysis keeps.
-            size = analysis.learner.stack_size(analysis.task(analysis.design), memory // 2)
+            size = stack[replicate].stack_size(memory // 2)
         for place, result in run_together(list(stack.values())) if stack else ():
-            yield list(stack)[place], result
+            replicate = list(stack)[place]
+            yield replicate, result if isinstance(result, Exception) else scored(result, truths[replicate])
 
 
 def _record(result: Result | Exception, seed: int) -> dict[str, Any]:
     if isinstance(result, Exception):
         return {"seed": seed, "error": str(result)}
-    own = {result.settings["statistic"].upper() + "+" * result.offset: {"selected": result.selected}}
+    own = {method_name(result): {"selected": result.selected}}
+    tests = ("p_values", "significant", "significant_sets") if result.p_values is not None else ()
     return plain(
         {
             "seed": seed,
@@ -101,5 +96,7 @@ def _record(result: Result | Exception, seed: int) -> dict[str, Any]:
             "diagnostics": result.diagnostics,
             "warnings": result.warnings,
             "versions": result.versions,
+            "device": result.settings["device"],
+            **{name: getattr(result, name) for name in tests},
         }
     )

@@ -40,8 +40,11 @@ class Cell:
     def __init__(self, folder: Path) -> None:
         self.folder, self.name = folder, folder.name
 
-    def claim(self, config: dict[str, Any]) -> None:
-        """Record the settings, or refuse if the cell already holds others."""
+    def claim(self, config: dict[str, Any], defaults: dict[str, Any] | None = None) -> None:
+        """Record the settings, or refuse if the cell already holds others.
+
+        A key that did not exist when the cell was started counts as having had its value in `defaults`.
+        """
         settings = json.loads(json.dumps({key: config[key] for key in config if key not in INCIDENTAL}))
         path, own = self.folder / SETTINGS, self.folder / f".{os.urandom(8).hex()}.settings"
         try:
@@ -60,6 +63,7 @@ class Cell:
             if own.exists():
                 own.unlink()
         old, new = _flat(self.settings()), _flat(settings)
+        old = {key: value for key, value in _flat(defaults or {}).items() if key in new} | old
         if changed := [key for key in sorted(old.keys() | new.keys()) if old.get(key) != new.get(key)]:
             changes = "; ".join(
                 f"{key} was {old.get(key)!r} and is now {new.get(key)!r}" for key in changed[:4]

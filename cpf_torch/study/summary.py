@@ -8,21 +8,24 @@ import pandas as pd
 
 from cpf_torch.files import write_atomically
 from cpf_torch.report.text import spreadsheet_cell
-from cpf_torch.study.store import cells_in
+from cpf_torch.study.store import Cell, cells_in
 
 KEYS = ["experiment", "correlation", "model", "fdr"]
 
 
-def _key(settings: dict[str, Any]) -> dict[str, Any]:
-    values = settings["name"], settings["data"].get("correlation"), settings["model"], settings["fdr"]
-    return dict(zip(KEYS, values, strict=True))
+def _key(cell: Cell) -> dict[str, Any]:
+    settings = cell.settings()
+    # Experiments that keep the default name must not be averaged together.
+    name = cell.name if settings["name"] == "run" else settings["name"]
+    model = settings["model"]["_target_"] if isinstance(settings["model"], dict) else settings["model"]
+    return dict(zip(KEYS, (name, settings["data"].get("correlation"), model, settings["fdr"]), strict=True))
 
 
 def replicate_table(folder: Path) -> pd.DataFrame:
     """One row for each replicate, with each method's figures and the held-out fit; or with its error."""
     rows = []
     for cell in cells_in(folder):
-        key = _key(cell.settings())
+        key = _key(cell)
         for record in cell.records():
             row = key | {
                 "replicate": record["replicate"],
@@ -36,8 +39,9 @@ def replicate_table(folder: Path) -> pd.DataFrame:
                     {f"{name} {k}": v for k, v in value.items()} if isinstance(value, dict) else {name: value}
                 )
             row["diagnostic_failed"] = record.get("diagnostics", {}).get("failed")
-            rows.append(row | {"version": record.get("versions", {}).get("cpf_torch")})
-    return pd.DataFrame(rows, columns=None if rows else [*KEYS, "replicate", "error", "version"])
+            row["version"] = record.get("versions", {}).get("cpf_torch")
+            rows.append(row | {"device": record.get("device")})
+    return pd.DataFrame(rows, columns=None if rows else [*KEYS, "replicate", "error", "version", "device"])
 
 
 def selection_table(folder: Path) -> pd.DataFrame:

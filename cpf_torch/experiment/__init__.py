@@ -1,0 +1,77 @@
+"""A Hydra configuration as data and settings."""
+
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from cpf_torch.data.dataset import Dataset, load_dataset
+from cpf_torch.data.names import declared_types, match_columns
+from cpf_torch.data.options import TableOptions
+from cpf_torch.errors import InputError
+from cpf_torch.experiment.models import configured_model
+from cpf_torch.experiment.simulation import is_simulated, simulated_dataset
+from cpf_torch.experiment.targets import built, has_target
+from cpf_torch.pipeline.settings import Settings
+
+PASSED_ON = (
+    *("seed", "fdr", "offset", "method", "alpha", "draws", "groups", "times"),
+    *("baseline", "check_fit", "test_fraction", "device"),
+)
+LISTS = ("censored", "id", "drop", "where", "missing", "categorical", "continuous")
+
+
+class Experiment:
+    """Makes the data and settings of any seed. A table is read once, and a simulation drawn for each seed.
+
+    In a study, p-values are off unless the configuration asks for them, and there is no final model.
+    """
+
+    def __init__(self, config: dict[str, Any], *, in_study: bool = False) -> None:
+        self.config = config
+        model, self.is_network = configured_model(config)
+        p_values = not in_study if config.get("p_values") is None else config["p_values"]
+        self.settings = Settings(
+            model=model,
+            knockoffs=built(config["knockoffs"], "knockoffs"),
+            statistic=built(config["statistic"], "statistic"),
+            p_values=p_values or config.get("method") == "crt",
+            curves=not in_study,
+            **config["cpf"],
+            **{name: config[name] for name in PASSED_ON if name in config},
+        )
+        self.table = None if is_simulated(config["data"]) else self._read(dict(config["data"]))
+
+    def _read(self, data: dict[str, Any]) -> Dataset:
+        if data["path"] is None:
+            raise InputError(f"There is no data.path. {data['source'] or 'Give data.path=FILE.'}")
+        data |= {name: [*map(str, _as_list(data[name]))] for name in LISTS}
+        if data["outcomes"] and (beside := Path(data["path"]).parent / data["outcomes"]).exists():
+            data["outcomes"] = data["outcomes"] if Path(data["outcomes"]).exists() else beside
+        adjust = [*map(str, _as_list(self.config["adjust"]))]
+        options = TableOptions(**{field.name: data[field.name] for field in fields(TableOptions)})
+        table = load_dataset(data["path"], options, adjust)
+        self.settings = replace(
+            self.settings,
+            adjust=match_columns(adjust, table.X.columns, "adjust"),
+            types=declared_types(data["categorical"], data["continuous"], table.X.columns),
+            outcome_type=data["outcome_type"],
+            top_variance=data["top_variance"],
+        )
+        return table
+
+    def replicate(self, seed: int) -> tuple[Dataset, Settings]:
+        """The data and the settings of one seed. Simulated data carry their `truth`."""
+        settings = replace(self.settings, seed=seed)
+        if self.table is not None:
+            return self.table, settings
+        data, first_arm = self.config["data"], self.config["warm_start"]
+        simulated = simulated_dataset(data, seed)
+        if first_arm and self.is_network:
+            if has_target(data):
+                raise InputError("warm_start names an arm of the paper's simulator. Give warm_start=null.")
+            settings = replace(settings, pretraining=simulated_dataset(data | {"arm": first_arm}, seed).y)
+        return simulated, replace(settings, adjust=_as_list(self.config["adjust"]), **simulated.design)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]

@@ -1,0 +1,32 @@
+"""What must stay the same for a study to resume."""
+
+import hashlib
+from importlib.resources import files
+from typing import Any
+
+import pandas as pd
+from omegaconf import OmegaConf
+
+from cpf_torch.experiment import Experiment
+
+
+def identity(experiment: Experiment) -> dict[str, Any]:
+    """The settings, with a table known by its contents and not by where it lies."""
+    config = experiment.config | {"p_values": experiment.settings.p_values}
+    if (table := experiment.table) is None:
+        return config
+    parts = [table.X, *map(pd.Series, getattr(table.y, "targets", [table.y]))]
+    digest = hashlib.sha256("".join(part.to_csv(index=False) for part in parts).encode()).hexdigest()
+    data = {key: value for key, value in config["data"].items() if key not in ("path", "outcomes")}
+    return config | {"data": data | {"source": None, "sha256": digest}}
+
+
+def default_settings() -> dict[str, Any]:
+    """The value of each key in a study that does not set it."""
+
+    def read(name: str) -> Any:
+        return OmegaConf.to_container(
+            OmegaConf.create(files("cpf_torch.configs").joinpath(name).read_text("utf-8"))
+        )
+
+    return read("config.yaml") | {"data": read("data/table.yaml"), "p_values": False}
