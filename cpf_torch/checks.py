@@ -6,6 +6,8 @@ from typing import Any
 
 from cpf_torch.errors import InputError
 
+MAX_WIDTH = 10_000  # columns given knockoffs: a few dense width x width matrices must fit in memory
+
 
 def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """A checked setting, as a plain int."""

@@ -1,5 +1,6 @@
-"""The errors that cpf_torch raises on purpose."""
+"""The errors that cpf_torch raises on purpose, and what it says short of an error."""
 
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 
 
@@ -17,6 +18,18 @@ class TrainingError(RuntimeError):
 
 class AnalysisWarning(UserWarning):
     """The analysis ran, but something should be read before its result is used."""
+
+
+@dataclass
+class Remarks:
+    """Notices say what was assumed. Warnings say what may make the answer wrong."""
+
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, other: "Remarks") -> None:
+        self.notices += other.notices
+        self.warnings += other.warnings
 
 
 def require(module: str, extra: str) -> None:

@@ -8,6 +8,7 @@ from typing import Literal
 Interface = Literal["python", "command", "hydra"]
 
 _INTERFACE: ContextVar[Interface] = ContextVar("interface", default="python")
+_FILE_PREFIX: ContextVar[str] = ContextVar("file_prefix", default="")
 
 # Hydra keeps these options in its `data` group, and the kernel's in its `cpf` group.
 _DATA_KEYS = frozenset(
@@ -27,6 +28,21 @@ def spelled_for(interface: Interface) -> Iterator[None]:
         yield
     finally:
         _INTERFACE.reset(token)
+
+
+@contextmanager
+def reading_outcomes_file() -> Iterator[None]:
+    """Within this block, `format_option` names the outcomes file's own options."""
+    token = _FILE_PREFIX.set("outcomes_")
+    try:
+        yield
+    finally:
+        _FILE_PREFIX.reset(token)
+
+
+def is_python_caller() -> bool:
+    """Whether the data came from a program, and not from a file by way of flags or keys."""
+    return _INTERFACE.get() == "python"
 
 
 def phrase(python: str, command: str, hydra: str | None = None) -> str:
@@ -53,6 +69,12 @@ def option_and_flag(name: str, value: object = None, *, python: str | None = Non
     """`option`, which also gives a Python caller the flag, for messages that programs match on."""
     in_python = f"{python or _argument(name, value)} ({_flag(name, value)} on the command line)"
     return option(name, value, python=in_python)
+
+
+def format_option(name: str, value: object = None) -> str:
+    """An option of the file that is being read. In Python it is an argument of `read_table`."""
+    in_python = f"read_table's {_argument(name, value)} ({_flag(name, value)} on the command line)"
+    return option(_FILE_PREFIX.get() + name, value, python=in_python)
 
 
 def _argument(name: str, value: object) -> str:

@@ -2,22 +2,25 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from numbers import Integral
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cpf_torch.cells import Cells, as_array, is_numeric, listed, parse_numbers
-from cpf_torch.checks import whole_number
+from cpf_torch.cells import is_numeric, listed
+from cpf_torch.cells.missing_codes import CODES, REPEATED, code_warning, suspect_codes
+from cpf_torch.checks import MAX_WIDTH, whole_number
 from cpf_torch.data import kinds
-from cpf_torch.data.limits import MAX_FEATURES, MAX_LEVELS, check_memory
-from cpf_torch.data.names import distinct_names, find_column
+from cpf_torch.data.columns import USABLE, Column, Parsed, leave_out, parse_column
+from cpf_torch.data.frames import as_frame
+from cpf_torch.data.limits import MAX_LEVELS, check_memory, too_wide
+from cpf_torch.data.matrices import cut_notice, highest, variances
+from cpf_torch.data.names import find_column
 from cpf_torch.errors import InputError
 from cpf_torch.findings import Name
+from cpf_torch.spelling import option
 
-USABLE = ("continuous", "binary", "categorical")
 SET_ASIDE = {
     "identifier": "identifiers or free text",
     "date": "dates",
@@ -25,20 +28,8 @@ SET_ASIDE = {
     "empty": "empty",
 }
 CHUNK_CELLS = 1 << 20
-
-
-@dataclass(frozen=True)
-class Column:
-    """One column of X, and what it was taken for."""
-
-    name: Name
-    kind: str  # one of USABLE, or the reason for which it was set aside
-    levels: tuple[str, ...] = ()  # the label of each code; empty where the values are the column's own
-    missing: int = 0
-
-    @property
-    def usable(self) -> bool:
-        return self.kind in USABLE
+MOST_REMARKS = 8  # of one kind, each about one column
+MANY_COLUMNS = 200  # from here on, some column will end in a lone 99 by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +40,8 @@ class Features:
     values: np.ndarray  # (rows, usable columns), float64, column-major, never a view of the input
     notices: list[str]
     warnings: list[str]
+    # For each column that was set aside as an identifier: int64 codes of the rows, -1 where missing.
+    identifiers: dict[Name, np.ndarray] = field(default_factory=dict)
 
 
 def prepare_features(
@@ -58,20 +51,22 @@ def prepare_features(
     types: Mapping[Name, str] | None = None,
     protect: Iterable[Name] | None = None,
     top_variance: int | None = None,
+    limited: bool = True,
 ) -> Features:
     """Type the columns of X on the rows that the mask `rows` keeps.
 
     Numbers stay as they are, labels become codes from 0, and a missing value is NaN. `types` overrules the
     inferred types. Columns in `protect` are neither taken for identifiers nor cut by `top_variance`, which
-    keeps that many of the numeric columns.
+    keeps that many of the numeric columns. Without `limited`, as when the caller has the knockoffs already,
+    any number of columns is accepted.
     """
-    frame, names, notices = _as_frame(X)
+    frame, names, notices = as_frame(X)
     declared = _declared_types(types or {}, names)
-    protected = {find_column(name, names, "adjust (--adjust)") for name in protect or ()}
+    protected = {find_column(name, names, option("adjust")) for name in protect or ()}
     if rows is not None and len(rows) != len(frame):
         raise InputError(f"The lengths differ: X has {len(frame)} rows and the outcome has {len(rows)}.")
     if top_variance is not None:
-        whole_number("top_variance (--top-variance)", top_variance)
+        whole_number(option("top_variance"), top_variance)
     kept = np.arange(len(frame)) if rows is None else np.flatnonzero(rows)
     if len(kept) < 2 or not names:
         raise InputError(f"X has {len(kept)} rows and {len(names)} columns, too few to analyse.")
@@ -84,69 +79,93 @@ def prepare_features(
     values = np.empty((len(kept), len(names)), order="F")
     plain = np.array([is_numeric(dtype) for dtype in frame.dtypes])
     _copy_numbers(frame, np.flatnonzero(plain), kept, values)
-    parsed: dict[int, Column] = {}
+    parsed: dict[int, Parsed] = {}
     for place, name in enumerate(names):
         if not plain[place] or declared.get(name) == "categorical":
             column = frame.iloc[:, place]
             if len(kept) < len(frame):  # blanked, not removed, so that messages count the input's rows
                 column = column.where(np.asarray(rows, dtype=bool))
-            parsed[place], numbers, more = _parse(column, name, declared.get(name), name in protected)
-            values[:, place] = numbers[kept]
-            notices += more
-    _check_levels(parsed.values())
+            parsed[place] = parse_column(column, name, declared.get(name), name in protected)
+            values[:, place] = parsed[place].values[kept]
+    _check_levels(each.column for each in parsed.values())
 
-    columns = []
-    for place, (name, distinct, missing) in enumerate(zip(names, *_survey(values, names, kept), strict=True)):
-        column = parsed.get(place, Column(name, "continuous"))
-        kind = column.kind
-        if column.usable and distinct < 3 and (distinct < 2 or declared.get(name) != "continuous"):
-            kind = ("empty", "constant", "binary")[distinct]
-        elif kind == "continuous" and isinstance(name, str) and not (name in declared or name in protected):
-            kind = kinds.numeric_non_covariate(name, values[:, place]) or kind
-        columns.append(replace(column, kind=kind, missing=missing if column.usable else column.missing))
-
+    stated = declared.keys() | protected
+    columns = _describe(values, names, kept, parsed, declared, stated)
     cut = _low_variance(values, columns, protected, top_variance)
-    if cut:
-        notices.append(
-            f"The {top_variance:,} numeric columns of highest variance were kept, and {len(cut):,} cut."
-        )
-    usable = [place for place, column in enumerate(columns) if column.usable and place not in cut]
-    warnings = [
-        f"Column {names[place]!r} rises by one from row to row. If it only numbers the rows, leave it out (--drop)."
-        for place in kinds.counts_rows(values)
-        if place in usable and not (names[place] in declared or names[place] in protected)
-    ]
-    columns = [column for place, column in enumerate(columns) if place not in cut]
-    notices += _type_notices(columns)
+    shown = [place for place in range(len(names)) if place not in cut]
+    usable = [place for place in shown if columns[place].usable]
+    remarks = [each.remarks for place, each in parsed.items() if place not in cut]
+    notices += _first_few([notice for each in remarks for notice in each.notices])
+    notices += [cut_notice(top_variance, len(cut))] if cut and top_variance else []
+    notices += _type_notices([columns[place] for place in shown])
     if not usable:
         raise InputError(" ".join(["X has no usable column.", *notices]))
-    if len(usable) > MAX_FEATURES:
-        raise InputError(
-            f"X has {len(usable):,} usable columns, and the limit is {MAX_FEATURES:,}. "
-            "Keep the most variable with --top-variance K (top_variance=K in Python)."
-        )
-    return Features(columns, _compact(values, usable), notices, warnings)
+    if limited and len(usable) > MAX_WIDTH:
+        raise too_wide(f"X has {len(usable):,} usable columns")
+
+    identifiers = {
+        names[place]: pd.factorize(values[:, place])[0].astype(np.int64)
+        for place in shown
+        if columns[place].kind == "identifier" and _identifies(parsed.get(place))
+    }
+    values = _compact(values, usable)
+    warnings = _first_few([warning for each in remarks for warning in each.warnings])
+    warnings += _value_warnings(values, [columns[place] for place in usable], stated)
+    return Features([columns[place] for place in shown], values, notices, warnings, identifiers)
 
 
-def _as_frame(X: Any) -> tuple[pd.DataFrame, list[Name], list[str]]:
-    if hasattr(X, "toarray"):
-        raise InputError("X is a sparse matrix. Knockoffs are dense, so pass X.toarray().")
-    if hasattr(X, "to_pandas"):  # Polars and Arrow tables, whose names would otherwise be lost
-        X = X.to_pandas()
-    if isinstance(X, pd.DataFrame):
-        names = [int(name) if isinstance(name, Integral) else _joined(name) for name in X.columns]
-        return X, *distinct_names(names)
-    array = as_array(X, "X")
-    if array.ndim != 2:
-        raise InputError(
-            f"X must be a table of rows and columns, but it is a {type(X).__name__} of shape {array.shape}."
-            + (" Read a file with read_table." if isinstance(X, str) or hasattr(X, "__fspath__") else "")
-        )
-    return pd.DataFrame(array, copy=False), list(range(array.shape[1])), []
+def _describe(
+    values: np.ndarray,
+    names: list[Name],
+    rows: np.ndarray,
+    parsed: dict[int, Parsed],
+    declared: dict[Name, str],
+    stated: set[Name],
+) -> list[Column]:
+    """The final type of each column, now that its values are known."""
+    columns = []
+    for place, (name, distinct, missing) in enumerate(zip(names, *_survey(values, names, rows), strict=True)):
+        column = parsed[place].column if place in parsed else None
+        if column and not column.usable:
+            columns.append(column)
+            continue
+        kind = column.kind if column else "continuous"
+        if distinct < 2 or (distinct == 2 and declared.get(name) != "continuous"):
+            kind = ("empty", "constant", "binary")[distinct]
+        elif kind == "continuous" and isinstance(name, str) and name not in stated:
+            kind = kinds.numeric_non_covariate(name, values[:, place]) or kind
+        columns.append(Column(name, kind, column.levels if column else (), missing))
+    return columns
 
 
-def _joined(name: Any) -> str:
-    return " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name)
+def _identifies(parsed: Parsed | None) -> bool:
+    """For a column that was set aside: numbers are so only by their name, but text may be free text."""
+    return parsed is None or parsed.column.usable or parsed.identifies
+
+
+def _first_few(remarks: list[str]) -> list[str]:
+    if len(remarks) <= MOST_REMARKS + 1:
+        return remarks
+    rest = [remark.partition("'")[2].partition("'")[0] for remark in remarks[MOST_REMARKS:]]
+    return [*remarks[:MOST_REMARKS], f"There is more of the kind in {listed(dict.fromkeys(rest), 20)}."]
+
+
+def _value_warnings(values: np.ndarray, columns: list[Column], stated: set[Name]) -> list[str]:
+    """Warnings of row numbers and of missing codes, among the usable columns."""
+    counters = [columns[place].name for place in kinds.counts_rows(values)]
+    warnings = [
+        f"Column {name!r} rises by one from row to row. If it only numbers the rows, {leave_out(name)}."
+        for name in counters
+        if name not in stated
+    ]
+    ends_in_code = np.isin(np.fmin.reduce(values), CODES) | np.isin(np.fmax.reduce(values), CODES)
+    least_count = REPEATED if len(columns) > MANY_COLUMNS else 1
+    coded = [
+        code_warning(f"Column {columns[place].name!r}", values[:, place], codes)
+        for place in np.flatnonzero(ends_in_code)
+        if not columns[place].levels and (codes := suspect_codes(values[:, place], least_count))
+    ]
+    return warnings + _first_few(coded)
 
 
 def _declared_types(types: Mapping[Name, str], names: list[Name]) -> dict[Name, str]:
@@ -170,40 +189,12 @@ def _copy_numbers(frame: pd.DataFrame, places: np.ndarray, rows: np.ndarray, val
             values[:, span] = block if len(rows) == len(frame) else block[rows]
 
 
-def _parse(
-    column: pd.Series, name: Name, declared: str | None, protected: bool
-) -> tuple[Column, np.ndarray, list[str]]:
-    """A column that is not plain numbers: its description, its values and any notices."""
-    title = f"Column {name!r}"
-    if column.dtype.kind == "c":
-        raise InputError(f"{title} holds complex numbers.")
-    if declared == "continuous" or (column.dtype.kind == "m" and not declared):
-        return Column(name, "continuous"), parse_numbers(column, title), []
-    cells = Cells(column)
-    if not declared:
-        labelled = isinstance(column.dtype, pd.CategoricalDtype)
-        numeric = not labelled and cells.looks_numeric()
-        reason = None
-        if not numeric and (column.dtype.kind == "M" or kinds.holds_dates(cells)):
-            reason = "date"
-        elif not protected and (not numeric or (kinds.named_as_identifier(name) and cells.words().any())):
-            reason = "identifier" if kinds.holds_identifiers(name, cells, MAX_LEVELS) else None
-        if reason:
-            missing = int(column.size - cells.counts.sum())
-            return Column(name, reason, missing=missing), np.zeros(len(column)), []
-        if numeric:
-            advice = " If the values are labels, give --categorical COL (types= in Python)."
-            return Column(name, "continuous"), cells.numbers(title, advice=advice), []
-    codes, levels = cells.labels()
-    notices = cells.merge_notices(f"column {name!r}")
-    return Column(name, "categorical", tuple(levels)), np.where(codes < 0, np.nan, codes), notices
-
-
 def _check_levels(columns: Iterable[Column]) -> None:
     if large := {column.name: len(column.levels) for column in columns if len(column.levels) > MAX_LEVELS}:
         raise InputError(
             f"A categorical column may have {MAX_LEVELS} levels, but there are up to {max(large.values()):,} "
-            f"in {listed(large)}. Merge rare levels, or leave the column out (--drop COL)."
+            f"in {listed(large)}. Merge rare levels, or {leave_out(next(iter(large)))}. If it names each row's "
+            f"patient or site, give {option('cluster', next(iter(large)))}."
         )
 
 
@@ -236,8 +227,7 @@ def _low_variance(
         for place, column in enumerate(columns)
         if column.usable and not column.levels and column.name not in protected
     ]
-    variance = np.array([(np.nanvar if columns[k].missing else np.var)(values[:, k], ddof=1) for k in places])
-    return {places[rank] for rank in np.argsort(-variance, kind="stable")[keep:]}
+    return set(places) - {places[rank] for rank in highest(variances(values)[places], keep)}
 
 
 def _compact(values: np.ndarray, places: list[int]) -> np.ndarray:

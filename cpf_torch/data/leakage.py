@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cpf_torch.cells import listed
+from cpf_torch.data.columns import leave_out
 from cpf_torch.data.features import Features
 from cpf_torch.outcomes import Outcome
 
@@ -34,7 +35,7 @@ def leakage_warnings(features: Features, outcome: Outcome) -> list[str]:
             names = [column.name for column, leak in zip(columns, leaks, strict=True) if leak]
             warnings.append(
                 f"Possible leakage: {part} is all but determined by {listed(names)}. A column that is derived "
-                "from the outcome, or recorded after it, hides the other features: leave it out (--drop)."
+                f"from the outcome, or recorded after it, hides the other features: {leave_out(names[0])}."
             )
     return warnings
 

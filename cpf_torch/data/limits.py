@@ -5,10 +5,11 @@ import math
 import os
 from pathlib import Path
 
+from cpf_torch.checks import MAX_WIDTH
 from cpf_torch.errors import InputError
+from cpf_torch.spelling import option_and_flag
 
 MAX_COLUMNS = 500_000  # in a file
-MAX_FEATURES = 20_000  # in an analysis
 MAX_LEVELS = 50  # of one categorical column
 
 
@@ -30,3 +31,10 @@ def check_memory(needed: float, what: str, advice: str) -> None:
             f"{what} needs at least {needed / 1e9:,.1f} GB of memory, and this machine has "
             f"{available / 1e9:,.1f} GB. {advice}"
         )
+
+
+def too_wide(found: str) -> InputError:
+    """The error for more features than knockoffs can be drawn for."""
+    return InputError(
+        f"{found}, and the limit is {MAX_WIDTH:,}. Keep the most variable with {option_and_flag('top_variance', 'K')}."
+    )

@@ -2,6 +2,7 @@
 
 import difflib
 import fnmatch
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from cpf_torch.cells import label_key, listed, tidy
 from cpf_torch.errors import InputError
 from cpf_torch.findings import Name
+from cpf_torch.spelling import option
 
 
 def find_column(name: Any, columns: Iterable[Name], argument: str) -> Name:
@@ -42,9 +44,26 @@ def match_columns(patterns: Iterable[Any], columns: Iterable[Name], argument: st
     return list(dict.fromkeys(found))
 
 
+def matching(patterns: Iterable[Any], columns: Iterable[Name]) -> list[Name]:
+    """The columns that `match_columns` would give, with no error for a pattern that matches nothing."""
+    patterns, known = [*map(str, patterns)], {str(column): column for column in columns}
+    found = [known[name] for pattern in patterns for name in _matches(pattern, known)]
+    return list(dict.fromkeys(found))
+
+
+def _matches(pattern: str, known: dict[str, Name]) -> list[str]:
+    for name in (pattern, tidy(pattern)):
+        if name in known:
+            return [name]
+    is_match = re.compile(fnmatch.translate(pattern)).match
+    return list(filter(is_match, known)) if set(pattern) & set("*?[") else []
+
+
 def distinct_names(names: Sequence[Name]) -> tuple[list[Name], list[str]]:
     """The names, with repeats numbered as pandas does (grade, grade.1, grade.2), and a notice of that."""
     taken, seen, distinct = set(names), Counter[Name](), []
+    if len(taken) == len(names):
+        return list(names), []
     for name in names:
         fresh = name
         while seen[name] and fresh in taken:
@@ -62,8 +81,8 @@ def declared_types(
     categorical: Iterable[Any], continuous: Iterable[Any], columns: Sequence[Name]
 ) -> dict[Name, str]:
     """The `types` of `select`, from two lists of names or patterns."""
-    labels = match_columns(categorical, columns, "--categorical")
-    numbers = match_columns(continuous, columns, "--continuous")
+    labels = match_columns(categorical, columns, option("categorical"))
+    numbers = match_columns(continuous, columns, option("continuous"))
     if both := [name for name in labels if name in numbers]:
-        raise InputError(f"{listed(both)} cannot be both --categorical and --continuous.")
+        raise InputError(f"{listed(both)} cannot be both {option('categorical')} and {option('continuous')}.")
     return dict.fromkeys(labels, "categorical") | dict.fromkeys(numbers, "continuous")

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from cpf_torch.cells import Cells, as_series, is_numeric, parse_numbers
+from cpf_torch.cells.measurements import Measurements
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Outcome
 from cpf_torch.outcomes.categorical import Categorical
 from cpf_torch.outcomes.continuous import Continuous
 from cpf_torch.outcomes.survival import Survival
+from cpf_torch.spelling import option
 
 KINDS: dict[str, type[Continuous | Categorical]] = {
     "continuous": Continuous,
@@ -20,8 +22,6 @@ KINDS: dict[str, type[Continuous | Categorical]] = {
 }
 MAX_CODED_CLASSES = 10
 LEAST_CLASS_SIZE = 5  # counts thin out into a tail of rare values; class labels do not
-AS_CLASSES = "give --outcome-type categorical (Categorical(y) in Python)"
-AS_NUMBERS = "give --outcome-type continuous (Continuous(y) in Python)"
 
 
 def as_outcome(y: Any, kind: str | None = None) -> Outcome:
@@ -38,7 +38,7 @@ def as_outcome(y: Any, kind: str | None = None) -> Outcome:
     if _is_structured(y):
         return _survival(y)
     if kind in (None, "auto"):
-        kind = _infer(y)[0]
+        kind, y, _ = _infer(y)
     if kind not in KINDS:
         raise InputError(f"The outcome type must be one of {', '.join(KINDS)}, not {kind!r}.")
     outcome = KINDS[kind](y)
@@ -49,7 +49,7 @@ def as_outcome(y: Any, kind: str | None = None) -> Outcome:
 
 def outcome_notices(y: Any) -> list[str]:
     """What `as_outcome(y)` assumes that the user may want to overrule."""
-    return [] if isinstance(y, Outcome) or _is_structured(y) else _infer(y)[1]
+    return [] if isinstance(y, Outcome) or _is_structured(y) else _infer(y)[2]
 
 
 def _is_structured(y: Any) -> bool:
@@ -68,17 +68,30 @@ def _survival(y: np.ndarray) -> Survival:
     return Survival(y[time].copy(), y[events[0]].copy())
 
 
-def _infer(y: Any) -> tuple[str, list[str]]:
+def _state(kind: str) -> str:
+    return f"give {option('outcome_type', kind, python=f'{kind.capitalize()}(y)')}"
+
+
+def _infer(y: Any) -> tuple[str, Any, list[str]]:
+    """The kind of outcome, the values to make it from, and notices."""
     if (isinstance(y, tuple) and len(y) == 2) or getattr(y, "shape", ())[1:] == (2,):
         raise InputError("y has two columns. For a time and an event, pass Survival(time, event).")
     column, name = as_series(y, "y")
     if is_numeric(column.dtype) or column.dtype.kind in "mM":
-        values = parse_numbers(column, name)
-    else:
-        cells = Cells(column)
-        if isinstance(column.dtype, pd.CategoricalDtype) or not cells.looks_numeric():
-            return "categorical", cells.merge_notices(name)
-        values = cells.numbers(name, advice=f" If the values are classes, {AS_CLASSES}.")
+        kind, notices = _kind_of_numbers(parse_numbers(column, name), name)
+        return kind, y, notices
+    cells = Cells(column)
+    measured, is_labelled = Measurements(cells), isinstance(column.dtype, pd.CategoricalDtype)
+    if not (measured.are_annotated_numbers() if is_labelled else measured.are_numbers()):
+        return "categorical", y, cells.merge_notices(name)
+    values, reading = measured.read(name, f" If the values are classes, {_state('categorical')}.")
+    kind, notices = _kind_of_numbers(values, name)
+    if kind == "categorical" and reading:  # so that Unknown, read as missing, is no class
+        return kind, pd.Series(values, index=column.index, name=column.name), reading + notices
+    return kind, y, notices
+
+
+def _kind_of_numbers(values: np.ndarray, name: str) -> tuple[str, list[str]]:
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     if len(distinct) == 2 and np.isfinite(distinct).all():
         return "categorical", []
@@ -86,5 +99,7 @@ def _infer(y: Any) -> tuple[str, list[str]]:
         return "continuous", []
     holds = f"The outcome {name} holds {len(distinct)} whole numbers from {distinct[0]:g} to {distinct[-1]:g}"
     if distinct[0] in (0, 1) and (np.diff(distinct) == 1).all() and counts.min() >= LEAST_CLASS_SIZE:
-        return "categorical", [f"{holds}, taken as classes. If they are counts or scores, {AS_NUMBERS}."]
-    return "continuous", [f"{holds}, taken as continuous. If they are classes, {AS_CLASSES}."]
+        return "categorical", [
+            f"{holds}, taken as classes. If they are counts or scores, {_state('continuous')}."
+        ]
+    return "continuous", [f"{holds}, taken as continuous. If they are classes, {_state('categorical')}."]

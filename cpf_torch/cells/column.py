@@ -4,26 +4,17 @@ Text is examined once for each distinct value, however long the column.
 """
 
 import re
-import unicodedata
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cpf_torch.cells.text import DASHES, MISSING, label_key, listed, narrow, tidy, tidy_key
 from cpf_torch.errors import InputError
+from cpf_torch.spelling import format_option, phrase
 
-# As `label_key` spells them. "None" and "Unknown" are left out: they are often real levels.
-MISSING = frozenset(
-    {"", ".", "..", "na", "n/a", "n.a.", "nan", "null", "<na>", "nat", "\\n", "--", "'--", "?", "missing"}
-    | {"#n/a", "#null!", "#div/0!", "#value!", "#num!", "notreported", "notavailable"}
-    | {"[notavailable]", "[notevaluated]", "[notapplicable]", "[unknown]", "[discrepancy]"}
-)
-# Missing among numbers. Among labels a dash is a level: negative, or the consensus letter.
-DASHES = frozenset("-\N{EN DASH}\N{EM DASH}")
-
-_INVISIBLE = re.compile("[\u200b\ufeff\u200e\u200f\u2060]")
-_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _UNIT = re.compile(r"^([+-]?)([$€£¥]) ?| ?([%$€£¥])$")
 _NUMBER = {
     decimal: re.compile(
@@ -34,71 +25,33 @@ _NUMBER = {
     for decimal, group in (".,", ",.")
 }
 _PLAIN = {decimal: str.maketrans(decimal, ".", f"{group} '\u2019") for decimal, group in (".,", ",.")}
+_ANSWER_LIST = re.compile(r"[1-9]?\d(?: ?[,;| ] ?[1-9]\d?)*")
+# Decimals that step by a half or a quarter end in these, and are no lists.
+_COMMON_FRACTIONS = frozenset({"5", "25", "75"})
 
 
-def as_series(values: Any, role: str) -> tuple[pd.Series, str]:
-    """One column as a Series, and what messages should call it."""
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
-    if isinstance(values, pd.Series):
-        return values, role if values.name is None else f"{role} (column {values.name!r})"
-    if isinstance(values, pd.api.extensions.ExtensionArray):
-        return pd.Series(values), role
-    array = as_array(values, role)
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 1:
-        raise InputError(f"{role} must hold one value a row, but its shape is {array.shape}.")
-    return pd.Series(array), role
+def read_number(text: str, decimal: str) -> float:
+    """The number that tidy text spells under this decimal mark, or NaN."""
+    plain = narrow(text).replace("\N{MINUS SIGN}", "-")
+    return float(plain.translate(_PLAIN[decimal])) if _NUMBER[decimal].fullmatch(plain) else np.nan
 
 
-def as_array(values: Any, role: str) -> np.ndarray:
-    """A tensor, a masked array or nested lists as an array, not copied where that is possible."""
-    if hasattr(values, "detach"):
-        values = values.detach().cpu()
-        if values.is_floating_point() and values.element_size() < 4:  # NumPy has no bfloat16
-            values = values.float()
-    if np.ma.is_masked(values):
-        return np.where(values.mask, np.nan, values.data)
-    try:
-        return np.asarray(values)
-    except ValueError:
-        raise InputError(f"The rows of {role} differ in length.") from None
+def missing_advice(*words: str) -> str:
+    """How the caller says that these words stand for a missing value."""
+    quoted = [word if re.fullmatch(r"[\w.+-]+", word) else repr(word) for word in words]
+    return phrase(
+        f"set it to NaN, or give read_table missing={list(words)}",
+        f"give --missing {' '.join(quoted)}",
+        f"give data.missing=[{','.join(quoted)}]",
+    )
 
 
-def tidy(cell: Any) -> str:
-    """A cell as text, with single plain spaces. Whole numbers have no decimal point."""
-    if isinstance(cell, float | np.floating):
-        return str(cell + 0).removesuffix(".0")  # adding 0 turns -0 into 0
-    text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
-    return " ".join(text.split())
-
-
-def label_key(cell: Any) -> str:
-    """What two spellings of one label have in common."""
-    return _key(tidy(cell))
-
-
-def _key(text: str) -> str:
-    return _narrow(text).replace(" ", "").casefold()
-
-
-def _narrow(text: str) -> str:
-    """Full-width letters and digits, as East Asian keyboards type them, as plain ones."""
-    return text if text.isascii() else text.translate(_FULL_WIDTH)
-
-
-def listed(items: Iterable[Any], most: int = 8) -> str:
-    """The first few items, quoted, for a message."""
-    texts = [text if len(text) <= 60 else f"{text[:56]}...{text[-1]}" for text in map(repr, items)]
-    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
-
-
-def is_numeric(dtype: Any) -> bool:
-    """Whether a column of this type needs no parsing."""
-    return dtype.kind in "biuf"
+def ambiguous_number(name: str, text: str) -> str:
+    """The message for a number whose mark may set off decimals or thousands."""
+    return (
+        f"{name} has {text!r}, where the mark may set off decimals or thousands. "
+        f"Name the decimal mark, . or , with {format_option('decimal')}."
+    )
 
 
 class Cells:
@@ -111,12 +64,12 @@ class Cells:
             codes, distinct = pd.factorize(column.astype(object).map(str))
         self.raw = distinct.tolist()
         self.texts = [tidy(cell) for cell in self.raw]
-        self.keys = [_key(text) for text in self.texts]
+        self.keys = [tidy_key(text) for text in self.texts]
         absent = MISSING.union(map(label_key, missing))
         self.present = np.array([key not in absent for key in self.keys], dtype=bool)
         self.codes = codes
         self.counts = np.bincount(codes[codes >= 0], minlength=len(self.texts)) * self.present
-        self._filled = self.present & np.array([key not in DASHES for key in self.keys], dtype=bool)
+        self.filled = self.present & np.array([key not in DASHES for key in self.keys], dtype=bool)
         self._readings: dict[str, np.ndarray] = {}
 
     def by_row(self, by_value: np.ndarray, missing: Any = np.nan) -> np.ndarray:
@@ -127,13 +80,13 @@ class Cells:
         """Each distinct value as a number under this decimal mark, or NaN."""
         if decimal not in self._readings:
             numbers, units = np.full(len(self.texts), np.nan), {}
-            for place in np.flatnonzero(self._filled):
-                text = _narrow(self.texts[place]).replace("\N{MINUS SIGN}", "-")
+            for place in np.flatnonzero(self.filled):
+                text = narrow(self.texts[place]).replace("\N{MINUS SIGN}", "-")
                 if unit := _UNIT.search(text):
                     text = _UNIT.sub(r"\1", text, count=1)
                 mark = decimal if isinstance(self.raw[place], str | bytes) else "."
-                if _NUMBER[mark].fullmatch(text):
-                    numbers[place] = float(text.translate(_PLAIN[mark]))
+                numbers[place] = read_number(text, mark)
+                if not np.isnan(numbers[place]):
                     units[place] = unit[2] or unit[3] if unit else ""
             if len(set(units.values())) > 1:  # 12% beside 0.12 is not one scale
                 usual = pd.Series(units).mode()[0]
@@ -153,33 +106,58 @@ class Cells:
         point, comma = self.reading("."), self.reading(",")
         return [self.texts[place] for place in np.flatnonzero((point < comma) | (point > comma))]
 
+    @cached_property
+    def is_multi_select(self) -> bool:
+        """Whether the cells list the numbers of ticked answers, as in 2, "1,3" and "1,2,4".
+
+        Decimals give themselves away: they repeat a digit (1,1), end in 0, step by halves, or use
+        digits that never stand alone.
+        """
+        texts = [self.texts[place] for place in np.flatnonzero(self.filled)]
+        if not all(map(_ANSWER_LIST.fullmatch, texts)):
+            return False
+        answers = [re.findall(r"\d+", text) for text in texts]
+        lists = [ticked for ticked in answers if len(ticked) > 1]
+        if not lists or any(len(set(ticked)) < len(ticked) for ticked in lists):
+            return False
+        if self.words(",").any():
+            return True
+        alone = {ticked[0] for ticked in answers if len(ticked) == 1}
+        endings = {ticked[-1] for ticked in lists}
+        return 2 * len(endings & alone) >= len(endings) and not endings <= _COMMON_FRACTIONS
+
     def own_decimal(self) -> str:
         """The decimal mark that this column alone suggests."""
-        return "," if any("," in text for text in self.texts) and self.evidence() > 0 else "."
+        has_commas = any("," in text for text in self.texts)
+        return "," if has_commas and self.evidence() > 0 and not self.is_multi_select else "."
 
     def words(self, decimal: str | None = None) -> np.ndarray:
         """Which distinct values are neither numbers nor missing."""
-        return self._filled & np.isnan(self.reading(decimal or self.own_decimal()))
+        return self.filled & np.isnan(self.reading(decimal or self.own_decimal()))
 
     def looks_numeric(self, decimal: str | None = None) -> bool:
         """Whether numbers fill half of the cells, or far outnumber the words in variety."""
         words = self.words(decimal)
-        numbers = self._filled & ~words
+        numbers = self.filled & ~words
         if not numbers.any():
             return False
         return self.counts[numbers].sum() >= self.counts[words].sum() or numbers.sum() > 4 * words.sum()
 
+    def refuse(self, words: np.ndarray, name: str, advice: str = "") -> None:
+        """Raise an error, which ends with `advice`, if any of the distinct values is marked in `words`."""
+        if not words.any():
+            return
+        row = int(self.by_row(words, False).argmax())
+        word, others = self.texts[self.codes[row]], int(self.counts[words].sum()) - 1
+        raise InputError(
+            f"{name} should hold numbers, but row {row + 1} has {listed([word])}"
+            + (f", and {others:,} more of its cells are not numbers" if others else "")
+            + f". Correct it. If it means that there is no value, {missing_advice(word[:60])}.{advice}"
+        )
+
     def numbers(self, name: str, decimal: str | None = None, advice: str = "") -> np.ndarray:
         """float64 values, NaN where missing. A word is an error, which ends with `advice`."""
-        words = self.words(decimal)
-        if words.any():
-            row = int(self.by_row(words, False).argmax())
-            others = int(self.counts[words].sum()) - 1
-            raise InputError(
-                f"{name} should hold numbers, but row {row + 1} has {listed([self.texts[self.codes[row]]])}"
-                + (f", and {others:,} more of its cells are not numbers" if others else "")
-                + f". Correct it, or mark it as missing (--missing WORD; NaN in Python).{advice}"
-            )
+        self.refuse(self.words(decimal), name, advice)
         commas = decimal is None and [text for text in self.texts if "," in text]
         if commas and self.evidence() == 0 and self.ambiguous():
             raise InputError(ambiguous_number(name, commas[0]))
@@ -210,27 +188,3 @@ class Cells:
         merged = [" = ".join(map(repr, texts[:4])) for texts in variants if len(texts) > 1]
         shown = "; ".join(merged[:4]) + ("; and others" if len(merged) > 4 else "")
         return [f"In {name}, labels that differ in case or spaces are one level: {shown}."] if merged else []
-
-
-def ambiguous_number(name: str, text: str) -> str:
-    """The message for a number whose mark may set off decimals or thousands."""
-    return (
-        f"{name} has {text!r}, where the mark may set off decimals or thousands. "
-        "Name the decimal mark: --decimal . or --decimal , (decimal= of read_table in Python)."
-    )
-
-
-def parse_numbers(column: pd.Series, name: str) -> np.ndarray:
-    """float64 values, NaN where missing. Durations are in days."""
-    if is_numeric(column.dtype):
-        return column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
-    if column.dtype.kind == "m":
-        return parse_numbers(column / pd.Timedelta(days=1), name)
-    if column.dtype.kind == "M":
-        raise InputError(f"{name} holds dates. Subtract each row's starting date to get a duration.")
-    return Cells(column).numbers(name)
-
-
-def parse_labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """int64 codes, -1 where missing, and the sorted levels. Case and spaces do not make a new level."""
-    return Cells(column).labels()

@@ -1,0 +1,62 @@
+"""Single cells as text: one spelling for each, and the words that mean no value."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+# As `label_key` spells them. "None" and "Unknown" are left out: they are often real levels.
+MISSING = frozenset(
+    {"", ".", "..", "na", "n/a", "n.a.", "nan", "null", "<na>", "nat", "\\n", "--", "'--", "?", "missing"}
+    | {"#n/a", "#null!", "#div/0!", "#value!", "#num!", "notreported", "notavailable"}
+    | {"[notavailable]", "[notevaluated]", "[notapplicable]", "[unknown]", "[discrepancy]"}
+)
+# Missing among numbers. Among labels a dash is a level: negative, or the consensus letter.
+DASHES = frozenset("-\N{EN DASH}\N{EM DASH}")
+
+_INVISIBLE = re.compile("[\u200b\ufeff\u200e\u200f\u2060]")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+
+
+def tidy(cell: Any) -> str:
+    """A cell as text, with single plain spaces. Whole numbers have no decimal point."""
+    if isinstance(cell, float | np.floating):
+        return str(cell + 0).removesuffix(".0")  # adding 0 turns -0 into 0
+    text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    return " ".join(text.split())
+
+
+def label_key(cell: Any) -> str:
+    """What two spellings of one label have in common."""
+    return tidy_key(tidy(cell))
+
+
+def tidy_key(text: str) -> str:
+    """`label_key` of text that is tidy already."""
+    return narrow(text).replace(" ", "").casefold()
+
+
+def narrow(text: str) -> str:
+    """Full-width letters and digits, as East Asian keyboards type them, as plain ones."""
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
+
+
+def listed(items: Iterable[Any], most: int = 8) -> str:
+    """The first few items, quoted, for a message."""
+    texts = [text if len(text) <= 60 else f"{text[:56]}...{text[-1]}" for text in map(repr, items)]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+
+
+def counted_rows(rows: np.ndarray) -> str:
+    """How many rows a mask holds, and the first few by their number from 1."""
+    numbers = (np.flatnonzero(rows) + 1).tolist()
+    return f"row {numbers[0]}" if len(numbers) == 1 else f"{len(numbers):,} rows ({listed(numbers, 4)})"
+
+
+def name_words(name: object) -> list[str]:
+    """The words of a column's name, in lower case: patientID and patient_id both give patient, id."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).casefold())
