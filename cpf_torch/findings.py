@@ -11,9 +11,9 @@ import pandas as pd
 import torch
 from scipy.stats import false_discovery_control
 
+from cpf_torch.estimates import FinalModel, Name
 from cpf_torch.filter import ROUNDING, e_bh, e_values, knockoff_threshold, lowest_targets
 
-Name = str | int
 # Where a continuous feature's effect curve is read: its middle 95%, evenly spaced if it is normal.
 CURVE_QUANTILES = [NormalDist().cdf(1.96 * step / 12) for step in range(-12, 13)]
 
@@ -83,6 +83,7 @@ class Findings:
     tests: Tests | None = None
     # (2, groups): the importance of each group, then of its knockoff, as means over draws; or empty
     importances: list[list[float]] = field(default_factory=list)
+    final_model: FinalModel | None = None
 
     @property
     def method(self) -> str:

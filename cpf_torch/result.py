@@ -1,17 +1,22 @@
 """What `select` returns."""
 
 import math
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
+import pandas as pd
+
 from cpf_torch.checks import real_number, whole_number
 from cpf_torch.data.names import nearest
 from cpf_torch.devices import cpu_by_default
-from cpf_torch.errors import InputError, require
+from cpf_torch.errors import AnalysisWarning, InputError, require
+from cpf_torch.final_model.prediction import predict
 from cpf_torch.findings import Findings, Name
-from cpf_torch.report import answer, figures
+from cpf_torch.report import answer, figures, sizes
 from cpf_torch.report.chart import Chart
 from cpf_torch.report.methods import methods_paragraph
 from cpf_torch.report.page import framed_page
@@ -22,9 +27,9 @@ from cpf_torch.scoring import scored
 
 if TYPE_CHECKING:
     import numpy as np
-    import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
     from torch import Tensor
 
 MOST_PANELS = 60
@@ -50,6 +55,67 @@ class Result(Findings):
         """A methods paragraph for a paper."""
         return methods_paragraph(self)
 
+    @property
+    def effect_sizes(self) -> pd.DataFrame:
+        """A row for each contrast of each selected or significant feature, from the final model.
+
+        `estimate`, `lower` and `upper` are in `measure`: a difference, or a ratio of some kind, with its 95%
+        interval. They compare `value` with `reference`, which `contrast` puts in words. `shape` is the
+        feature's direction or shape in a word. A row with `given` holds at one value of another feature, or
+        in one window of time. A `borderline` size is probably overstated. Where there is no estimate it is
+        NaN, and `note` says why. docs/effects.md has the details.
+        """
+        return sizes.effect_table(self)
+
+    @property
+    def interactions(self) -> pd.DataFrame:
+        """The products that the final model holds, the strongest first.
+
+        `features` is a tuple of names. `strength` is the standard deviation of the product's part of the
+        prediction, as a difference or a log ratio. `p_value` makes no allowance for the search.
+        """
+        return sizes.interaction_table(self)
+
+    def predict(
+        self,
+        X_new: "pd.DataFrame | ArrayLike",
+        times: float | Sequence[float] | None = None,
+        *,
+        strata: "Name | ArrayLike | None" = None,
+    ) -> pd.Series | pd.DataFrame:
+        """The final model's prediction for each row of a table in the units and labels of the analysis.
+
+        Args:
+            X_new: It needs the final model's columns, in any order, and may have gaps. An array needs all
+                the columns of the analysis, in their order.
+            times: Where survival or incidence is read. By default, the times of the analysis.
+            strata: A column's name or a label for each row, if the analysis had strata. By default, the
+                column of X_new with the name that they had.
+
+        Returns:
+            For a continuous outcome, a Series of means in its own units. Otherwise a DataFrame with a column
+            for each class, "P(yes)", or for each time, "S(5)" or "CIF(5)". A time after the end of follow-up
+            gets NaN and a warning.
+
+        Raises:
+            InputError: If a column is absent, a level is new, or this result holds no final model.
+
+        >>> import numpy as np
+        >>> from cpf_torch import select
+        >>> X = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 3)), columns=["dose", "age", "bmi"])
+        >>> result = select(X, 10 + 2 * X.dose + np.sin(np.arange(200)) / 10, progress=False)
+        >>> result.predict(pd.DataFrame({"dose": [0, 1], "age": 0, "bmi": 0})).round(1).tolist()
+        [10.0, 12.0]
+        """
+        if self.final_model is None:
+            raise InputError(f"There is nothing to predict with: {sizes.why_no_model(self)}.")
+        names = [*(feature.name for feature in self.features), *(self.settings.get("adjust") or [])]
+        width = max((name + 1 for name in names if isinstance(name, int)), default=0)
+        predictions, cautions = predict(self.final_model.predictor, X_new, times, strata, width)
+        for message in cautions:
+            warnings.warn(message, AnalysisWarning, stacklevel=2)
+        return predictions
+
     def __repr__(self) -> str:
         return f"<Result. {answer.one_line(self)}>"
 
@@ -57,7 +123,7 @@ class Result(Findings):
         return framed_page(self)
 
     def save(self, folder: Folder, overwrite: bool = False) -> Path:
-        """Write result.json, features.csv and report.html into `folder`, and return its path."""
+        """Write result.json, features.csv, report.html and any effects.csv into `folder`. Returns its path."""
         return write_folder(self, folder, overwrite)
 
     @cpu_by_default()

@@ -11,12 +11,13 @@ from typing import Any, get_args, get_origin, get_type_hints
 from cpf_torch.errors import InputError
 from cpf_torch.filter import check_target
 from cpf_torch.findings import Findings
+from cpf_torch.report.model_checks import check_final_model
 
 FORMAT_VERSION = 2
 # The fields of Findings that are stored under their own names, the short ones first.
 STORED = (
     *("seed", "versions", "command", "outcome", "fit", "diagnostics", "warnings", "notices"),
-    *("simulation", "features", "draws", "tests", "importances", "effects"),
+    *("simulation", "features", "draws", "tests", "importances", "effects", "final_model"),
 )
 
 
@@ -58,6 +59,9 @@ def to_json(findings: Findings) -> str:
         text = json.dumps(value, allow_nan=False)
         if key in ("features", "draws", "importances", "effects") and value:
             text = "[\n    " + ",\n    ".join(map(json.dumps, value)) + "\n  ]"
+        elif key == "final_model" and value:
+            parts = (f'"{name}": {json.dumps(part)}' for name, part in value.items())
+            text = "{\n    " + ",\n    ".join(parts) + "\n  }"
         lines.append(f'  "{key}": {text}')
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
@@ -93,8 +97,14 @@ def _hints(kind: type) -> dict[str, Any]:
 
 
 def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 has no p-values or importances. Its method is "knockoffs", as it is wherever none is named."""
-    return record | {"tests": None, "importances": [], "significant": [], "significant_sets": []}
+    """Version 1 has no p-values, importances or final model. It names no method, which means knockoffs."""
+    return record | {
+        "tests": None,
+        "importances": [],
+        "final_model": None,
+        "significant": [],
+        "significant_sets": [],
+    }
 
 
 def _check_statistics(findings: Findings) -> None:
@@ -133,6 +143,8 @@ def _findings(record: dict[str, Any]) -> Findings:
     findings = Findings(fdr=fdr, offset=offset, **values)
     _check_statistics(findings)
     _check_tests(findings)
+    if findings.final_model:
+        check_final_model(findings.final_model, {feature.name for feature in findings.features})
     for curve in findings.effects:
         shape = len(curve.predictions), {len(row) for row in curve.predictions}
         if shape != (len(curve.values), {len(curve.times or curve.components)}):

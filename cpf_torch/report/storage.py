@@ -1,4 +1,4 @@
-"""A result's folder: result.json, features.csv and report.html."""
+"""A result's folder: result.json, features.csv, report.html and, with a final model, effects.csv."""
 
 import os
 import tempfile
@@ -10,23 +10,46 @@ from cpf_torch.files import write_atomically
 from cpf_torch.findings import Findings
 from cpf_torch.report.page import page
 from cpf_torch.report.record import from_json, to_json
+from cpf_torch.report.sizes import effect_table
 from cpf_torch.report.text import in_words, spreadsheet_cell
+from cpf_torch.spelling import option
 
 Folder = str | os.PathLike[str]
-RECORD = "result.json"
+RECORD, EFFECTS = "result.json", "effects.csv"
 
 
 def features_csv(findings: Findings) -> str:
     table = findings.table
     header, *rows = table.drop(columns="feature").to_csv(index=False).splitlines()
     names = (spreadsheet_cell(feature.name) for feature in findings.features)
-    text = f"feature,{header}\n" + "".join(f"{name},{row}\n" for name, row in zip(names, rows, strict=True))
+    return _for_excel(
+        f"feature,{header}\n" + "".join(f"{name},{row}\n" for name, row in zip(names, rows, strict=True))
+    )
+
+
+def effects_csv(findings: Findings) -> str:
+    def cell(value: object) -> str:
+        if isinstance(value, str):
+            return spreadsheet_cell(value) if value else ""
+        return "" if value != value else str(value)  # NaN is an empty cell
+
+    table = effect_table(findings)
+    rows = [table.columns, *(map(cell, row) for row in table.itertuples(index=False))]
+    return _for_excel("".join(",".join(row) + "\n" for row in rows))
+
+
+def _for_excel(text: str) -> str:
     # Without a byte-order mark, Excel reads UTF-8 as its own code page.
     return text if text.isascii() else "\ufeff" + text
 
 
 # result.json goes last, so a folder that has one is complete.
-WRITERS = {"features.csv": features_csv, "report.html": page, RECORD: to_json}
+WRITERS = {"features.csv": features_csv, EFFECTS: effects_csv, "report.html": page, RECORD: to_json}
+
+
+def file_names(findings: Findings) -> list[str]:
+    """The files that saving this result writes."""
+    return [name for name in WRITERS if findings.final_model or name != EFFECTS]
 
 
 def _unwritable(folder: Path, cause: object) -> InputError:
@@ -49,7 +72,7 @@ def check_folder(folder: Folder, overwrite: bool = False, files: Iterable[str] =
     if taken and not overwrite:
         raise InputError(
             f"The folder {path} already holds {in_words(taken)}. Choose another folder, or ask to overwrite "
-            "(--overwrite; overwrite=True in Python; overwrite=true in Hydra)."
+            f"with {option('overwrite', True)}."
         )
     return path
 
@@ -59,10 +82,12 @@ def _is_there(path: Path) -> bool:
 
 
 def write_folder(findings: Findings, folder: Folder, overwrite: bool) -> Path:
-    # Nothing is replaced until all three files have been composed.
-    contents = {name: compose(findings) for name, compose in WRITERS.items()}
+    # Nothing is replaced until all the files have been composed.
+    contents = {name: WRITERS[name](findings) for name in file_names(findings)}
     path = check_folder(folder, overwrite)
     try:
+        if EFFECTS not in contents:  # those of the result that is being replaced would pass for this one's
+            (path / EFFECTS).unlink(missing_ok=True)
         for name, text in contents.items():
             write_atomically(path / name, text)
     except OSError as error:

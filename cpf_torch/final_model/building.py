@@ -1,0 +1,130 @@
+"""The steps from the columns that were found to a `FinalModel`."""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from cpf_torch.errors import TrainingError
+from cpf_torch.estimates import Coefficient, FinalModel, Name, Predictor
+from cpf_torch.final_model.contrasts import Contrasts
+from cpf_torch.final_model.families import FAMILIES, Family
+from cpf_torch.final_model.fitting import Fit
+from cpf_torch.final_model.search import EVENTS_PER_COEFFICIENT, search, with_time_windows
+from cpf_torch.final_model.sizes import Sizes
+from cpf_torch.final_model.variables import Parameter, Table, line_width, truncated
+from cpf_torch.outcomes import Outcome
+from cpf_torch.report.text import counted, in_words
+
+# A feature is borderline unless its evidence is this many standard errors past Bonferroni's bar at 5%.
+# Short of that, it might well have been missed, and those that are not missed are the overestimates.
+BORDERLINE_LEVEL, BORDERLINE_MARGIN = 0.05, 1.0
+MOST_COEFFICIENTS = 2000  # the work grows with their cube
+FEW_CLUSTERS = 30  # with fewer, a sandwich is too small on average
+
+
+@dataclass(frozen=True)
+class Input:
+    """One column of the final model."""
+
+    name: Name
+    levels: Sequence[str]  # the label of each code; empty for a number
+    group: int | None  # the group that it was tested in; None for an adjustment covariate
+
+
+def fit_final_model(
+    inputs: Sequence[Input],
+    values: np.ndarray,
+    outcome: Outcome,
+    *,
+    searched: int,
+    time_varying: Collection[Name] = (),
+    times: Sequence[float] = (),
+) -> FinalModel:
+    """Fit the final model to `values` (N, inputs), in the columns' own units and with NaN in their gaps.
+
+    Args:
+        outcome: On the CPU, with the study's design.
+        searched: How many features the selection chose from.
+        time_varying: The features whose effect is known to change with time.
+        times: Where survival or incidence is predicted by default.
+
+    Raises:
+        TrainingError: If the model cannot be fitted. The message is a clause that says why.
+    """
+    if outcome.kind not in FAMILIES:
+        raise TrainingError(f"there is none for an outcome of kind {outcome.kind!r}")
+    family: Family = FAMILIES[outcome.kind](outcome)
+    lines = sum(max(1, len(each.levels) - 1) for each in inputs) * len(family.likelihood.free_outputs)
+    if lines > min(MOST_COEFFICIENTS, len(values) - 2):
+        raise TrainingError(f"{lines:,} coefficients are too many for {len(values):,} rows")
+    table = Table.learn([each.name for each in inputs], [each.levels for each in inputs], values)
+    is_feature = [each.group is not None for each in inputs]
+    fit, errors = search(table, family.likelihood, is_feature, searched)
+    known = [j for j, each in enumerate(inputs) if each.name in time_varying]
+    fit = with_time_windows(fit, table, known, suspected=_borderline(fit, inputs, searched))
+
+    sizes = Sizes(Contrasts(fit, table, errors), family.scale, family.averages(fit), family.windows(fit))
+    features, borderline = np.flatnonzero(is_feature).tolist(), _borderline(fit, inputs, searched)
+    robust = "robust" if outcome.clusters is None else "cluster-robust"
+    return FinalModel(
+        features=[inputs[j].name for j in features],
+        family=family.name,
+        measure=family.measure,
+        variance=robust if fit.is_robust else "model-based",
+        sizes=[size for j in features for size in sizes.effect_sizes(j, j in borderline)],
+        curves=[sizes.curve(j) for j in features],
+        interactions=sizes.interactions(is_feature),
+        splines=[inputs[j].name for j in sorted(sizes.curved)],
+        time_varying=[inputs[j].name for j in sorted(sizes.timed)],
+        notes=family.notes() + _notes(fit, table),
+        predictor=family.finish(_predictor(fit, table, times), fit),
+    )
+
+
+def _borderline(fit: Fit, inputs: Sequence[Input], searched: int) -> list[int]:
+    """The features of the groups whose terms, tested together in the final model, are not clear by a margin."""
+    bar = 2 * ndtr(ndtri(BORDERLINE_LEVEL / (2 * searched)) - BORDERLINE_MARGIN)
+    by_group: dict[int | None, list[Parameter]] = defaultdict(list)
+    for parameter in fit.parameters:
+        for group in {inputs[j].group for j in parameter.variables} - {None}:
+            by_group[group].append(parameter)
+    weak = {group for group, parameters in by_group.items() if fit.p_value(parameters) > bar}
+    return [j for j, each in enumerate(inputs) if each.group in weak]
+
+
+def _notes(fit: Fit, table: Table) -> list[str]:
+    notes, likelihood, count = [], fit.likelihood, len(fit.parameters)
+    has_gaps = np.isnan(table.values).any(0)
+    if gaps := [variable.name for variable, own in zip(table.variables, has_gaps, strict=True) if own]:
+        notes.append(
+            f"Missing values of {in_words(gaps)} were replaced by their prediction from the other columns of "
+            "the model. The intervals do not allow for the error of that prediction."
+        )
+    if count * EVENTS_PER_COEFFICIENT > likelihood.events:
+        notes.append(
+            f"The model has {counted(count, 'coefficient')} for {likelihood.events:,} {likelihood.event_word}. "
+            "With so few, its sizes are unstable and its predictions are overfitted."
+        )
+    if likelihood.outcome.clusters is not None and likelihood.outcome.n_clusters < FEW_CLUSTERS:
+        notes.append(f"With only {likelihood.outcome.n_clusters} clusters, the intervals may be too narrow.")
+    if fit.unidentified(np.eye(count)).any():
+        notes.append(
+            "Some coefficients are infinite or undetermined, because the outcome is separated or columns "
+            "repeat each other. Predictions that rest on them are not to be trusted."
+        )
+    return notes
+
+
+def _predictor(fit: Fit, table: Table, times: Sequence[float]) -> Predictor:
+    """The linear predictor, with only the basis functions that it uses."""
+    widths = [line_width(variable) for variable in table.variables]
+    coefficients = []
+    for parameter, value in zip(fit.parameters, fit.coefficients.tolist(), strict=True):
+        coefficients.append(Coefficient([list(each) for each in parameter.factors], parameter.output, value))
+        for j, k in parameter.factors:
+            widths[j] = max(widths[j], k + 1)
+    variables = [truncated(*pair) for pair in zip(table.variables, widths, strict=True)]
+    return Predictor("identity", variables, coefficients, fit.likelihood.outputs, times=list(times))

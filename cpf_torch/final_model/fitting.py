@@ -1,0 +1,121 @@
+"""Maximum likelihood by Newton's method, and the covariance of the estimates."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+from scipy.optimize import brentq
+
+from cpf_torch.errors import TrainingError
+from cpf_torch.final_model.likelihoods import Likelihood
+from cpf_torch.final_model.variables import Parameter, output_pattern
+
+# This ridge is far too weak to move an estimate that exists. It stops one that separation sends to infinity,
+# and it shows which those are: their variance comes from the ridge, and not from the data.
+RIDGE = 1e-4
+# The ridge's share of the variance is about 1 under collinearity, 0.1 under separation, and otherwise below
+# 1e-4 times the variance itself.
+UNIDENTIFIED = 0.005
+MAX_STEPS, MAX_HALVINGS = 100, 40
+TOLERANCE = 1e-7  # of a step's squared length in standard errors; well under the loss that the ridge leaves
+CONFIDENCE = 0.95
+
+
+class Fit:
+    """The coefficients of `parameters`, whose columns are `matrix` (N, m), and what is known of their error."""
+
+    def __init__(
+        self, likelihood: Likelihood, parameters: list[Parameter], matrix: np.ndarray, start: np.ndarray
+    ) -> None:
+        self.likelihood, self.parameters, self.matrix = likelihood, parameters, matrix
+        self.place = {parameter: place for place, parameter in enumerate(parameters)}
+        self.pattern = output_pattern(parameters, likelihood.outputs)
+        self.coefficients, information = self._newton(start, np.zeros(len(start)))
+        self.eta = self._eta(self.coefficients)
+        self.inverse = np.linalg.inv(information)
+        self.dispersion = likelihood.dispersion(self.eta, len(parameters))
+
+    def _eta(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.matrix @ (coefficients[:, None] * self.pattern)
+
+    def _newton(self, coefficients: np.ndarray, tilt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The minimum of the loss plus `tilt` times the coefficients, and the information there."""
+
+        def objective(point: np.ndarray) -> float:
+            return self.likelihood.loss(self._eta(point)) + (RIDGE * point / 2 + tilt) @ point
+
+        value = objective(coefficients)
+        for _ in range(MAX_STEPS):
+            eta = self._eta(coefficients)
+            slope = self.likelihood.slope(eta, self.matrix, self.pattern) + RIDGE * coefficients + tilt
+            information = self.likelihood.information(eta, self.matrix, self.pattern)
+            information += RIDGE * np.eye(len(slope))
+            step = np.linalg.solve(information, slope)
+            if step @ slope < TOLERANCE:
+                return coefficients - step, information
+            for _ in range(MAX_HALVINGS):
+                if (trial := objective(coefficients - step)) <= value:
+                    break
+                step /= 2
+            else:
+                if np.isfinite(step).all():  # only rounding is left
+                    return coefficients, information
+                break
+            coefficients, value = coefficients - step, trial
+        raise TrainingError("its likelihood has no maximum that Newton's method could find")
+
+    def start_for(self, parameters: Sequence[Parameter]) -> np.ndarray:
+        """These coefficients, in the order of another model's parameters, with 0 for those that are new."""
+        return np.append(self.coefficients, 0.0)[[self.place.get(each, -1) for each in parameters]]
+
+    @cached_property
+    def is_robust(self) -> bool:
+        """Whether the covariance is a sandwich."""
+        return self.likelihood.needs_sandwich(self.eta, self.matrix, self.inverse)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        if not self.is_robust:
+            return self.dispersion * self.inverse
+        influence = self.likelihood.influence(self.eta, self.matrix, self.pattern, self.inverse)
+        return influence.T @ influence
+
+    @cached_property
+    def critical_value(self) -> float:
+        """How many standard errors an interval reaches to each side."""
+        freedom = self.likelihood.degrees_of_freedom(len(self.parameters))
+        return float(special.stdtrit(freedom, (1 + CONFIDENCE) / 2))
+
+    def unidentified(self, contrasts: np.ndarray) -> np.ndarray:
+        """For each row of `contrasts`, whether the data leave it infinite or undetermined."""
+        response = contrasts @ self.inverse
+        return RIDGE * np.square(response).sum(1) > UNIDENTIFIED * (response * contrasts).sum(1)
+
+    def p_value(self, parameters: Sequence[Parameter]) -> float:
+        """Wald's test that these coefficients are all 0."""
+        places = [self.place[parameter] for parameter in parameters]
+        own, covariance = self.coefficients[places], self.covariance[np.ix_(places, places)]
+        return float(special.chdtrc(len(own), own @ np.linalg.pinv(covariance, hermitian=True) @ own))
+
+    def profile_limit(self, contrast: np.ndarray) -> float:
+        """The finite end of the likelihood-ratio interval of a contrast whose estimate is infinite, or NaN.
+
+        Adding a multiple of the contrast to the loss moves the minimum along the contrast's profile.
+        """
+        direction = np.sign(contrast @ self.coefficients) * contrast
+        least, allowed = self.likelihood.loss(self.eta), special.chdtri(1, 1 - CONFIDENCE) / 2
+        reached = self.coefficients
+
+        def excess(pull: float) -> float:
+            nonlocal reached
+            reached = self._newton(reached, pull * direction)[0]
+            return math.log(max(self.likelihood.loss(self._eta(reached)) - least, RIDGE) / allowed)
+
+        try:
+            # For a level with no events the loss rises by at least the pull, so `allowed` is the most needed.
+            excess(brentq(excess, allowed / 20, 1.1 * allowed, rtol=1e-3))
+        except (ValueError, TrainingError):
+            return math.nan
+        return float(contrast @ reached)

@@ -1,0 +1,163 @@
+"""A table to predict for, read as the table of the fit was."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpf_torch.cells import Cells, as_array, label_key, listed, parse_numbers, tidy
+from cpf_torch.data.names import distinct_names, nearest
+from cpf_torch.errors import InputError
+from cpf_torch.estimates import Name, Variable
+from cpf_torch.outcomes.design import design_column, rows_phrase
+from cpf_torch.spelling import option, phrase
+
+TRUTH_VALUES = {"false": 0.0, "true": 1.0}
+
+
+def read_times(times: Any) -> np.ndarray:
+    try:
+        chosen = as_array(times, "times").astype(float).ravel()
+    except (TypeError, ValueError):
+        raise InputError(f"{option('times')} must be a number or a list of numbers, not {times!r}.") from None
+    if not len(chosen) or not (np.isfinite(chosen) & (chosen >= 0)).all():
+        raise InputError(f"{option('times')} must be finite and not negative, but is {chosen.tolist()}.")
+    return chosen
+
+
+def _keys(cells: Cells) -> list[float | str]:
+    """What identifies each distinct cell as a level: 1 and 1.0 are one, and so are "Male" and "male"."""
+    numbers = cells.reading(cells.own_decimal()).tolist()
+    return [key if np.isnan(number) else number for key, number in zip(cells.keys, numbers, strict=True)]
+
+
+def _codes(column: pd.Series, levels: Sequence[str], title: str) -> np.ndarray:
+    """The place of each cell among `levels`, or NaN where it is missing."""
+    known = {key: code for code, key in enumerate(_keys(Cells(pd.Series(levels, dtype=object))))}
+    cells = Cells(column)
+    codes = np.array([known.get(key, -1) for key in _keys(cells)], dtype=float)
+    if (unseen := cells.by_row(codes) == -1).any():
+        labels = [
+            text for text, code, n in zip(cells.texts, codes, cells.counts, strict=True) if code < 0 < n
+        ]
+        raise InputError(
+            f"{title} has {listed(labels)}, which the model never saw, in {rows_phrase(unseen)}. "
+            f"It knows the levels {listed(levels, 12)}. Use one of those, or leave those rows out."
+        )
+    return cells.by_row(codes)
+
+
+def _is_other(values: np.ndarray, known: Sequence[float]) -> np.ndarray:
+    """Which values are neither missing nor, to a thousandth of the gap between them, one of two known ones."""
+    return np.abs(values[:, None] - known).min(1) > (known[1] - known[0]) / 1000
+
+
+def _numbers(column: pd.Series, variable: Variable, title: str) -> np.ndarray:
+    if (
+        variable.two_values == [0, 1] and column.dtype.kind not in "biuf"
+    ):  # as a gap leaves a column of booleans
+        column = column.astype(object).map(lambda cell: TRUTH_VALUES.get(label_key(cell), cell))
+    values = parse_numbers(column, title)
+    if np.isinf(values).any():
+        raise InputError(
+            f"{title} is infinite in {rows_phrase(np.isinf(values))}. Correct it, or leave it empty."
+        )
+    # A number with two values is compared between them, and a third is a change of coding.
+    if variable.two_values and (other := _is_other(values, variable.two_values)).any():
+        low, high = variable.two_values
+        raise InputError(
+            f"{title} has {values[other][0]:g}, which the model never saw, in {rows_phrase(other)}. "
+            f"It knows the levels {low:g} and {high:g}. Use one of those, or leave those rows out."
+        )
+    return values
+
+
+class NewTable:
+    """Columns are found by name, in any order. Those that the model does not use are not read."""
+
+    def __init__(self, X: Any, width: int) -> None:
+        X = X.to_pandas() if hasattr(X, "to_pandas") else X
+        self.is_named, self.width = isinstance(X, pd.DataFrame | pd.Series | dict), width
+        if isinstance(X, dict):
+            X = pd.DataFrame(X if any(map(pd.api.types.is_list_like, X.values())) else [X])
+        elif isinstance(X, pd.Series):  # one row
+            X = X.to_frame().T.infer_objects()
+        elif not self.is_named:
+            array = as_array(X, "X")
+            if array.ndim != 2:
+                raise InputError(
+                    f"X must be a table of rows and columns, but it is a {type(X).__name__} of shape {array.shape}."
+                )
+            X = pd.DataFrame(array)
+        if not len(X):
+            raise InputError("The new table has no rows.")
+        self.frame, self.index = X, X.index
+        self.names = distinct_names([_name(name) for name in X.columns])[0]
+        self._places = {name: place for place, name in enumerate(self.names)}
+        self._by_text: dict[str, list[int]] = defaultdict(list)
+        for name, place in self._places.items():
+            self._by_text[tidy(name)].append(place)
+
+    def _find(self, name: Name) -> pd.Series | None:
+        """The column of that name, or the only one that differs from it in stray spaces."""
+        places = [self._places[name]] if name in self._places else self._by_text.get(tidy(name), [])
+        return self.frame.iloc[:, places[0]] if len(places) == 1 else None
+
+    def values(self, variables: Sequence[Variable]) -> np.ndarray:
+        """(rows, variables): numbers, the codes of levels, and NaN in the gaps."""
+        names = [variable.name for variable in variables]
+        if not self.is_named and any(isinstance(name, str) for name in names):
+            raise InputError(
+                f"The model finds its columns by name, so give a DataFrame with {listed(names)}."
+            )
+        if not self.is_named and len(self.names) < self.width:
+            raise InputError(
+                f"X has {len(self.names):,} columns, and the array of the analysis had {self.width:,}. "
+                "Give all of them, in the same order."
+            )
+        columns = [self._find(name) for name in names]
+        if absent := [name for name, column in zip(names, columns, strict=True) if column is None]:
+            spare = [name for name in self.names if name not in set(names)]
+            hint = nearest(absent[0], spare) if spare else ""
+            raise InputError(
+                f"The new table has no column {listed(absent)}. The model needs {listed(names, 20)}."
+                + (f" {hint}" if hint.endswith("?") else "")
+            )
+        values = np.empty((len(self.frame), len(variables)), order="F")
+        for j, (variable, column) in enumerate(zip(variables, columns, strict=True)):
+            title = f"Column {variable.name!r}"
+            levels = variable.levels
+            values[:, j] = _codes(column, levels, title) if levels else _numbers(column, variable, title)
+        return values
+
+    def strata(self, labels: Sequence[str], name: Name | None, given: Any) -> np.ndarray:
+        """Each row's place in `labels`. `given` is a column's name or a label a row; by default, `name`."""
+        if labels == [""]:
+            if given is not None:
+                raise InputError(f"The model has no strata. Leave out {option('strata')}.")
+            return np.zeros(len(self.frame), dtype=int)
+        if given is not None and not isinstance(given, str | Integral):
+            column, title = design_column(given, "strata", len(self.frame), self.index)
+        else:
+            name = name if given is None else _name(given)
+            column, title = None if name is None else self._find(name), f"Column {name!r}"
+        if column is None:
+            lack = "" if name is None else f", and the new table has no column {name!r}"
+            way_out = phrase("Give each row's stratum as strata=", "Name its column with --strata COL")
+            raise InputError(f"The model has a baseline hazard for each stratum{lack}. {way_out}.")
+        codes = _codes(column, labels, title)
+        if np.isnan(codes).any():
+            raise InputError(
+                f"{title} is missing in {rows_phrase(np.isnan(codes))}. Each row needs a stratum."
+            )
+        return codes.astype(int)
+
+
+def _name(label: Any) -> Name:
+    """A column's label as `select` names it."""
+    if isinstance(label, Integral):
+        return int(label)
+    return " ".join(map(str, label)).strip() if isinstance(label, tuple) else str(label)

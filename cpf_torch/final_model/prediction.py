@@ -1,0 +1,95 @@
+"""Predictions for a new table, in the user's own units and labels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from cpf_torch.errors import InputError
+from cpf_torch.estimates import Baseline, Predictor
+from cpf_torch.final_model.new_table import NewTable, read_times
+from cpf_torch.final_model.variables import Parameter, Table, output_pattern
+from cpf_torch.report.text import counted, in_words
+from cpf_torch.spelling import option
+
+LARGEST_LOG = 700.0  # whose exponential float64 still holds
+
+
+def _eta(predictor: Predictor, values: np.ndarray) -> np.ndarray:
+    parameters = [
+        Parameter(tuple((j, k) for j, k in each.factors), each.output) for each in predictor.coefficients
+    ]
+    weights = np.array([each.value for each in predictor.coefficients]).reshape(-1, 1)
+    matrix = Table(predictor.variables, values).matrix(parameters)
+    return matrix @ (weights * output_pattern(parameters, predictor.outputs))
+
+
+def _cumulative_hazard(baseline: Baseline, eta: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """(rows, times). It is NaN after the end of follow-up, about which the data say nothing."""
+    hazard = np.zeros((len(eta), len(times)))
+    for logs, own in zip(baseline.log_hazard, eta.T, strict=True):
+        if np.isnan(logs).all():  # no event in this window
+            continue
+        largest = np.nanmax(logs)
+        steps = np.nan_to_num(np.exp(np.array(logs) - largest))
+        if baseline.stepwise:
+            by_time = np.append(0, steps)[np.searchsorted(baseline.times, times, side="right")]
+        else:
+            by_time = np.interp(times, baseline.times, steps, left=0)
+        hazard += np.outer(np.exp((own + largest).clip(max=LARGEST_LOG)), by_time)
+    return np.where(times > baseline.last_time, np.nan, hazard)
+
+
+def _curves(
+    predictor: Predictor, table: NewTable, eta: np.ndarray, times: Any, strata: Any
+) -> tuple[pd.DataFrame, list[str]]:
+    times = read_times(predictor.times if times is None else times)
+    codes = table.strata([each.stratum for each in predictor.baselines], predictor.strata_column, strata)
+    hazard = np.empty((len(eta), len(times)))
+    for code in np.unique(codes):
+        hazard[codes == code] = _cumulative_hazard(predictor.baselines[code], eta[codes == code], times)
+    symbol, curves = ("S", np.exp(-hazard)) if predictor.link == "survival" else ("CIF", -np.expm1(-hazard))
+    cautions = []
+    if late := [f"{time:g}" for time in times[np.isnan(hazard).any(0)]]:
+        end = min(predictor.baselines[code].last_time for code in np.unique(codes))
+        where = " in some strata" * (len(predictor.baselines) > 1)
+        cautions.append(f"Follow-up ended at {end:g}{where}, so there is no prediction at {in_words(late)}.")
+    return pd.DataFrame(curves, table.index, [f"{symbol}({time:.10g})" for time in times]), cautions
+
+
+def predict(
+    predictor: Predictor, X: Any, times: Any = None, strata: Any = None, width: int = 0
+) -> tuple[pd.Series | pd.DataFrame, list[str]]:
+    """The predictions, and what their user should be warned of. See `Result.predict`.
+
+    `width` is the number of columns that an array is known to have had in the analysis.
+    """
+    if not predictor.baselines and not (times is None and strata is None):
+        name = "strata" if times is None else "times"
+        raise InputError(f"{option(name)} applies only to survival and competing risks. Leave it out.")
+    table = NewTable(X, width)
+    values = table.values(predictor.variables)
+    eta, cautions = _eta(predictor, values), []
+    if not table.is_named and len(table.names) > width > 0:
+        cautions.append(
+            f"X has {len(table.names):,} columns, and the analysis used the first {width:,}. "
+            "Columns are matched by position, so check that they are in the same order."
+        )
+    if not predictor.variables:
+        cautions.append("Nothing was selected or significant, so no column bears on these predictions.")
+    if empty := [v.name for v, own in zip(predictor.variables, np.isnan(values).T, strict=True) if own.all()]:
+        cautions.append(
+            f"{in_words(empty)} had no value in {'any of ' * (len(values) > 1)}the new "
+            f"{counted(len(values), 'row')}, and was predicted from the other columns."
+        )
+    if predictor.baselines:
+        curves, late = _curves(predictor, table, eta, times, strata)
+        return curves, cautions + late
+    if predictor.link == "logit":
+        logits = np.column_stack([np.zeros(len(eta)), eta]) if predictor.outputs == 1 else eta
+        return pd.DataFrame(softmax(logits, 1), table.index, [f"P({c})" for c in predictor.labels]), cautions
+    mean = predictor.centre + predictor.scale * eta[:, 0]
+    if predictor.link == "log":
+        mean = (np.exp(mean.clip(max=LARGEST_LOG)) - predictor.shift).clip(min=0)
+    return pd.Series(mean, table.index, name="prediction"), cautions

@@ -1,0 +1,225 @@
+"""Which curves, products and changes with time the final model holds.
+
+Around a fit, the log likelihood is nearly quadratic in the coefficients of all the terms on trial. Terms are
+added, resized and dropped on that quadratic, one at a time and each given the rest, and then the model is
+fitted again. Chi-squares are divided by their design effect (Rao and Scott), so that clusters, weights and
+unequal noise do not pass for curves.
+
+A curve that was not chosen may still be true. Each larger form of a variable keeps a weight, in proportion to
+exp((chi-square - penalty) / 2), and its weighted squared distance from the chosen form is added to the
+variance of that variable's effect (after Buckland, Burnham and Augustin, 1997).
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from cpf_torch.final_model.fitting import RIDGE, Fit
+from cpf_torch.final_model.likelihoods import Likelihood, PartialLikelihood
+from cpf_torch.final_model.terms import (
+    TIME_LEVEL,
+    ProductSearch,
+    Term,
+    curve_terms,
+    in_outputs,
+    own_functions,
+    time_terms,
+)
+from cpf_torch.final_model.variables import Parameter, Table, line_width, output_pattern
+
+MAX_ROUNDS = 5
+BATCH_CELLS = 2**22  # 32 MB of columns on trial at a time
+LEAST_BATCH, MOST_BATCH = 32, 256  # columns; the work grows with the square of a batch
+LEAST_NEW = 0.01  # the share of a column's information that the rest of the model must leave
+LEAST_DESIGN_EFFECT = 0.25  # clusters and weights can lower a variance, but a lower estimate is mostly noise
+EVENTS_PER_COEFFICIENT = 5  # with fewer, a curve gets only its first bend
+EVENTS_FOR_WINDOWS = {4: 200, 2: 40}  # the events that so many windows of time need
+# What a curve must earn over a line, beside Akaike's penalty. The least makes this about a test at 5%. It
+# rises with the rows, so that in a large sample a straight effect gets the usual linear estimate.
+LEAST_TOLL, MOST_TOLL = 2.0, 20.0
+SMALL_SAMPLE, TOLL_PER_LOG_ROWS = 1000, 12.0
+
+
+@dataclass(frozen=True, eq=False)
+class FormError:
+    """The covariance that the choice of a variable's form adds to these parameters."""
+
+    parameters: tuple[Parameter, ...]
+    covariance: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    size: int  # how many of the term's parameters to hold
+    gain: float  # over what is held now
+    error: FormError | None
+
+
+def _toll(rows: int, line_chi_square: float) -> float:
+    """A weak line earns no high toll: its feature may have been found for its curve alone."""
+    by_rows = LEAST_TOLL + TOLL_PER_LOG_ROWS * math.log(max(1, rows / SMALL_SAMPLE))
+    return min(by_rows, MOST_TOLL, LEAST_TOLL + line_chi_square / 2)
+
+
+class _Quadratic:
+    """The log likelihood around `fit`, in its own parameters and those of `terms`."""
+
+    def __init__(self, fit: Fit, table: Table, terms: Sequence[Term]) -> None:
+        likelihood, wanted = fit.likelihood, (each for term in terms for each in term.given + term.parameters)
+        new = list(dict.fromkeys(each for each in wanted if each not in fit.place))
+        self.fit, self.parameters = fit, fit.parameters + new
+        self.place = {parameter: place for place, parameter in enumerate(self.parameters)}
+        self.matrix = np.hstack([fit.matrix, table.matrix(new)])
+        pattern = output_pattern(self.parameters, likelihood.outputs)
+        information = likelihood.information(fit.eta, self.matrix, pattern)
+        slope = likelihood.slope(fit.eta, self.matrix, pattern)
+        scores = likelihood.cluster_scores(fit.eta, self.matrix, pattern)
+        self.target = (information @ fit.start_for(self.parameters) - slope) / fit.dispersion
+        self.information = (information + RIDGE * np.eye(len(slope))) / fit.dispersion
+        self.score_covariance = scores.T @ scores / fit.dispersion**2
+        self.is_open = np.append(
+            fit.unidentified(np.eye(len(fit.parameters))), np.zeros(len(new), dtype=bool)
+        )
+        self.held = np.arange(len(self.parameters)) < len(fit.parameters)
+        self._invert()
+
+    def _invert(self) -> None:
+        held = np.ix_(self.held, self.held)
+        self.inverse = np.zeros_like(self.information)
+        self.inverse[held] = np.linalg.inv(self.information[held])
+
+    def _places(self, parameters: Sequence[Parameter]) -> np.ndarray:
+        return np.array([self.place[parameter] for parameter in parameters], dtype=int)
+
+    def _directions(self, own: np.ndarray) -> np.ndarray:
+        """(parameters, own): each of `own`, less its regression on the other parameters that are held."""
+        regression, inside = self.inverse @ self.information[:, own], own[self.held[own]]
+        if len(inside):
+            block = self.inverse[np.ix_(inside, inside)]
+            regression -= self.inverse[:, inside] @ np.linalg.solve(block, regression[inside])
+        directions = -regression
+        directions[own] = np.eye(len(own))
+        return directions
+
+    def choose(self, term: Term) -> Choice:
+        """The best size for a term, with everything else as it is."""
+        own, first = self._places(term.given + term.parameters), len(term.given)
+        now = int(self.held[own[first:]].sum())
+        if self.is_open[own].any():  # a quadratic says nothing about an infinite coefficient
+            return Choice(now, 0.0, None)
+        # Make the directions orthonormal in turn. Each then adds its own squared score to the chi-square.
+        directions = self._directions(own)
+        information = directions.T @ self.information @ directions + RIDGE * np.eye(len(own))
+        triangle = np.linalg.cholesky(information)
+        steps = np.linalg.inv(triangle).T
+        directions = directions @ steps
+        scores = self.target @ directions
+        variances = ((self.score_covariance @ directions) * directions).sum(0)
+        least = LEAST_DESIGN_EFFECT if self.fit.likelihood.has_design else 1.0
+        design_effect = max(float(variances[first:].mean()), least)
+        chi_squares = np.append(0, np.square(scores[first:]).cumsum()) / design_effect
+
+        is_new = np.square(triangle.diagonal()) > LEAST_NEW * self.information.diagonal()[own]
+        room = self.fit.likelihood.events / EVENTS_PER_COEFFICIENT - self.held.sum() + now
+        most = max(now, min(int(is_new[first:].cumprod().sum()), max(room, term.sizes[1])))
+        sizes = [size for size in term.sizes if size <= most]
+        worth = chi_squares[sizes] - term.penalties[: len(sizes)]
+        if term.curve_of is not None:
+            line_chi_square = float(np.square(scores[:first]).sum()) / design_effect
+            worth[1:] -= _toll(len(self.matrix), line_chi_square)
+        best = int(worth.argmax())
+        gain = float(worth[best] - worth[sizes.index(now)])
+        if term.curve_of is None:
+            return Choice(sizes[best], gain, None)
+
+        covariance = np.zeros_like(steps)
+        for size, weight in list(zip(sizes, softmax(worth / 2), strict=True))[best + 1 :]:
+            added = slice(first + sizes[best], first + size)
+            shift = steps[:, added] @ scores[added]
+            covariance += weight * (
+                np.outer(shift, shift) + design_effect * steps[:, added] @ steps[:, added].T
+            )
+        return Choice(sizes[best], gain, FormError(term.given + term.parameters, covariance))
+
+    def settle(self, terms: Sequence[Term]) -> dict[int, FormError]:
+        """Resize each term in turn, the most promising first. Returns the form error of each curve."""
+        choices, has_changed = {term: self.choose(term) for term in terms}, False
+        for term in sorted(terms, key=lambda term: -choices[term].gain):
+            if has_changed:
+                choices[term] = self.choose(term)
+            if choices[term].gain > 0:
+                self.held[self._places(term.parameters)] = (
+                    np.arange(len(term.parameters)) < choices[term].size
+                )
+                self._invert()
+                has_changed = True
+        errors = {term.curve_of: choice.error for term, choice in choices.items()}
+        return {j: error for j, error in errors.items() if j is not None and error is not None}
+
+    def refit(self) -> Fit:
+        """The fit of what is now held. It is the old one if nothing has changed."""
+        parameters = [parameter for parameter, held in zip(self.parameters, self.held, strict=True) if held]
+        if parameters == self.fit.parameters:
+            return self.fit
+        return Fit(self.fit.likelihood, parameters, self.matrix[:, self.held], self.fit.start_for(parameters))
+
+
+def _batches(terms: Sequence[Term], rows: int) -> Iterator[list[Term]]:
+    most, batch, columns = min(max(LEAST_BATCH, BATCH_CELLS // rows), MOST_BATCH), [], 0
+    for term in terms:
+        batch.append(term)
+        columns += len(term.parameters)
+        if columns >= most:
+            yield batch
+            batch, columns = [], 0
+    if batch:
+        yield batch
+
+
+def search(
+    table: Table, likelihood: Likelihood, is_feature: Sequence[bool], searched: int
+) -> tuple[Fit, dict[int, FormError]]:
+    """The final fit, and the error of form by variable. `searched` counts the columns that were tested."""
+    outputs = likelihood.free_outputs
+    parameters = list(in_outputs([()], outputs)) if likelihood.has_intercept else []
+    for j, variable in enumerate(table.variables):
+        parameters += own_functions(j, 0, line_width(variable), outputs)
+    fit = Fit(likelihood, parameters, table.matrix(parameters), np.zeros(len(parameters)))
+    errors: dict[int, FormError] = {}
+    if not table.variables:
+        return fit, errors
+    curves, products = curve_terms(table, outputs), ProductSearch(table, is_feature, searched, outputs)
+    held_products: list[Term] = []
+    for _ in range(MAX_ROUNDS):
+        before = fit
+        on_trial = {term.parameters: term for term in [*products.propose(fit), *held_products]}
+        for batch in _batches([*curves, *on_trial.values()], len(table)):
+            quadratic = _Quadratic(fit, table, batch)
+            errors |= quadratic.settle(batch)
+            fit = quadratic.refit()
+        held_products = [term for term in on_trial.values() if term.parameters[0] in fit.place]
+        if fit is before:
+            break
+    return fit, errors
+
+
+def with_time_windows(fit: Fit, table: Table, known: Sequence[int], suspected: Sequence[int]) -> Fit:
+    """The fit with an effect in each window of time for the variables `known`, and for those of `suspected`
+    that show one. An effect that reverses averages to nothing, so the weak ones are the suspects.
+    """
+    likelihood = fit.likelihood
+    count = next((count for count, least in EVENTS_FOR_WINDOWS.items() if likelihood.events >= least), 0)
+    if not isinstance(likelihood, PartialLikelihood) or not count or not (known or suspected):
+        return fit
+    if not (cuts := likelihood.outcome.window_cuts(count)):
+        return fit
+    levels = {j: TIME_LEVEL / len(suspected) for j in suspected} | dict.fromkeys(known, 1.0)
+    timed = Fit(PartialLikelihood(likelihood.outcome, cuts), fit.parameters, fit.matrix, fit.coefficients)
+    for batch in _batches(time_terms(fit, table, len(cuts) + 1, levels), len(table)):
+        quadratic = _Quadratic(timed, table, batch)
+        quadratic.settle(batch)
+        timed = quadratic.refit()
+    return fit if timed.parameters == fit.parameters else timed

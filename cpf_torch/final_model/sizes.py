@@ -1,0 +1,226 @@
+"""The final fit as what a paper reports: sizes with intervals, curves with bands, and interactions."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise, product
+
+import numpy as np
+
+from cpf_torch.estimates import Band, EffectSize, FittedCurve, Interaction
+from cpf_torch.final_model.contrasts import Contrasts, Difference, Profile
+from cpf_torch.final_model.landmarks import Landmarks, landmarks
+from cpf_torch.final_model.variables import Parameter
+
+LEAST_REFERENCE = 10  # rows that the first level needs, to be the one that the others are compared with
+MOST_PROFILED = 6  # open intervals that get a finite end, each of which takes several fits
+UNCLEAR = "unclear"
+SEPARATED = "No finite estimate: this separates the outcome perfectly, as when a level has no events."
+UNDETERMINED = "No estimate: the data cannot tell this apart from the other columns in the model."
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Where an effect is read: the weight of each class or time window, and the values of other variables."""
+
+    outputs: np.ndarray
+    outcome_class: str = ""
+    given: str = ""
+    others: Mapping[int, float] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        return ", ".join(filter(None, [self.outcome_class, self.given]))
+
+
+@dataclass(frozen=True)
+class Scale:
+    """From a difference in eta to the measure."""
+
+    factor: float
+    is_ratio: bool
+
+    def __call__(self, differences: Sequence[float]) -> list[float]:
+        """NaN for what is not finite."""
+        scaled = self.factor * np.array(differences)
+        with np.errstate(over="ignore"):
+            measures = np.exp(scaled) if self.is_ratio else scaled
+        return np.where(np.isfinite(measures), measures, math.nan).tolist()
+
+
+class Sizes:
+    """`averages` has a view for each class, or just one. `windows` has one for each window of time."""
+
+    def __init__(self, contrasts: Contrasts, scale: Scale, averages: list[View], windows: list[View]) -> None:
+        self.contrasts, self.fit, self.table = contrasts, contrasts.fit, contrasts.table
+        self.scale, self.averages, self.windows = scale, averages, windows
+        self.marks = [
+            landmarks(*pair) for pair in zip(self.table.variables, self.table.values.T, strict=True)
+        ]
+        self.products: dict[tuple[int, ...], list[Parameter]] = defaultdict(list)
+        self.curved: set[int] = set()
+        self.timed: set[int] = set()
+        for parameter in self.fit.parameters:
+            self.curved |= {j for j, k in parameter.factors if k and not self.marks[j].is_discrete}
+            if len(parameter.factors) > 1:
+                self.products[parameter.variables].append(parameter)
+            elif windows and parameter.output >= 0:
+                self.timed.update(parameter.variables)
+        self._profiled = 0
+
+    def _profile(self, j: int, view: View) -> Profile:
+        return self.contrasts.profile(j, self.marks[j].values, view.others, view.outputs)
+
+    def _reference(self, j: int, profile: Profile) -> int:
+        """The median; or the first level, unless it is rare or every comparison with it is open."""
+        marks = self.marks[j]
+        if not marks.is_discrete or len(marks.values) == 2:
+            return marks.median
+        commonest = np.argsort(-np.array(marks.counts), kind="stable").tolist()
+        for level in [0] * (marks.counts[0] >= LEAST_REFERENCE) + commonest:
+            if any(each.error > 0 for each in profile.against(range(len(marks.values)), level)):
+                return level
+        return commonest[0]
+
+    def _shape(self, j: int, profile: Profile, reference: int) -> tuple[str, list[tuple[int, int]]]:
+        """A word, and the pairs of values (compared, reference) that show the effect."""
+        marks, clear = self.marks[j], self.fit.critical_value
+        if marks.is_discrete and len(marks.values) > 2:
+            return "by level", [
+                (level, reference) for level in range(len(marks.values)) if level != reference
+            ]
+        span = (marks.span[1], marks.span[0])
+        turns = profile.turning_points(marks.curve) if j in self.curved else list(marks.span)
+        pairs = [(end, start) for start, end in pairwise(turns)]
+        stretches = [profile.between(*pair) for pair in pairs]
+        rises = stretches[0].point > 0
+        if len(pairs) == 1:
+            words = ("lower", "higher") if marks.is_discrete else ("decreasing", "increasing")
+            shape = words[rises]
+            # A curve may be flat between the quartiles, and steep beyond them.
+            pairs = pairs * (profile.between(*span).evidence < clear)
+        elif len(pairs) == 2:
+            shape, pairs = "inverted U" if rises else "U-shaped", [(turns[0], turns[1]), pairs[1]]
+        else:
+            shape = "wavy"
+        is_clear = any(stretch.evidence >= clear for stretch in stretches)
+        return shape if is_clear else UNCLEAR, list(dict.fromkeys([span, *pairs]))
+
+    def _interval(self, difference: Difference) -> tuple[float, float, float]:
+        """The estimate and its limits on the scale of eta, with NaN for what is open."""
+        if math.isnan(difference.error):
+            return math.nan, math.nan, math.nan
+        reach = self.fit.critical_value * difference.error
+        return difference.point, difference.point - reach, difference.point + reach
+
+    def _finite_end(self, marks: Landmarks, difference: Difference) -> float:
+        """A likelihood-ratio limit holds only for independent, unweighted rows."""
+        if self.fit.likelihood.has_design or not marks.is_discrete or self._profiled >= MOST_PROFILED:
+            return math.nan
+        self._profiled += 1
+        return self.fit.profile_limit(difference.weights)
+
+    def _rows(self, j: int, view: View, reference: int, borderline: bool) -> Iterator[EffectSize]:
+        marks, profile = self.marks[j], self._profile(j, view)
+        shape, pairs = self._shape(j, profile, reference)
+        for place, base in pairs:
+            difference, note = profile.between(place, base), ""
+            point, lower, upper = self._interval(difference)
+            if math.isnan(point):
+                note = SEPARATED if difference.evidence else UNDETERMINED
+                end = self._finite_end(marks, difference) if difference.evidence else math.nan
+                lower, upper = (end, upper) if difference.point > 0 else (lower, end)
+            words = marks.contrast(place, base, profile.heights)
+            estimate, lower, upper = self.scale([point, lower, upper])
+            yield EffectSize(
+                feature=self.table.variables[j].name,
+                contrast=", ".join(filter(None, [words, view.label])),
+                estimate=estimate,
+                lower=lower,
+                upper=upper,
+                shape=shape,
+                borderline=borderline and not note,
+                value=marks.shown[place],
+                reference=marks.shown[base],
+                given=view.given,
+                outcome_class=view.outcome_class,
+                standard_error=self.scale.factor * difference.error,
+                note=note,
+            )
+
+    def _at_partners(self, partners: Sequence[int], view: View) -> list[View]:
+        """`view` at typical values of the other members of a product: of two, only at their extremes."""
+        choices = [self.marks[other].typical for other in partners]
+        if len(partners) > 1:
+            choices = [[places[0], places[-1]] for places in choices]
+        views = []
+        for places in product(*choices):
+            at = [(other, self.marks[other], place) for other, place in zip(partners, places, strict=True)]
+            words = (
+                f"{self.table.variables[other].name} = {marks.labels[place]}" for other, marks, place in at
+            )
+            others = {other: float(marks.values[place]) for other, marks, place in at}
+            views.append(replace(view, given=f"at {' and '.join(words)}", others=others))
+        return views
+
+    def effect_sizes(self, j: int, borderline: bool) -> list[EffectSize]:
+        """The average effect of a variable first, and then its effect wherever the model lets that differ."""
+        partners = [[other for other in members if other != j] for members in self.products if j in members]
+        reference, sizes = self._reference(j, self._profile(j, self.averages[0])), []
+        for average in self.averages:
+            views = [view for others in partners for view in self._at_partners(others, average)]
+            views += self.windows * (j in self.timed)
+            overall = list(self._rows(j, average, reference, borderline))
+            particular = [row for view in views for row in self._rows(j, view, reference, borderline)]
+            # An average over effects that differ in shape has no shape of its own.
+            shape, notes = overall[0].shape, []
+            if partners:
+                names = dict.fromkeys(
+                    str(self.table.variables[k].name) for others in partners for k in others
+                )
+                notes.append(f"An average: the effect depends on {', '.join(names)}.")
+                if shape == UNCLEAR or {row.shape for row in particular} - {shape, UNCLEAR}:
+                    shape = "interaction"
+            if j in self.timed:
+                shape, notes = "time-varying", [*notes, "An average: the effect changes with time."]
+            sizes += [replace(row, shape=shape, note=row.note or " ".join(notes)) for row in overall]
+            sizes += particular
+        return sizes
+
+    def curve(self, j: int, views: Sequence[View] = ()) -> FittedCurve:
+        marks = self.marks[j]
+        views = views or (self.windows if j in self.timed else self.averages)
+        places = range(len(marks.values)) if marks.is_discrete else marks.curve
+        reference, bands = self._reference(j, self._profile(j, self.averages[0])), []
+        for view in views:
+            intervals = map(self._interval, self._profile(j, view).against(places, reference))
+            bands.append(Band(view.label, *map(self.scale, zip(*intervals, strict=True))))
+        name = self.table.variables[j].name
+        if marks.is_discrete:
+            return FittedCurve(name, marks.labels, marks.labels[reference], bands, marks.counts)
+        return FittedCurve(
+            name, marks.values[list(places)].tolist(), marks.shown[reference], bands, marks.counts
+        )
+
+    def interactions(self, is_feature: Sequence[bool]) -> list[Interaction]:
+        """The strongest first. Each is drawn along a number if it has one, and for its strongest class."""
+        found = []
+        for members, parameters in self.products.items():
+            places = [self.fit.place[parameter] for parameter in parameters]
+            terms = self.fit.matrix[:, places] @ (
+                self.fit.coefficients[places, None] * self.fit.pattern[places]
+            )
+            spreads = [float((terms @ view.outputs).std()) for view in self.averages]
+            is_open = self.fit.unidentified(np.eye(len(self.fit.parameters))[places]).any()
+            along = min(members, key=lambda j: (self.marks[j].is_discrete, not is_feature[j]))
+            views = self._at_partners([j for j in members if j != along], self.averages[np.argmax(spreads)])
+            found.append(
+                Interaction(
+                    features=[self.table.variables[j].name for j in members],
+                    strength=math.nan if is_open else self.scale.factor * max(spreads),
+                    p_value=math.nan if is_open else self.fit.p_value(parameters),
+                    curve=self.curve(along, views),
+                )
+            )
+        return sorted(found, key=lambda each: -np.nan_to_num(each.strength, nan=math.inf))

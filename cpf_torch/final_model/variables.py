@@ -1,0 +1,212 @@
+"""The basis functions of each column, and the matrix of a model's terms.
+
+A category has an indicator for each level but the first. A number has a nested sequence of functions: itself,
+in its own units; its logarithm, if it is skewed; and then a natural cubic spline, one inner knot at a time.
+The sequence is orthonormal on the rows of the fit, so a line is its first function and a curve its first few.
+
+Where a value is missing, each function takes its least-squares prediction from the other columns. This keeps
+a linear model's slopes consistent, where a random draw or a constant would shrink or confound them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from cpf_torch.estimates import EVERY_OUTPUT, Name, Variable
+
+# As quantiles: the outer knots, then the inner ones. For a normal column these are about evenly spaced.
+KNOTS = (0.01, 0.99, 0.5, 0.16, 0.84, 0.31, 0.69, 0.055, 0.945)
+INNER_KNOTS = (1, 3, 5, 7)  # the sizes of spline on offer, which keep the knots symmetric
+SKEWED = 2.0  # how much longer one tail is than the other, from the median to the 5th or 95th percentile
+ALIASED = 1e-6  # the share of a function's length that the earlier ones must leave
+MOST_HELPERS = 10
+CLEAR_CORRELATION = 2.0  # standard errors, for a helper
+CACHED_CELLS = 2**23  # 64 MB of basis functions
+
+Factor = tuple[int, int]  # a variable, and one of its functions
+
+
+class Parameter(NamedTuple):
+    """What one coefficient multiplies."""
+
+    factors: tuple[Factor, ...]  # none for a constant
+    output: int = EVERY_OUTPUT
+
+    @property
+    def variables(self) -> tuple[int, ...]:
+        return tuple(variable for variable, _ in self.factors)
+
+
+def _on_scale(x: np.ndarray, log_scale: Sequence[float]) -> np.ndarray:
+    """The inverse hyperbolic sine is a logarithm away from its origin, and stays finite at it."""
+    return np.arcsinh((x - log_scale[0]) / log_scale[1]) if log_scale else x
+
+
+def _raw_functions(variable: Variable, x: np.ndarray) -> np.ndarray:
+    if variable.levels:
+        return (x[:, None] == np.arange(1, len(variable.levels))).astype(float)
+    if not variable.knots:
+        return x[:, None]
+    x = x.clip(*variable.limits)  # a curve is not extrapolated
+    t = _on_scale(x, variable.log_scale)
+    low, high, *inner = variable.knots
+    position, knots = (t - low) / (high - low), (np.array([low, *inner]) - low) / (high - low)
+    past_knot, past_end = (position[:, None] - knots).clip(min=0), (position[:, None] - 1).clip(min=0)
+    cubics = (past_knot * past_knot * past_knot - past_end * past_end * past_end) / (1 - knots)
+    return np.column_stack([x, *[t] * bool(variable.log_scale), cubics[:, 1:] - cubics[:, :1]])
+
+
+def functions(variable: Variable, x: np.ndarray) -> np.ndarray:
+    """(len(x), functions) at values in the column's own units, or at the codes of levels."""
+    centred = _raw_functions(variable, x)[:, : len(variable.means)] - variable.means
+    return centred @ np.array(variable.rotation)
+
+
+def line_width(variable: Variable) -> int:
+    """How many functions a variable has in the model before any curve."""
+    return len(variable.levels) - 1 if variable.levels else 1
+
+
+def curve_widths(variable: Variable) -> list[int]:
+    """How many functions each of its possible curves has."""
+    if variable.levels:
+        return []
+    before_spline = 1 + bool(variable.log_scale)
+    widths = {min(before_spline + knots, len(variable.means)) for knots in (0, *INNER_KNOTS)}
+    return sorted(widths - {1})
+
+
+def _log_scale(x: np.ndarray) -> list[float]:
+    """For a skewed column, an origin at the end of its short tail, and a unit below nearly all its values."""
+    low, median, high = np.quantile(x, [0.05, 0.5, 0.95])
+    if high - median > SKEWED * (median - low):
+        origin = 0.0 if 0 <= x.min() < median / 2 else x.min()
+    elif median - low > SKEWED * (high - median):
+        origin = x.max()
+    else:
+        return []
+    distances = np.abs(x[x != origin] - origin)
+    return [float(origin), float(np.quantile(distances, 0.02) / 2)]
+
+
+def _number(name: Name, x: np.ndarray) -> Variable:
+    distinct = np.unique(x)
+    variable = Variable(name, [], [], [], [float(distinct[0]), float(distinct[-1])])
+    if len(distinct) == 2:
+        variable = replace(variable, two_values=distinct.tolist())
+    else:
+        log_scale = _log_scale(x)
+        knots = np.quantile(_on_scale(x, log_scale), KNOTS)
+        if len(np.unique(knots)) < len(knots):  # many rows share a value
+            knots = np.quantile(_on_scale(distinct, log_scale), KNOTS)
+        variable = replace(variable, log_scale=log_scale, knots=knots.tolist())
+    raw = _raw_functions(variable, x)[:, : len(distinct) - 1]
+    means = raw.mean(0)
+    triangle = np.linalg.qr(raw - means, mode="r") / np.sqrt(len(x))
+    triangle *= np.where(triangle.diagonal() < 0, -1, 1)[:, None]
+    is_new = triangle.diagonal() > ALIASED * np.linalg.norm(triangle, axis=0)
+    width = int(is_new.cumprod().sum())
+    rotation = solve_triangular(triangle[:width, :width], np.eye(width))
+    return replace(variable, means=means[:width].tolist(), rotation=rotation.tolist())
+
+
+def _category(name: Name, levels: Sequence[str], codes: np.ndarray) -> Variable:
+    shares = np.bincount(codes.astype(int), minlength=len(levels)) / len(codes)
+    return Variable(name, list(levels), shares[1:].tolist(), np.eye(len(levels) - 1).tolist())
+
+
+def truncated(variable: Variable, width: int) -> Variable:
+    """The variable with only its first `width` functions."""
+    shorter = replace(
+        variable,
+        means=variable.means[:width],
+        rotation=[row[:width] for row in variable.rotation[:width]],
+        fill=[row[:width] for row in variable.fill],
+    )
+    return shorter if width > 1 else replace(shorter, knots=[], log_scale=[])
+
+
+class Table:
+    """Rows of values (N, variables), with NaN in the gaps, as the basis functions of `variables`."""
+
+    def __init__(self, variables: list[Variable], values: np.ndarray) -> None:
+        self.variables, self.values = variables, values
+        self._cache: dict[int, np.ndarray] = {}
+        # The first functions of every variable, at their means in the gaps.
+        self.lines = [self._observed(j, line_width(variable)) for j, variable in enumerate(variables)]
+
+    @classmethod
+    def learn(cls, names: Sequence[Name], levels: Sequence[Sequence[str]], values: np.ndarray) -> "Table":
+        """The table of a fit, with each variable's functions chosen from its own values alone."""
+        variables = []
+        for name, labels, column in zip(names, levels, values.T, strict=True):
+            known = column[~np.isnan(column)]
+            variables.append(_category(name, labels, known) if labels else _number(name, known))
+        table = cls(variables, values)
+        table._learn_to_fill()
+        return table
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def _observed(self, j: int, width: int) -> np.ndarray:
+        basis = functions(truncated(self.variables[j], width), self.values[:, j])
+        basis[np.isnan(self.values[:, j])] = 0
+        return basis
+
+    def _learn_to_fill(self) -> None:
+        if not self.variables:
+            return
+        factors = [(j, k) for j, line in enumerate(self.lines) for k in range(line.shape[1])]
+        owner, lines = np.array([j for j, _ in factors]), np.hstack(self.lines)
+        products = lines.T @ lines
+        lengths = np.sqrt(products.diagonal()).clip(min=ALIASED)
+        evidence = np.abs(products) / np.outer(lengths, lengths) * np.sqrt(len(self))
+        for j, variable in enumerate(self.variables):
+            strength = np.where(owner == j, 0, evidence[owner == j].max(0))
+            known = ~np.isnan(self.values[:, j])
+            # Ten known values for each helper, so that the regression does not fit noise.
+            best = np.argsort(-strength)[: min(MOST_HELPERS, int(known.sum()) // 10)]
+            best = best[strength[best] > CLEAR_CORRELATION]
+            if len(best):
+                predictors = np.column_stack([np.ones(len(self)), lines[:, best]])[known]
+                moments = predictors.T @ functions(variable, self.values[known, j])
+                fill = np.linalg.lstsq(predictors.T @ predictors, moments, rcond=ALIASED)[0]
+                helpers = [list(factors[place]) for place in best]
+                self.variables[j] = replace(variable, helpers=helpers, fill=fill.tolist())
+
+    def basis(self, j: int) -> np.ndarray:
+        """(N, functions) of one variable, with its gaps filled."""
+        if j in self._cache:
+            return self._cache[j]
+        variable, gaps = self.variables[j], np.isnan(self.values[:, j])
+        basis = self._observed(j, len(variable.means))
+        if variable.fill and gaps.any():
+            helpers = [self.lines[other][gaps, k] for other, k in variable.helpers]
+            basis[gaps] = np.column_stack([np.ones(gaps.sum()), *helpers]) @ np.array(variable.fill)
+        if self._cache and (len(self._cache) + 1) * basis.size > CACHED_CELLS:
+            self._cache.popitem()  # the latest goes, since variables are visited in turn
+        self._cache[j] = basis
+        return basis
+
+    def matrix(self, parameters: Sequence[Parameter]) -> np.ndarray:
+        """(N, parameters): the product of each one's factors."""
+        uses: dict[int, list[tuple[int, int]]] = {}
+        for place, parameter in enumerate(parameters):
+            for j, k in parameter.factors:
+                uses.setdefault(j, []).append((place, k))
+        matrix = np.ones((len(self), len(parameters)), order="F")
+        for j, places in uses.items():
+            basis = self.basis(j)
+            for place, k in places:
+                matrix[:, place] *= basis[:, k]
+        return matrix
+
+
+def output_pattern(parameters: Sequence[Parameter], outputs: int) -> np.ndarray:
+    """(parameters, outputs): 1 where a coefficient applies to an output."""
+    own = np.array([parameter.output for parameter in parameters], dtype=int)[:, None]
+    return ((own == np.arange(outputs)) | (own == EVERY_OUTPUT)).astype(float)

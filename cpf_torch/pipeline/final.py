@@ -1,0 +1,47 @@
+"""The last step of an analysis: a final model on what was found."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cpf_torch.devices import cpu_by_default
+from cpf_torch.errors import TrainingError
+from cpf_torch.final_model.building import Input, fit_final_model
+from cpf_torch.knockoffs.sampler import ADJUST
+from cpf_torch.outcomes.survival import TimeToEvent
+from cpf_torch.pipeline.problem import Problem
+from cpf_torch.result import Result
+
+
+@cpu_by_default()
+def with_final_model(problem: Problem, result: Result) -> Result:
+    """`result` with effect sizes and a way to predict. If that fails, it gets a notice and loses nothing."""
+    covariates, outcome = problem.covariates, problem.outcome.to("cpu")
+    found, groups = {*result.selected, *result.significant}, covariates.groups.tolist()
+    used = [j for j, column in enumerate(covariates.columns) if column.name in found or groups[j] == ADJUST]
+    columns = [(covariates.columns[j], groups[j]) for j in used]
+    inputs = [
+        Input(column.name, column.levels, None if group == ADJUST else group) for column, group in columns
+    ]
+    values = np.asfortranarray(covariates.X[:, used].cpu().numpy())
+    if covariates.missing is not None:
+        values[covariates.missing[:, used].cpu().numpy()] = math.nan
+    times = outcome.times(result.settings.get("times")).tolist() if isinstance(outcome, TimeToEvent) else []
+    try:
+        with np.errstate(all="ignore"):  # an estimate that is not finite is reported as such
+            model = fit_final_model(
+                inputs,
+                values,
+                outcome,
+                searched=len(result.groups),
+                time_varying=result.outcome.get("time_varying") or (),
+                times=times,
+            )
+    except Exception as error:  # whatever went wrong, the selection stands
+        cause = error if isinstance(error, TrainingError) else f"{type(error).__name__}: {error}"
+        notice = (
+            f"There are no effect sizes or predictions, since the final model could not be fitted: {cause}."
+        )
+        return replace(result, notices=[*result.notices, notice])
+    return replace(result, final_model=model)

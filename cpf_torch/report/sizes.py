@@ -1,0 +1,125 @@
+"""The final model's sizes for the features that a result now lists, as tables and in words."""
+
+import math
+from collections import defaultdict
+
+import pandas as pd
+
+from cpf_torch.estimates import EffectSize, Name
+from cpf_torch.findings import Findings
+from cpf_torch.report.text import in_words, number
+
+COLUMNS = (
+    *("feature", "contrast", "measure", "estimate", "lower", "upper", "shape", "borderline"),
+    *("value", "reference", "given", "outcome_class", "standard_error", "note"),
+)
+NUMBERS = ("estimate", "lower", "upper", "standard_error")
+BORDERLINE_NOTE = (
+    "The evidence is borderline, so the size is probably overstated: a feature like this is found more "
+    "often when chance has enlarged it (the winner's curse)."
+)
+# What goes up when an effect is "increasing", by the model's family.
+RESPONSES = {
+    "linear": "the outcome",
+    "logistic": "the odds",
+    "multinomial logistic": "the odds of a class",
+    "Cox": "the hazard",
+    "Fine-Gray": "the cumulative incidence",
+}
+
+
+def found(findings: Findings) -> list[Name]:
+    """The features that are selected or significant, in column order."""
+    names = {*findings.selected, *findings.significant}
+    return [feature.name for feature in findings.features if feature.name in names]
+
+
+def by_feature(findings: Findings) -> dict[Name, list[EffectSize]]:
+    """The sizes of each feature that is found and that the final model holds."""
+    sizes, wanted = defaultdict(list), set(found(findings))
+    for size in findings.final_model.sizes if findings.final_model else []:
+        if size.feature in wanted:
+            sizes[size.feature].append(size)
+    return dict(sizes)
+
+
+def why_no_model(findings: Findings) -> str:
+    """A clause that says why a result holds no final model."""
+    if "method" not in findings.settings:  # as in every result of format version 1
+        return "this result was saved by a release that fitted no final model; run the analysis again"
+    return "no final model was fitted in this run"
+
+
+def _why_unavailable(findings: Findings) -> str:
+    if not findings.final_model:
+        return why_no_model(findings)
+    return "the final model was fitted before the result was filtered again; repeat the run at this target"
+
+
+def availability(findings: Findings) -> list[str]:
+    """Sentences on what the final model lacks, or holds beyond what is now listed."""
+    names, held = found(findings), findings.final_model.features if findings.final_model else []
+    sentences = []
+    if lacking := [name for name in names if name not in held]:
+        sentences.append(
+            f"Effect sizes are not available for {in_words(lacking)}: {_why_unavailable(findings)}."
+        )
+    if dropped := [name for name in held if name not in names]:
+        sentences.append(f"The final model still holds {in_words(dropped)}, which the first run listed.")
+    return sentences
+
+
+def shape_word(sizes: list[EffectSize]) -> str:
+    """One feature's direction or shape."""
+    words = {size.shape for size in sizes if not size.given}
+    return "by class" if len(words) > 1 else words.pop()
+
+
+def limits(size: EffectSize, is_ratio: bool) -> tuple[float, float]:
+    """The interval, with an open end at the measure's own bound."""
+    lowest = 0.0 if is_ratio else -math.inf
+    return lowest if math.isnan(size.lower) else size.lower, math.inf if math.isnan(
+        size.upper
+    ) else size.upper
+
+
+def interval_text(size: EffectSize) -> str:
+    """The estimate and its interval, as a paper prints them."""
+    if math.isnan(size.lower) and math.isnan(size.upper):
+        return "no estimate"
+    if math.isnan(size.estimate):
+        return f"above {number(size.lower)}" if math.isnan(size.upper) else f"below {number(size.upper)}"
+    # The same decimals for all three: enough for two digits of the interval's width, and two at least.
+    width = size.upper - size.lower
+    decimals = max(1 - math.floor(math.log10(width)), 0) if 1e-6 < width < 1e6 else None
+    values = (size.estimate, size.lower, size.upper)
+    if decimals is None or 0 < size.lower < width / 20:  # a ratio whose interval spans orders of magnitude
+        texts = [number(value) if math.isfinite(value) else "infinity" for value in values]
+    else:
+        texts = [f"{value:z,.{max(decimals, 2 * (abs(size.estimate) < 10))}f}" for value in values]
+    return "{} ({} to {})".format(*texts)
+
+
+def effect_table(findings: Findings) -> pd.DataFrame:
+    """See `Result.effect_sizes`."""
+    model, sizes, rows = findings.final_model, by_feature(findings), []
+    for name in found(findings):
+        if model is None or name not in sizes:
+            blank = dict.fromkeys(COLUMNS, "") | dict.fromkeys(NUMBERS, math.nan)
+            note = f"Not available: {_why_unavailable(findings)}."
+            rows.append(blank | {"feature": name, "borderline": False, "note": note})
+            continue
+        for size in sizes[name]:
+            lower, upper = limits(size, model.is_ratio)
+            note = " ".join(filter(None, [size.note, BORDERLINE_NOTE * size.borderline]))
+            rows.append(vars(size) | {"measure": model.measure, "lower": lower, "upper": upper, "note": note})
+    types = dict.fromkeys(NUMBERS, float) | {"borderline": bool, "value": object, "reference": object}
+    return pd.DataFrame(rows, columns=list(COLUMNS)).astype(types)
+
+
+def interaction_table(findings: Findings) -> pd.DataFrame:
+    """See `Result.interactions`."""
+    interactions = findings.final_model.interactions if findings.final_model else []
+    rows = [(tuple(each.features), each.strength, each.p_value) for each in interactions]
+    table = pd.DataFrame(rows, columns=["features", "strength", "p_value"])
+    return table.astype({"strength": float, "p_value": float})
