@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpf_torch.cells import Cells, as_array, label_key, listed, parse_numbers, tidy
-from cpf_torch.data.names import distinct_names, nearest
+from cpf_torch.cells import Cells, as_array, label_key, listed, read_numbers, tidy
+from cpf_torch.data.frames import as_frame
+from cpf_torch.data.names import nearest
 from cpf_torch.errors import InputError
 from cpf_torch.estimates import Name, Variable
 from cpf_torch.outcomes.design import design_column, rows_phrase
@@ -60,7 +61,7 @@ def _numbers(column: pd.Series, variable: Variable, title: str) -> np.ndarray:
         variable.two_values == [0, 1] and column.dtype.kind not in "biuf"
     ):  # as a gap leaves a column of booleans
         column = column.astype(object).map(lambda cell: TRUTH_VALUES.get(label_key(cell), cell))
-    values = parse_numbers(column, title)
+    values, _ = read_numbers(column, title)
     if np.isinf(values).any():
         raise InputError(
             f"{title} is infinite in {rows_phrase(np.isinf(values))}. Correct it, or leave it empty."
@@ -79,23 +80,15 @@ class NewTable:
     """Columns are found by name, in any order. Those that the model does not use are not read."""
 
     def __init__(self, X: Any, width: int) -> None:
-        X = X.to_pandas() if hasattr(X, "to_pandas") else X
-        self.is_named, self.width = isinstance(X, pd.DataFrame | pd.Series | dict), width
         if isinstance(X, dict):
             X = pd.DataFrame(X if any(map(pd.api.types.is_list_like, X.values())) else [X])
         elif isinstance(X, pd.Series):  # one row
             X = X.to_frame().T.infer_objects()
-        elif not self.is_named:
-            array = as_array(X, "X")
-            if array.ndim != 2:
-                raise InputError(
-                    f"X must be a table of rows and columns, but it is a {type(X).__name__} of shape {array.shape}."
-                )
-            X = pd.DataFrame(array)
-        if not len(X):
+        self.frame, self.names, _ = as_frame(X)
+        self.index, self.width = self.frame.index, width
+        self.is_named = isinstance(X, pd.DataFrame) or any(isinstance(name, str) for name in self.names)
+        if not len(self.frame):
             raise InputError("The new table has no rows.")
-        self.frame, self.index = X, X.index
-        self.names = distinct_names([_name(name) for name in X.columns])[0]
         self._places = {name: place for place, name in enumerate(self.names)}
         self._by_text: dict[str, list[int]] = defaultdict(list)
         for name, place in self._places.items():
@@ -142,7 +135,7 @@ class NewTable:
         if given is not None and not isinstance(given, str | Integral):
             column, title = design_column(given, "strata", len(self.frame), self.index)
         else:
-            name = name if given is None else _name(given)
+            name = name if given is None else given
             column, title = None if name is None else self._find(name), f"Column {name!r}"
         if column is None:
             lack = "" if name is None else f", and the new table has no column {name!r}"
@@ -154,10 +147,3 @@ class NewTable:
                 f"{title} is missing in {rows_phrase(np.isnan(codes))}. Each row needs a stratum."
             )
         return codes.astype(int)
-
-
-def _name(label: Any) -> Name:
-    """A column's label as `select` names it."""
-    if isinstance(label, Integral):
-        return int(label)
-    return " ".join(map(str, label)).strip() if isinstance(label, tuple) else str(label)
