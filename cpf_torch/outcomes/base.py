@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from cpf_torch.devices import cpu_by_default, group_sums
 from cpf_torch.errors import InputError
-from cpf_torch.outcomes.design import design_column, read_labels, read_weights, scaled_weights
+from cpf_torch.outcomes.design import design_column, read_clusters, read_weights, scaled_weights
 
 Times = Sequence[float] | Tensor | str | None
 
@@ -92,15 +92,22 @@ class Outcome(ABC):
         >>> Continuous([1.0, 2.0, 4.0]).with_design(cluster=["a", "a", "b"], weights=[5, 5, 5]).design_parts
         ('cluster',)
         """
-        other, every, device = self._copy(), np.ones(len(self), dtype=bool), self.targets[0].device
+        clusters, row_weights, every = self.clusters, self.weights, np.ones(len(self), dtype=bool)
         if cluster is not None:
-            codes, labels = read_labels(*design_column(cluster, "cluster", len(self), None), every)
-            other.clusters = torch.from_numpy(codes).to(device) if len(labels) < len(self) else None
+            codes = read_clusters(*design_column(cluster, "cluster", len(self), None), every)
+            clusters = torch.from_numpy(codes) if codes.max() + 1 < len(self) else None
         if weights is not None:
             scaled = scaled_weights(read_weights(*design_column(weights, "weights", len(self), None), every))
-            if scaled is not None and not self.takes_weights:
-                raise InputError(f"The outcome type {type(self).__name__} cannot take weights.")
-            other.weights = None if scaled is None else torch.from_numpy(scaled).to(device)
+            row_weights = None if scaled is None else torch.from_numpy(scaled)
+        return self.with_rows_design(clusters, row_weights)
+
+    def with_rows_design(self, clusters: Tensor | None, weights: Tensor | None) -> Self:
+        """A copy with just these `clusters` and `weights`, which are already coded and scaled."""
+        if weights is not None and not self.takes_weights:
+            raise InputError(f"The outcome type {type(self).__name__} cannot take weights.")
+        other, device = self._copy(), self.targets[0].device
+        other.clusters = None if clusters is None else clusters.to(device)
+        other.weights = None if weights is None else weights.to(device)
         return other
 
     def tempered(self, factor: float) -> Self:
@@ -145,6 +152,10 @@ class Outcome(ABC):
         if other.clusters is not None:
             other.clusters = other.clusters.unique(return_inverse=True)[1]
         return other
+
+    def restricted(self, rows: Tensor) -> Self:
+        """The outcome as if the input had held these rows alone. Raises InputError if they leave nothing to fit."""
+        return self.subset(rows)
 
     def to(self, device: torch.device | str) -> Self:
         """The outcome on another device."""

@@ -1,6 +1,6 @@
 """A binary or multiclass outcome."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -45,6 +45,14 @@ class Categorical(Outcome):
 
     def _counts(self) -> Tensor:
         return self.targets[0].bincount(minlength=len(self.classes))
+
+    def restricted(self, rows: Tensor) -> Self:
+        other = self.subset(rows)
+        if not (counts := other._counts()).all():
+            raise InputError(
+                f"No row of the class {self.classes[int(counts.argmin())]!r} of {self.name} is left."
+            )
+        return other
 
     def strata(self) -> Tensor:
         return self.targets[0]

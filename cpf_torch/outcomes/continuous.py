@@ -2,15 +2,15 @@
 
 import copy
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cpf_torch.cells import as_series, parse_numbers
+from cpf_torch.cells import as_series, read_numbers
 from cpf_torch.devices import cpu_by_default
-from cpf_torch.errors import InputError
+from cpf_torch.errors import InputError, Remarks
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.heads import Rescale
 from cpf_torch.outcomes.losses import squared_error
@@ -41,11 +41,20 @@ class Continuous(Outcome):
     @cpu_by_default()
     def __init__(self, y: Any) -> None:
         column, self.name = as_series(y, "y")
-        (values,) = self._keep_observed(y, {self.name: parse_numbers(column, self.name)})
+        numbers, notices = read_numbers(column, self.name)
+        self.remarks = Remarks(notices)
+        self._standardise(*self._keep_observed(y, {self.name: numbers}))
+
+    def _standardise(self, values: Tensor) -> None:
         if values.min() == values.max():
             raise InputError(f"The outcome {self.name} is constant: every value is {values[0]:g}.")
         self.targets = (values,)
         self.mean, self.scale = float(values.mean()), float(values.std())
+
+    def restricted(self, rows: Tensor) -> Self:
+        other = self.subset(rows)
+        other._standardise(other.targets[0])
+        return other
 
     def logged(self) -> "Continuous | None":
         """The logarithm of an outcome that is never negative and far more symmetric so; otherwise None."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpf_torch.cells import as_series, parse_labels, parse_numbers
+from cpf_torch.cells import Cells, as_series, parse_labels, parse_numbers
 from cpf_torch.errors import InputError
 
 
@@ -44,10 +44,25 @@ def labels_disagree(first: pd.Index, second: pd.Index) -> bool:
 def read_labels(column: pd.Series, name: str, used: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Codes from 0 for the rows in the mask `used`, and the label of each code. None may be missing."""
     codes, labels = parse_labels(column)
-    if (missing := used & (codes < 0)).any():
-        raise InputError(f"{name} is missing in {rows_phrase(missing)}. Fill it in, or leave those rows out.")
+    _refuse_missing(used & (codes < 0), name)
     present, codes = np.unique(codes[used], return_inverse=True)
     return codes, [labels[code] for code in present]
+
+
+def read_clusters(column: pd.Series, name: str, used: np.ndarray) -> np.ndarray:
+    """Codes from 0, in order of first appearance, for the rows in the mask `used`. None may be missing.
+
+    Identifiers are never read as numbers, which would merge long ones, and 1.1 with 1.10.
+    """
+    cells = Cells(column)
+    codes = cells.by_row(pd.factorize(np.array(cells.keys, dtype=object))[0], -1)
+    _refuse_missing(used & (codes < 0), name)
+    return pd.factorize(codes[used])[0]
+
+
+def _refuse_missing(missing: np.ndarray, name: str) -> None:
+    if missing.any():
+        raise InputError(f"{name} is missing in {rows_phrase(missing)}. Fill it in, or leave those rows out.")
 
 
 def read_weights(column: pd.Series, name: str, used: np.ndarray) -> np.ndarray:

@@ -17,11 +17,11 @@ from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.design import design_column, read_labels, rows_phrase
 from cpf_torch.outcomes.events import cause_codes, event_indicator
+from cpf_torch.outcomes.follow_up import follow_up_remarks, read_durations
 from cpf_torch.outcomes.heads import HazardCurve
 from cpf_torch.outcomes.losses import cox_loss
 from cpf_torch.outcomes.metrics import concordant_pairs
 from cpf_torch.outcomes.risk_sets import RiskSets
-from cpf_torch.spelling import phrase
 
 MOST_WINDOWS = 6  # enough to place a change within a sixth of the events
 LEAST_WINDOW_EVENTS = 30  # fewer say little about any effect
@@ -66,15 +66,21 @@ class TimeToEvent(Outcome):
     _design: ClassVar[dict[str, str]] = Outcome._design | {"entry": "entry", "strata": "stratum"}
 
     def _store(
-        self, time: Any, event: Any, event_name: str, codes: np.ndarray, entry: Any = None, strata: Any = None
+        self, time: Any, event: Any, codes: np.ndarray, entry: Any, strata: Any, censored: Any
     ) -> None:
         column, self.name = as_series(time, "time")
-        values = parse_numbers(column, self.name)
-        if (values < 0).any():
-            way_out = phrase("leave those rows out", "leave those rows out with --where")
-            raise InputError(
-                f"{self.name} is negative in {rows_phrase(values < 0)}: {values[values < 0][0]:g}. "
-                f"Correct it, or {way_out}."
+        event_column, event_name = as_series(event, "event")
+        values = read_durations(column, self.name, calendar=entry is not None)
+        if len(values) == len(codes):  # `_keep_observed` refuses other lengths
+            has_causes = self.kind == "competing_risks"
+            self.remarks = follow_up_remarks(
+                column,
+                event_column,
+                values,
+                codes,
+                censored=censored,
+                competing=has_causes,
+                calendar=entry is not None,
             )
         columns = {self.name: values, event_name: codes}
         index = time.index if isinstance(time, pd.Series | pd.DataFrame) else None
@@ -149,6 +155,12 @@ class TimeToEvent(Outcome):
     def windows(self, cuts: Sequence[float]) -> list[Self]:
         """`during` for each window between `cuts`. Their losses and derivatives add up to this outcome's."""
         return [self.during(*ends) for ends in pairwise([-math.inf, *cuts, math.inf])]
+
+    def restricted(self, rows: Tensor) -> Self:
+        other = self.subset(rows)
+        if not other.of_interest.any():
+            raise InputError("No row with an event is left.")
+        return other
 
     def strata(self) -> Tensor:
         return self.event
@@ -232,7 +244,7 @@ class Survival(TimeToEvent):
         self, time: Any, event: Any, entry: Any = None, strata: Any = None, *, censored: Any = None
     ) -> None:
         column, name = as_series(event, "event")
-        self._store(time, event, name, event_indicator(column, name, censored), entry, strata)
+        self._store(time, event, event_indicator(column, name, censored), entry, strata, censored)
 
     def batch_loss(self, eta: Tensor, *targets: Tensor) -> Tensor:
         return cox_loss(eta, targets[0], targets[1])
@@ -268,7 +280,7 @@ class CompetingRisks(TimeToEvent):
     ) -> None:
         column, name = as_series(event, "event")
         codes, self.cause_code = cause_codes(column, name, cause, censored)
-        self._store(time, event, name, codes, entry, strata)
+        self._store(time, event, codes, entry, strata, censored)
         self.cause, self.n_causes = cause, int(self.event.max())
 
     @property

@@ -1,5 +1,6 @@
 """The knockoffs of one analysis: where they come from, and what their diagnostics say."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,14 @@ from cpf_torch.cells import as_array, label_key, listed, parse_labels, parse_num
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs import Diagnostics, Sampler, diagnose
 from cpf_torch.knockoffs.auto import make_sampler
+from cpf_torch.knockoffs.conditioned import Fit, FittedGiven
 from cpf_torch.knockoffs.missing import blank
-from cpf_torch.knockoffs.sampler import ADJUST, FittedSampler
-from cpf_torch.pipeline.problem import Covariates
+from cpf_torch.knockoffs.sampler import ADJUST, FittedSampler, check_supported
+from cpf_torch.knockoffs.two_level import FittedTwoLevel
+from cpf_torch.pipeline.covariates import Covariates
 from cpf_torch.pipeline.settings import Settings
+from cpf_torch.pipeline.study_design import MOST_STRATA_COLUMNS, StudyDesign
+from cpf_torch.spelling import option
 
 UNFINDABLE = 0.95  # correlation with the knockoff
 
@@ -65,14 +70,58 @@ def fit_sampler(covariates: Covariates, rows: np.ndarray, settings: Settings) ->
     if isinstance(choice, str):
         choice = make_sampler(choice, progress=settings.progress)
     if isinstance(choice, Sampler):
-        return choice.fit(covariates.X, covariates.levels, covariates.groups)
+        return _fit_by_design(choice, covariates, settings)
     if settings.draws > 1:
         raise InputError("draws above 1 need a sampler: one matrix of knockoffs is a single draw.")
     if settings.top_variance is not None:
         raise InputError(
             "top_variance cannot be used with a matrix of knockoffs. Cut X before you make them."
         )
-    return GivenKnockoffs(choice, covariates, rows)
+    return GivenKnockoffs(choice, covariates, covariates.rows)
+
+
+def _fit_by_design(sampler: Sampler, covariates: Covariates, settings: Settings) -> FittedSampler:
+    """Fit so that the knockoffs keep the clusters' dependence, and are drawn given the rest of the design."""
+    X, design = covariates.X, covariates.design
+    fit: Fit = sampler.fit
+    two_level = partial(FittedTwoLevel, sampler, generator=settings.generator("latent variables"))
+    # Matched sets are too many for a column each, and keeping each set's means conditions on it as well.
+    by_means = design.n_strata > MOST_STRATA_COLUMNS and _strata_hold_clusters(design)
+    if design.strata is not None and by_means:
+        _check_fits_parts(sampler, "clusters", "so many strata")
+        fit = partial(two_level, clusters=design.strata, keep_means=True)
+    elif design.clusters is not None:
+        way_out = f" (or give {option('cluster', False)}, if the rows are independent)" * bool(
+            design.found_by
+        )
+        _check_fits_parts(sampler, "clusters", f"clusters of rows{way_out}")
+        fit = partial(two_level, clusters=design.clusters, starts=design.entry if design.start_stop else None)
+    given, given_levels, names = design.given(X, strata=not by_means)
+    if not names:
+        return fit(X, covariates.levels, covariates.groups)
+    _check_fits_parts(sampler, "adjustment", " and ".join(names))
+    if max(given_levels) > 2:
+        check_supported(sampler, "categories", "three or more strata")
+    fitted = FittedGiven(fit, X, covariates.levels, covariates.groups, given, given_levels)
+    fitted.description += f", all given the {' and '.join(names)}"
+    return fitted
+
+
+def _strata_hold_clusters(design: StudyDesign) -> bool:
+    """Whether there are no clusters but the strata themselves."""
+    if design.clusters is None or design.strata is None:
+        return True
+    pairs = design.clusters * design.n_strata + design.strata
+    return len(pairs.unique()) == design.n_strata == int(design.clusters.max()) + 1
+
+
+def _check_fits_parts(sampler: Sampler, need: str, wording: str) -> None:
+    check_supported(sampler, need, wording)
+    if getattr(sampler, "covariance", None) is not None:
+        raise InputError(
+            f"{type(sampler).__name__} with a given covariance describes independent rows of X alone, so it "
+            f"cannot take {wording}. The default, {option('knockoffs', 'auto')}, can."
+        )
 
 
 def draw_pair(
@@ -80,15 +129,17 @@ def draw_pair(
 ) -> tuple[Tensor, Tensor, Diagnostics | None]:
     """X and its knockoffs, with missing values treated alike in both; and the first draw's diagnostics."""
     X, levels, groups = covariates.X, covariates.levels, covariates.groups
+    clusters = covariates.design.clusters
     X_tilde = sampler.draw(settings.generator("knockoffs", draw))
     if X_tilde.shape != X.shape or not X_tilde.sum().isfinite():
         raise InputError("knockoffs: the sampler must draw finite values in the shape of X.")
     diagnostics = None
     if draw == 0 and not settings.selection_only:
         swapped_together = getattr(sampler, "groups", groups)
-        diagnostics = diagnose(X, X_tilde, levels, swapped_together, settings.generator("diagnostics"))
+        generator = settings.generator("diagnostics")
+        diagnostics = diagnose(X, X_tilde, levels, swapped_together, generator, clusters=clusters)
     if covariates.missing is not None:
-        X, X_tilde = blank(X, X_tilde, covariates.missing, levels, groups)
+        X, X_tilde = blank(X, X_tilde, covariates.missing, levels, groups, clusters)
     return X, X_tilde, diagnostics
 
 
@@ -99,7 +150,7 @@ def knockoff_notices(sampler: FittedSampler, covariates: Covariates) -> list[str
         notices.append(
             f"These columns form one-hot blocks: {listed(names)}. Each block's knockoffs were drawn together. "
             "A selected column says that its block matters; which level carries the effect is not guaranteed. "
-            "--groups auto tests each block as one feature."
+            f"{option('groups', 'auto')} tests each block as one feature."
         )
     return notices
 
@@ -112,7 +163,7 @@ def knockoff_warnings(
         advice = (
             "Measure it on these covariates with cpf calibrate before you rely on the selection."
             if sampler == "sequential"
-            else 'Try --knockoffs sequential (knockoffs="sequential").'
+            else f"Try {option('knockoffs', 'sequential')}."
         )
         warnings.append(
             f"The knockoffs can be told from the real features (AUC {diagnostics.classifier_auc:.2f}, "
@@ -123,7 +174,7 @@ def knockoff_warnings(
     ):
         advice = "Drop redundant columns, or test larger groups."
         if settings.groups is None:
-            advice = 'Test correlated features together with --groups auto (groups="auto").'
+            advice = f"Test correlated features together with {option('groups', 'auto')}."
         warnings.append(
             f"Nearly equal to their knockoffs, and so hard or impossible to find even if they matter: "
             f"{listed(hidden)}. Other columns all but determine them. {advice}"

@@ -1,0 +1,157 @@
+"""The user's X as a checked tensor, with each column's type and group, and the design of its rows."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from cpf_torch.cells import listed
+from cpf_torch.data.features import Column, Features, prepare_features
+from cpf_torch.data.frames import as_frame
+from cpf_torch.data.matrices import as_table
+from cpf_torch.data.names import find_column
+from cpf_torch.errors import InputError
+from cpf_torch.findings import Name
+from cpf_torch.knockoffs.clusters import cluster_features
+from cpf_torch.knockoffs.missing import complete
+from cpf_torch.knockoffs.sampler import ADJUST, Sampler
+from cpf_torch.outcomes import Outcome
+from cpf_torch.pipeline.design_input import DesignInput
+from cpf_torch.pipeline.grouping import named_groups
+from cpf_torch.pipeline.settings import Settings
+from cpf_torch.pipeline.study_design import StudyDesign
+from cpf_torch.spelling import option
+
+LEAST_ROWS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """What knockoffs are made from. The outcome decides only which rows are kept, and gives its design."""
+
+    features: Features  # its notices and warnings include those of the design
+    columns: list[Column]  # the usable ones, as in X
+    X: Tensor  # (N, p) float64, with random draws where values are missing
+    missing: Tensor | None  # (N, p)
+    levels: list[int]  # 0 for a numeric column
+    groups: Tensor  # (p,) from 0, in order of first appearance; ADJUST for a column that is not tested
+    design: StudyDesign
+    rows: np.ndarray  # which of the input's rows these are
+
+    def names(self, which: Tensor) -> list[Name]:
+        return [column.name for column, keep in zip(self.columns, which.tolist(), strict=True) if keep]
+
+    @cached_property
+    def conditioning(self) -> Tensor:
+        """(N, c): what a test of a feature must be given beside X. See `StudyDesign.conditioning`."""
+        return self.design.conditioning(self.X)
+
+
+def as_dense(X: Any, y: Any, settings: Settings) -> tuple[Any, Any]:
+    """`as_table`, which keeps the columns that the settings name."""
+    named = [settings.adjust, settings.cluster, settings.weights]
+    return as_table(X, y, named=named, top_variance=settings.top_variance)
+
+
+def prepare_covariates(
+    X: Any, rows: np.ndarray | None, settings: Settings, outcome: Outcome | None = None
+) -> Covariates:
+    """The rows of X in the mask `rows`, less those of weight zero. `outcome` is that of the mask's rows."""
+    X = as_dense(X, None, settings)[0]
+    frame, names, notices = as_frame(X)
+    frame = frame.copy(deep=False)
+    frame.columns, frame.attrs = pd.Index(names, dtype=object), {}
+    if rows is not None and len(rows) != len(frame):
+        raise InputError(f"The lengths differ: X has {len(frame)} rows and the outcome has {len(rows)}.")
+    observed = np.ones(len(frame), dtype=bool) if rows is None else np.asarray(rows, dtype=bool)
+    given: Any = settings.adjust
+    adjust = [] if given is None else list(given) if pd.api.types.is_list_like(given) else [given]
+    adjusted = {find_column(name, names, option("adjust")) for name in adjust}
+
+    design_input = DesignInput(frame, observed, settings, outcome)
+    features = _features(frame, design_input.rows, design_input.set_aside(adjusted), adjusted, settings)
+    if len(features.values) < LEAST_ROWS:
+        raise InputError(
+            f"X has {len(features.values)} rows with an outcome, and at least {LEAST_ROWS} are needed."
+        )
+    device = settings.torch_device(features.values.shape)
+    analysed = None if outcome is None else on_rows(outcome, observed, design_input.rows)
+    design = design_input.resolve(features, analysed, device)
+    features = replace(
+        features,
+        notices=notices + features.notices + design_input.remarks.notices,
+        warnings=features.warnings + design_input.remarks.warnings,
+    )
+
+    columns = [column for column in features.columns if column.usable]
+    values = torch.from_numpy(features.values).to(device)
+    levels, missing = [len(column.levels) for column in columns], None
+    if gaps := [column.name for column in columns if column.missing]:
+        if not hasattr(X, "columns"):
+            raise InputError(
+                f"X has NaN in column {listed(gaps)}, counting from 0. If these are missing values, pass X "
+                "as a DataFrame, and they will be handled by the documented rule."
+            )
+        missing = values.isnan()
+        values = complete(values, levels, settings.generator("missing"), design.clusters)
+    groups = _groups(features, values, levels, adjusted, settings)
+    return Covariates(features, columns, values, missing, levels, groups, design, design_input.rows)
+
+
+def on_rows(outcome: Outcome, observed: np.ndarray, rows: np.ndarray) -> Outcome:
+    """The outcome of the mask `observed`, cut to the mask `rows`."""
+    if rows.sum() == len(outcome):
+        return outcome
+    try:
+        return outcome.restricted(torch.from_numpy(np.flatnonzero(rows[observed])))
+    except InputError as error:
+        raise InputError(f"Rows of weight zero are dropped. {error}") from None
+
+
+def _features(
+    frame: pd.DataFrame, rows: np.ndarray, aside: list[Name], adjusted: set[Name], settings: Settings
+) -> Features:
+    """The typed columns. Those `aside` keep their places among them, with the kind "design"."""
+    types = settings.types
+    if aside and isinstance(types, dict):
+        types = {name: kind for name, kind in types.items() if name not in aside}
+    features = prepare_features(
+        frame.drop(columns=aside) if aside else frame,
+        rows=rows,
+        types=types,
+        protect=adjusted,
+        top_variance=settings.top_variance,
+        limited=isinstance(settings.knockoffs, str | Sampler),
+    )
+    described = {column.name: column for column in features.columns}
+    described |= {name: Column(name, "design") for name in aside}
+    return replace(features, columns=[described[name] for name in frame.columns if name in described])
+
+
+def _groups(
+    features: Features, values: Tensor, levels: list[int], adjusted: set[Name], settings: Settings
+) -> Tensor:
+    """The group of each usable column."""
+    if dates := [
+        column.name for column in features.columns if column.name in adjusted and column.kind == "date"
+    ]:
+        raise InputError(f"{option('adjust')}: {dates[0]!r} holds dates. Give it as a number, such as days.")
+    usable = [column.name for column in features.columns if column.usable]
+    is_adjusted = [name in adjusted for name in usable]
+    if all(is_adjusted):
+        raise InputError(f"Every usable column is in {option('adjust')}, so none is left to test.")
+    if isinstance(settings.groups, str) and settings.groups == "auto":
+        labels = cluster_features(values, levels, torch.tensor(is_adjusted, device=values.device)).tolist()
+    else:
+        named = named_groups(settings.groups, [column.name for column in features.columns])
+        if both := [name for name in named if name in adjusted]:
+            raise InputError(f"{listed(both)} cannot be in both groups and adjust.")
+        labels = [named.get(name, -2 - place) for place, name in enumerate(usable)]
+    numbers: dict[Any, int] = {}
+    pairs = zip(labels, is_adjusted, strict=True)
+    groups = [ADJUST if fixed else numbers.setdefault(label, len(numbers)) for label, fixed in pairs]
+    return torch.tensor(groups, device=values.device)

@@ -1,0 +1,87 @@
+"""Signs that a table's rows are not independent: an identifier with repeats, or copies of whole rows."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from cpf_torch.findings import Name
+from cpf_torch.knockoffs.two_level import LEAST_ROWS
+
+LEAST_COPIES, LEAST_COPIED_SHARE = 3, 0.01  # fewer copies of rows barely move the FDR
+BEYOND_CHANCE = 10  # times the pairs of equal rows that independent columns would give
+FOLDS = 5  # of the columns, each left out in turn
+MOST_NEAR_MISSES = 0.1  # for each pair of equal rows
+GLANCE = 8  # columns. They settle most tables
+
+
+def repeated_identifier(identifiers: Mapping[Name, np.ndarray]) -> tuple[Name, np.ndarray] | None:
+    """The identifier to cluster on, and its codes. A row that lacks a value is a cluster of its own.
+
+    Families hold patients, so the one with the fewest values is taken, unless it has too few to learn from.
+    """
+    found = {}
+    for name, codes in identifiers.items():
+        own = np.where(codes < 0, -1 - np.arange(len(codes)), codes)
+        clusters, labels = pd.factorize(own)
+        if 1 < len(labels) < len(codes):
+            found[name] = clusters
+    counts = {name: int(clusters.max()) + 1 for name, clusters in found.items()}
+    if not counts:
+        return None
+    ample = [name for name in counts if counts[name] >= LEAST_ROWS]
+    name = min(ample, key=counts.__getitem__) if ample else max(counts, key=counts.__getitem__)
+    return name, found[name]
+
+
+def copied_rows(values: np.ndarray, outcome: np.ndarray | None = None) -> np.ndarray | None:
+    """A cluster for each row, if more rows of `values` (N, p) are equal than chance explains.
+
+    Discrete rows are often equal by chance, but then many more pairs are nearly equal. Copies have no such
+    near misses. Where the features alone leave doubt, the `outcome` (N, parts) must repeat too.
+    """
+    least = max(LEAST_COPIES, LEAST_COPIED_SHARE * len(values))
+    if len(values) - len(np.unique(_fingerprints(values[:, :GLANCE]))) < least:
+        return None
+    is_filled = np.isnan(values).mean(1) <= 0.5  # rows that are mostly gaps are alike for that reason alone
+    for table in [values] if outcome is None else [values, np.hstack([values, outcome])]:
+        filled = table if is_filled.all() else table[is_filled]
+        folds = np.array_split(np.arange(table.shape[1]), min(FOLDS, table.shape[1]))
+        parts = [_fingerprints(filled[:, fold[0] : fold[-1] + 1], fold[0]) for fold in folds]
+        whole = np.sum(parts, axis=0)
+        codes, patterns = pd.factorize(whole)
+        if len(filled) - len(patterns) < least or len(patterns) < LEAST_ROWS:
+            continue
+        equal_pairs = _equal_pairs(whole)
+        near_misses = np.median([_equal_pairs(whole - part) - equal_pairs for part in parts])
+        if near_misses <= MOST_NEAR_MISSES * equal_pairs and equal_pairs > BEYOND_CHANCE * _chance_pairs(
+            filled
+        ):
+            clusters = -1 - np.arange(len(values))
+            clusters[is_filled] = codes
+            return pd.factorize(clusters)[0]
+    return None
+
+
+def _fingerprints(values: np.ndarray, first_column: int = 0) -> np.ndarray:
+    """A 64-bit hash of each row. It is a sum over the columns, so that some can be taken back out."""
+    total = np.zeros(len(values), dtype=np.uint64)
+    for place, column in enumerate(values.T, first_column):
+        cells = pd.util.hash_array(np.nan_to_num(column, nan=np.inf) + 0.0)  # adding 0 turns -0 into 0
+        total += pd.util.hash_array(cells + np.uint64(place))
+    return total
+
+
+def _equal_pairs(values: np.ndarray) -> float:
+    counts = np.unique(values, return_counts=True)[1]
+    return float(counts @ (counts - 1.0)) / 2
+
+
+def _chance_pairs(values: np.ndarray) -> float:
+    """The expected pairs of equal rows, if the columns were independent."""
+    pairs = expected = len(values) * (len(values) - 1) / 2
+    for column in values.T:
+        expected *= _equal_pairs(column) / pairs
+        if expected < 1e-3:
+            break
+    return expected
