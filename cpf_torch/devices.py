@@ -1,11 +1,13 @@
 """Where tensors are made, and operations that need care on CUDA."""
 
 import math
+import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,17 +49,24 @@ def callers_default() -> Iterator[None]:
 
 @contextmanager
 def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
-    """Seed the global generators of the CPU and of `device`, and put them back afterwards.
+    """Seed the global generators of Python, NumPy, the CPU and `device`, and put them back afterwards.
 
-    This is for a user's module, which cannot be handed a generator.
+    This is for a user's own code, which cannot be handed a generator.
     """
     accelerators = [] if device is None or device.type == "cpu" else [device]
     with torch.random.fork_rng(accelerators, device_type=accelerators[0].type if accelerators else "cuda"):
+        python_state, numpy_state = random.getstate(), np.random.get_state()
+        random.seed(seed)
+        np.random.seed(seed % 2**32)
         torch.default_generator.manual_seed(seed)
         for accelerator in accelerators:
             state = torch.Generator(accelerator).manual_seed(seed).get_state()
             torch.get_device_module(accelerator).set_rng_state(state, accelerator)
-        yield
+        try:
+            yield
+        finally:
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)
 
 
 def device_for(n_rows: int, n_columns: int) -> torch.device:

@@ -17,7 +17,7 @@ PASSED_ON = (
     *("seed", "fdr", "offset", "method", "alpha", "draws", "groups", "times"),
     *("baseline", "check_fit", "test_fraction", "device"),
 )
-LISTS = ("censored", "id", "drop", "where", "missing", "categorical", "continuous")
+LISTS = ("censored", "id", "drop", "where", "missing", "categorical", "continuous", "outcomes_missing")
 
 
 class Experiment:
@@ -44,11 +44,13 @@ class Experiment:
     def _read(self, data: dict[str, Any]) -> Dataset:
         if data["path"] is None:
             raise InputError(f"There is no data.path. {data['source'] or 'Give data.path=FILE.'}")
-        data |= {name: [*map(str, _as_list(data[name]))] for name in LISTS}
+        data |= {name: [*map(str, _as_list(data[name]))] for name in LISTS if name in data}
         if data["outcomes"] and (beside := Path(data["path"]).parent / data["outcomes"]).exists():
             data["outcomes"] = data["outcomes"] if Path(data["outcomes"]).exists() else beside
         adjust = [*map(str, _as_list(self.config["adjust"]))]
-        options = TableOptions(**{field.name: data[field.name] for field in fields(TableOptions)})
+        options = TableOptions(
+            **{field.name: data[field.name] for field in fields(TableOptions) if field.name in data}
+        )
         table = load_dataset(data["path"], options, adjust)
         self.settings = replace(
             self.settings,
@@ -56,6 +58,7 @@ class Experiment:
             types=declared_types(data["categorical"], data["continuous"], table.X.columns),
             outcome_type=data["outcome_type"],
             top_variance=data["top_variance"],
+            **getattr(table, "design", {}),
         )
         return table
 

@@ -1,6 +1,6 @@
 """DeepHit: a network for the joint distribution of the cause and a discretised time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from cpf_torch.checks import real_number, whole_number
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.models.event_network import EventNetwork
+from cpf_torch.models.learners import refusal
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.losses import deephit_likelihood, deephit_ranking
 
 
 class DeepHit(EventNetwork):
     """DeepHit (Lee et al., 2018) on batches `(x, time, event)`. M is one cause's cumulative incidence.
+
+    It takes weights, unless it has a ranking loss, and refuses entry times and strata.
 
     Args:
         hidden: The widths of the hidden layers.
@@ -43,7 +47,7 @@ class DeepHit(EventNetwork):
         intervals = checked if isinstance(checked, int) else len(checked)
         super().__init__(n_inputs, hidden, causes * intervals, True, **options)
         self.n_causes = causes
-        self.hparams.update(
+        self._record_settings(
             n_causes=causes,
             cuts=checked,
             ranking_weight=real_number("ranking_weight", ranking_weight),
@@ -59,6 +63,7 @@ class DeepHit(EventNetwork):
         super().before_training(outcome)
         self.fitted["cause"] = torch.tensor(getattr(outcome, "cause_code", 1))
 
+    @cpu_by_default()
     def prepare(self, *targets: Any) -> None:
         super().prepare(*targets)
         time, cuts = self._checked(targets)[0], self.hparams["cuts"]
@@ -74,16 +79,23 @@ class DeepHit(EventNetwork):
         outlived = torch.searchsorted(cuts, time, right=True) - 1
         return torch.where(event > 0, torch.searchsorted(cuts, time), outlived), event
 
-    def criterion(self, output: Tensor, *encoded: Tensor) -> Tensor:
+    def criterion(self, output: Tensor, *encoded: Tensor, weights: Tensor | None = None) -> Tensor:
         (interval, event), logits = encoded, output.unflatten(-1, (self.n_causes, -1))
-        loss = deephit_likelihood(logits, interval, event)
+        loss = deephit_likelihood(logits, interval, event, weights)
         if weight := self.hparams["ranking_weight"]:
             loss = loss + weight * deephit_ranking(logits, interval, event, self.hparams["ranking_sigma"])
         return loss
 
+    def check_design(self, parts: Iterable[str]) -> None:
+        parts = list(parts)
+        super().check_design(parts)
+        if "weights" in parts and self.hparams["ranking_weight"]:
+            raise refusal("DeepHit's ranking loss", "weights")
+
     def eta(self, x: Any, outcome: Outcome) -> Tensor:
         return self.predict(x).mean(1, keepdim=True)  # a risk score is all that concordance needs
 
+    @cpu_by_default()
     def prediction_head(self, times: Times = None, cause: int | None = None) -> nn.Module:
         """`cause` defaults to the cause of interest of the outcome that `train` was given, or else to 1."""
         cause = int(self.fitted.get("cause", 1)) if cause is None else whole_number("cause", cause)

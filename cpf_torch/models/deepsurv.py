@@ -1,23 +1,32 @@
 """DeepSurv: Cox's model with a network as the log hazard ratio."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from cpf_torch.devices import callers_default, cpu_by_default
 from cpf_torch.errors import InputError
+from cpf_torch.models.batches import Batch, checked_design, loss_design
 from cpf_torch.models.event_network import EventNetwork
+from cpf_torch.models.read_ahead import can_read_ahead, training_rows
+from cpf_torch.modes import evaluating
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.heads import HazardCurve
 from cpf_torch.outcomes.losses import cox_loss
 from cpf_torch.outcomes.risk_sets import RiskSets
 
 BASELINE_CALL = "fit_baseline(x, time, event)"
+# The pooled log H0 at each observed time; and each row's time and stratum, with that stratum's log H0 then.
+BASELINE_NAMES = ("baseline_hazard", "row_times", "row_strata", "row_baselines")
 
 
 class DeepSurv(EventNetwork):
     """DeepSurv (Katzman et al., 2018) on batches `(x, time, event)`. M is the survival function S(t).
+
+    A batch may go on with entry times, strata (whole numbers from 0) and weights, as `Model` describes. M pools
+    the strata, since it is a function of x alone; `predict` also gives each stratum's own curve.
 
     Args:
         hidden: The widths of the hidden layers.
@@ -33,50 +42,118 @@ class DeepSurv(EventNetwork):
         if ties not in ("efron", "breslow"):
             raise InputError(f"ties must be 'efron' or 'breslow', not {ties!r}.")
         super().__init__(n_inputs, hidden, 1, False, **options)  # the baseline hazard absorbs any bias
-        self.hparams.update(ties=str(ties))
+        self._record_settings(ties=str(ties))
 
-    def criterion(self, output: Tensor, *encoded: Tensor) -> Tensor:
+    def criterion(
+        self,
+        output: Tensor,
+        *encoded: Tensor,
+        entry: Tensor | None = None,
+        strata: Tensor | None = None,
+        weights: Tensor | None = None,
+    ) -> Tensor:
         time, event = encoded
-        return cox_loss(output, time, event, self.hparams["ties"])
+        if entry is not None:
+            # Rounding to half precision may have put an entry at its own exit.
+            time = time.double()
+            entry = entry.double().minimum(time.nextafter(time - 1 - time.abs()))
+        strata = None if strata is None else strata.long()
+        return cox_loss(output, time, event, self.hparams["ties"], entry, strata, weights)
 
-    def fit_baseline(self, x: Any, time: Any, event: Any) -> None:
+    @cpu_by_default()
+    def fit_baseline(
+        self, x: Any, time: Any, event: Any, entry: Any = None, strata: Any = None, weights: Any = None
+    ) -> None:
         """Estimate the baseline hazard from these rows at the present weights. Training calls it for you."""
-        self._set_baseline(self.raw_outputs(x), time, event)
+        design = {"entry": entry, "strata": strata, "weights": weights}
+        self._set_baseline(self.raw_outputs(x), [time, event], design)
 
-    def _set_baseline(self, log_risk: Tensor, *targets: Any) -> None:
+    def _set_baseline(self, log_risk: Tensor, targets: Sequence[Any], design: Mapping[str, Any]) -> None:
         time, event = self._checked(targets)
         if len(log_risk) != len(time):
             raise InputError(f"The lengths differ: x has {len(log_risk)} rows and time has {len(time)}.")
         if not log_risk.isfinite().all():
             raise InputError("Some predicted risks are not finite. Check x for missing values.")
+        options: dict[str, Any] = checked_design(design, time) | {"efron": self.hparams["ties"] == "efron"}
+        log_risk, strata = log_risk.cpu().double(), options.pop("strata", None)
         self.prepare(time, event)
-        risk_sets = RiskSets(time, event, efron=self.hparams["ties"] == "efron")
-        # On the log scale, at each observed time.
-        self.fitted["baseline_hazard"] = risk_sets.log_baseline(log_risk.cpu(), self._times("all"))
+        pooled = RiskSets(time, event, **options)
+        self.fitted["baseline_hazard"] = pooled.log_baseline(log_risk, self._times("all"))
+        if strata is not None:
+            # One value a row, since a table of strata by times would grow as the square of the rows.
+            order = time.argsort(stable=True)
+            own = RiskSets(time, event, strata=strata, **options).log_baseline(log_risk, time, strata)
+            self.fitted.update(row_times=time[order], row_strata=strata[order], row_baselines=own[order])
 
+    @cpu_by_default()
     def prediction_head(self, times: Times = None, cause: int | None = None) -> nn.Module:
-        steps = nn.functional.pad(self._recall("baseline_hazard", BASELINE_CALL), (1, 0), value=-torch.inf)
-        passed = torch.searchsorted(self._times("all"), self._times(times), right=True)
+        steps = self._recall("baseline_hazard", BASELINE_CALL)
+        return self._curve(self._times("all"), steps, times)
+
+    def _curve(self, step_times: Tensor, log_baseline: Tensor, times: Times) -> HazardCurve:
+        steps = nn.functional.pad(log_baseline, (1, 0), value=-torch.inf)
+        passed = torch.searchsorted(step_times, self._times(times), right=True)
         return HazardCurve(steps[passed].to(next(self.parameters())))
 
+    @cpu_by_default()
+    def predict(self, x: Any, times: Times = None, cause: int | None = None, *, strata: Any = None) -> Tensor:
+        """S(t) for each row of x, of shape (rows, times). With `strata`, each row has its stratum's baseline.
+
+        Raises:
+            InputError: If there is no baseline yet, or none for one of `strata`.
+        """
+        if strata is None:
+            return super().predict(x, times, cause)
+        known = self._recall("row_strata", "fit_baseline(x, time, event, strata=strata)")
+        log_risk = self.raw_outputs(x)
+        strata = checked_design({"strata": strata}, torch.empty(len(log_risk)))["strata"]
+        survival = log_risk.new_empty(len(log_risk), len(self._times(times)))
+        for stratum in strata.unique().tolist():
+            if not (seen := known == stratum).any():
+                raise InputError(f"strata holds {stratum}, which no training row has.")
+            curve = self._curve(self.fitted["row_times"][seen], self.fitted["row_baselines"][seen], times)
+            rows = (strata == stratum).to(log_risk.device)
+            survival[rows] = curve(log_risk[rows])
+        return survival
+
     def after_training(self, X: Tensor, outcome: Outcome) -> None:
-        self.fit_baseline(X, *outcome.targets)
+        self.fit_baseline(X, *outcome.targets, **loss_design(outcome))
 
     def on_train_batch_end(self, *_: Any) -> None:
-        self.fitted.pop("baseline_hazard", None)  # it belonged to the weights before this step
+        self._forget_baseline()  # it belonged to the weights before this step
 
     def on_train_end(self) -> None:
-        self._refresh_baseline()
+        self._read_baseline({})
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Save the baseline of the saved weights, which under weight averaging are not the module's own."""
+        own = {name: value for name, value in self.state_dict().items() if not name.startswith("fitted.")}
+        saved = {name: checkpoint["state_dict"].get(name, value).to(value) for name, value in own.items()}
+        are_own = all(torch.equal(saved[name], own[name]) for name in own)
+        fitted = dict(self.fitted)
+        if self._trainer is not None:
+            is_fitting = self.trainer.state.fn == "fit" and not self.trainer.state.finished
+            if is_fitting or not are_own:
+                self._read_baseline({} if are_own else saved)
         super().on_save_checkpoint(checkpoint)
-        if self._trainer is not None and self.trainer.state.fn == "fit" and not self.trainer.state.finished:
-            self._refresh_baseline()
-            checkpoint["state_dict"].update({f"fitted.{name}": value for name, value in self.fitted.items()})
+        if not are_own:
+            self.fitted = fitted
 
-    def _refresh_baseline(self) -> None:
-        if not self._can_read_ahead():
-            self.fitted.pop("baseline_hazard", None)  # `prediction_head` then names the missing call
+    def _forget_baseline(self) -> None:
+        for name in BASELINE_NAMES:
+            self.fitted.pop(name, None)
+
+    @cpu_by_default()
+    def _read_baseline(self, weights: dict[str, Tensor]) -> None:
+        """Estimate the baseline from the Trainer's rows, with `weights` in place of the module's own."""
+        if not can_read_ahead(self.trainer):
+            self._forget_baseline()  # `prediction_head` then names the missing call
             return
-        batches = [(self.raw_outputs(x), *targets) for x, *targets in self._training_batches()]
-        self._set_baseline(*map(torch.cat, zip(*batches, strict=True)))
+
+        def with_log_risks(batch: Sequence[Any]) -> Batch:
+            parts = self.split(batch)
+            with torch.no_grad(), evaluating(self), callers_default():
+                x = parts.x.to(next(self.parameters()))
+                return parts._replace(x=torch.func.functional_call(self, weights, (x,)))
+
+        self._set_baseline(*training_rows(self, with_log_risks))

@@ -1,10 +1,12 @@
 """What DeepSurv and DeepHit share: checked times and events, and the times at which M is read."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.models.network import Network, check_codes
 from cpf_torch.outcomes.base import Outcome, Times
@@ -23,6 +25,15 @@ class EventNetwork(Network):
             raise InputError(f"{type(self).__name__} needs a time to an event, not a {outcome.kind} outcome.")
         self.prepare(*outcome.targets)
 
+    def on_fit_start(self) -> None:
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            warnings.warn(
+                f"precision={self.trainer.precision!r} rounds the times in each batch to two or three digits, which "
+                "makes false ties. Use mixed precision, or give the times as integers.",
+                stacklevel=2,
+            )
+
+    @cpu_by_default()
     def prepare(self, *targets: Any) -> None:
         time, event = self._checked(targets)
         default = evaluation_times(time)

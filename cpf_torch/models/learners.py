@@ -9,9 +9,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from cpf_torch.errors import TrainingError
+from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models.sparse.model import SparseModel
 from cpf_torch.outcomes import Outcome
+from cpf_torch.spelling import option
 
 NETWORK_NAMES = ("mlp", "deepsurv", "deephit")
 
@@ -56,6 +57,9 @@ class Learner(ABC):
     def fit_each(self, tasks: Sequence[Task], progress: bool) -> Iterator[tuple[int, Fit | TrainingError]]:
         """The position and the fit of each task, in the order in which they finish."""
 
+    def check_design(self, outcome: Outcome) -> None:  # noqa: B027
+        """Raise an InputError, before any work is done, if the model cannot honour the outcome's design."""
+
     def stack_size(self, task: Task, memory: int) -> int:
         """How many such tasks are worth fitting at once, within `memory` bytes."""
         return 1
@@ -65,6 +69,15 @@ class Learner(ABC):
         if isinstance(fit, TrainingError):
             raise fit
         return fit
+
+
+def refusal(model: str, part: str) -> InputError:
+    """The error of a model that cannot honour `part` of a study's design."""
+    wording = {"entry": "entry times", "cluster": "clusters"}.get(part, part)
+    return InputError(
+        f"{model} cannot take {wording} ({option(part)}), and ignoring them would bias the result. "
+        f"The default, {option('model', 'sparse')}, can."
+    )
 
 
 class SparseLearner(Learner):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from cpf_torch.checks import whole_number
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.models.network import Network, check_codes
 from cpf_torch.outcomes.base import Outcome, Times
@@ -42,7 +43,7 @@ class MLP(Network):
             raise InputError("final_relu is for a continuous outcome. Leave out either it or n_classes.")
         super().__init__(n_inputs, hidden, classes if classes and classes > 2 else 1, True, **options)
         self.n_classes = classes
-        self.hparams.update(n_classes=classes, standardize=bool(standardize), final_relu=bool(final_relu))
+        self._record_settings(n_classes=classes, standardize=bool(standardize), final_relu=bool(final_relu))
         if final_relu:
             self.layers.append(nn.ReLU())
 
@@ -66,6 +67,7 @@ class MLP(Network):
             )
         self.prepare(*outcome.targets)
 
+    @cpu_by_default()
     def prepare(self, *targets: Any) -> None:
         (y,) = self._checked(targets)
         if y.min() == y.max():
@@ -89,8 +91,9 @@ class MLP(Network):
         centre, scale = self._centre_and_scale()
         return ((targets[0] - centre) / scale,)
 
-    def criterion(self, output: Tensor, *encoded: Tensor) -> Tensor:
-        return (cross_entropy if self.n_classes else squared_error)(output, *encoded)
+    def criterion(self, output: Tensor, *encoded: Tensor, weights: Tensor | None = None) -> Tensor:
+        (y,) = encoded
+        return (cross_entropy if self.n_classes else squared_error)(output, y, weights)
 
     def eta(self, x: Any, outcome: Outcome) -> Tensor:
         return self.raw_outputs(x) if self.n_classes else outcome.eta_from(self.predict(x))

@@ -7,8 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from cpf_torch.checks import real_number, whole_number
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
-from cpf_torch.models.base import Model
+from cpf_torch.models.base import Model, takes_keyword
+from cpf_torch.models.batches import Batch, checked_design
+from cpf_torch.models.read_ahead import can_read_ahead, training_rows
 from cpf_torch.models.tables import as_tensor
 
 ACTIVATIONS = {"relu": nn.ReLU, "leaky_relu": nn.LeakyReLU, "elu": nn.ELU, "silu": nn.SiLU, "tanh": nn.Tanh}
@@ -27,8 +30,6 @@ class Network(Model):
         init: Starting weights as in "torch", in Keras ("glorot") or in pycox ("he").
         seed: Fixes the starting weights. Without it they come from torch's global generator.
     """
-
-    target_names: tuple[str, ...]  # what follows x in a batch
 
     def __init__(
         self,
@@ -56,11 +57,9 @@ class Network(Model):
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
         if isinstance(hidden, int | str):
             raise InputError(f"hidden must be a list of widths, such as [64, 32], not {hidden!r}.")
-        self.save_hyperparameters(ignore=["n_outputs", "output_bias"])
-        # Plain values only, so that a checkpoint loads without unpickling NumPy or Hydra objects.
-        self.hparams.clear()
-        self.hparams.update(
-            n_inputs=whole_number("n_inputs", n_inputs),
+        self.n_inputs = whole_number("n_inputs", n_inputs)
+        self._record_settings(
+            n_inputs=self.n_inputs,
             hidden=[whole_number("Each width in hidden", width) for width in hidden],
             activation=str(activation),
             negative_slope=real_number("negative_slope", negative_slope),
@@ -74,8 +73,9 @@ class Network(Model):
             init=str(init),
             seed=None if seed is None else whole_number("seed", seed, 0),
         )
-        self.layers = self._build_layers(n_outputs, output_bias)
+        self.layers = self._build_layers(n_outputs, output_bias).to(torch.get_default_device())
 
+    @cpu_by_default()  # so that a seed gives the same weights on every device
     def _build_layers(self, n_outputs: int, output_bias: bool) -> nn.Sequential:
         settings, layers = self.hparams, nn.Sequential()
         generator = None if settings["seed"] is None else torch.Generator().manual_seed(settings["seed"])
@@ -93,8 +93,8 @@ class Network(Model):
         return layers.append(_linear(inputs, n_outputs, output_bias, last_init, generator))
 
     def forward(self, x: Tensor) -> Tensor:
-        if x.shape[-1] != self.hparams["n_inputs"]:
-            raise InputError(f"x has {x.shape[-1]} columns, but n_inputs is {self.hparams['n_inputs']}.")
+        if x.shape[-1] != self.n_inputs:
+            raise InputError(f"x has {x.shape[-1]} columns, but n_inputs is {self.n_inputs}.")
         return self.layers(x)
 
     def prepare(self, *targets: Any) -> None:
@@ -109,8 +109,11 @@ class Network(Model):
         """The loss of encoded targets. It uses nothing fitted, so one call serves a whole stack."""
         raise NotImplementedError
 
-    def loss(self, output: Tensor, *targets: Tensor) -> Tensor:
-        return self.criterion(output, *self.encode(*targets))
+    def loss(self, output: Tensor, *targets: Tensor, **design: Tensor) -> Tensor:
+        return self.criterion(output, *self.encode(*targets), **design)
+
+    def _takes(self, part: str) -> bool:
+        return super()._takes(part) and takes_keyword(self.criterion, part)
 
     def l1_weights(self) -> dict[str, float]:
         """The L1 weight of each penalised parameter, by its name in `layers`."""
@@ -125,13 +128,19 @@ class Network(Model):
     def penalty(self) -> Tensor | float:
         return sum(l1 * self.layers.get_parameter(name).abs().sum() for name, l1 in self.l1_weights().items())
 
+    @cpu_by_default()
     def on_train_start(self) -> None:
         if self.fitted:  # a resumed or fine-tuned network keeps the scale that its weights were fitted on
             return
-        if not self._can_read_ahead():
+        if not can_read_ahead(self.trainer):
             call = f"prepare({', '.join(self.target_names)})"
             raise InputError(f"The training data have no length, so call {call} before Trainer.fit.")
-        self.prepare(*map(torch.cat, zip(*(batch[1:] for batch in self._training_batches()), strict=True)))
+        _, targets, design = training_rows(self, self._without_x)
+        weights = checked_design(design, targets[0].double()).get("weights")
+        self.prepare(*(targets if weights is None else [target[weights > 0] for target in targets]))
+
+    def _without_x(self, batch: Sequence[Any]) -> Batch:
+        return self.split(batch)._replace(x=torch.empty(0))
 
     def _checked(self, targets: Sequence[Any]) -> list[Tensor]:
         """The targets as finite float64 vectors of one length, on the CPU."""

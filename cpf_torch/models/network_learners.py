@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -27,14 +28,25 @@ class NetworkLearner(Learner):
     """Trains what `build(n_inputs, outcome, seed)` returns, with early stopping. Equal networks are stacked."""
 
     def __init__(
-        self, name: str, description: str, build: Callable[[int, Outcome, int], Model], schedule: Schedule
+        self,
+        name: str,
+        description: str,
+        build: Callable[[int, Outcome, int], Model],
+        schedule: Schedule,
+        example: Callable[[Outcome], Any] = lambda outcome: None,
     ) -> None:
+        """`example` gives a model like those to come, where one can be had before the table's width is known."""
         self.name, self.description, self.build, self.schedule = name, description, build, schedule
+        self.example = example
+
+    def check_design(self, outcome: Outcome) -> None:
+        if outcome.design_parts and isinstance(model := self.example(outcome), Model):
+            model.check_design(outcome.design_parts)
 
     def fit_each(self, tasks: Sequence[Task], progress: bool) -> Iterator[tuple[int, Fit | TrainingError]]:
         models = {place: self._model(task) for place, task in enumerate(tasks)}
         warm = {place: task.pretraining for place, task in enumerate(tasks) if task.pretraining is not None}
-        starts = [Task(tasks[place].Z, outcome, tasks[place].seed) for place, outcome in warm.items()]
+        starts = [replace(tasks[place], outcome=outcome, pretraining=None) for place, outcome in warm.items()]
         for position, start in self.fit_each(starts, progress) if starts else ():
             place = list(warm)[position]
             if isinstance(start, TrainingError):
@@ -86,7 +98,7 @@ def named_network(name: str, options: Mapping[str, Any], schedule: Schedule) -> 
 
     widths = ", ".join(map(str, options.get("hidden", (64, 32, 16))))
     description = f"a neural network ({NETWORKS[name].__name__}, hidden layers of {widths} units)"
-    return NetworkLearner(name, description, build, schedule)
+    return NetworkLearner(name, description, build, schedule, lambda outcome: build(1, outcome, 0))
 
 
 def own_network(
@@ -109,7 +121,7 @@ def own_network(
         return module if isinstance(module, Model) else Wrapped(module, outcome, **optimiser)
 
     name = getattr(source, "__name__", type(source).__name__)
-    return NetworkLearner(name, f"a neural network ({name})", build, schedule)
+    return NetworkLearner(name, f"a neural network ({name})", build, schedule, lambda outcome: source)
 
 
 def _try_on(module: nn.Module, n_inputs: int) -> None:

@@ -9,13 +9,16 @@ import torch
 from torch import Tensor
 
 from cpf_torch.checks import real_number, whole_number
+from cpf_torch.devices import callers_default
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models.base import BATCH_NORMS, Model
+from cpf_torch.models.batches import loss_design
 from cpf_torch.models.tables import checked_table
 from cpf_torch.outcomes.base import Outcome
 from cpf_torch.outcomes.survival import TimeToEvent
 
 BLOW_UP = 100  # a best loss this many times that of the starting weights is divergence, even if finite
+SMALL_STRATUM = 20  # rows. Smaller strata are held out whole: a fifth of one would leave little to compare
 
 
 @dataclass(frozen=True)
@@ -59,10 +62,15 @@ class Replicate:
         self.generator = torch.Generator().manual_seed(whole_number("seed", seed, 0))
         self.training_rows, self.validation_rows = self._split()
         self.batch_sizes = self._batch_sizes()
-        self.training_targets = outcome.subset(self.training_rows).targets
-        self.validation_targets = outcome.subset(self.validation_rows).to(like.device).targets
+        training, validation = (
+            outcome.subset(self.training_rows),
+            outcome.subset(self.validation_rows).to(like.device),
+        )
+        self.training_targets, self.training_design = training.targets, loss_design(training)
+        self.validation_targets, self.validation_design = validation.targets, loss_design(validation)
         self.validation_x = self.X[self.validation_rows].to(like)
         model.before_training(outcome)
+        model.check_design(outcome.design_parts)
         model.eval()
         self.history: list[float] = []
         self.best_epoch, self.best_loss = 0, math.inf
@@ -70,14 +78,21 @@ class Replicate:
         self.result: TrainingRecord | TrainingError | None = None
 
     def _split(self) -> tuple[Tensor, Tensor]:
-        """Training and validation rows, with the classes or events in proportion."""
+        """Training and validation rows, with clusters whole and the classes or events in proportion."""
         outcome, rows = self.outcome, len(self.outcome)
-        count = round(rows * self.schedule.validation_fraction)
+        strata = loss_design(outcome).get("strata")
+        if (
+            strata is not None
+            and outcome.clusters is None
+            and strata.bincount()[strata].median() < SMALL_STRATUM
+        ):
+            outcome = outcome.with_design(cluster=strata.cpu().numpy())
+        held_out = outcome.hold_out(self.schedule.validation_fraction, self.generator)
+        count = int(held_out.sum())
         if min(count, rows - count) < 2:
             raise InputError(
                 f"validation_fraction sets aside {count} of {rows} rows. Each part needs at least two."
             )
-        held_out = outcome.hold_out(self.schedule.validation_fraction, self.generator)
         if isinstance(outcome, TimeToEvent):
             events = held_out[outcome.of_interest.cpu()]
             if events.all() or not events.any():
@@ -99,7 +114,15 @@ class Replicate:
 
     def shuffle(self) -> Tensor:
         """The next epoch's order of the training rows."""
-        return torch.randperm(len(self.training_rows), generator=self.generator)
+        order = torch.randperm(len(self.training_rows), generator=self.generator)
+        if "strata" not in self.training_design:
+            return order
+        # Only rows of one stratum are compared, so they come in runs of half a batch, and the runs are shuffled.
+        strata, by_stratum = self.training_design["strata"].cpu()[order].sort(stable=True)
+        place = torch.arange(len(order)) - torch.searchsorted(strata, strata)
+        run = (place % max(2, self.schedule.batch_size // 2) == 0).cumsum(0) - 1
+        turn = torch.randperm(int(run[-1]) + 1, generator=self.generator)
+        return order[by_stratum][turn[run].argsort(stable=True)]
 
     def draw_seed(self) -> int:
         """A seed for another stream of this run, such as its dropout."""
@@ -108,7 +131,9 @@ class Replicate:
     def validation_loss(self) -> float:
         """The loss of all validation rows as one batch; NaN if any weight is not finite."""
         with torch.no_grad():
-            loss = self.model.loss(self.model.raw_outputs(self.validation_x), *self.validation_targets)
+            output = self.model.raw_outputs(self.validation_x)
+            with callers_default():
+                loss = self.model.loss(output, *self.validation_targets, **self.validation_design)
             return float(loss + 0 * torch.stack([weights.sum() for weights in self.model.parameters()]).sum())
 
     def begin(self) -> None:

@@ -41,7 +41,7 @@ def stack_key(model: Model) -> Hashable | None:
 
 
 class Stack:
-    """Trains the networks of `replicates`, which share a `stack_key` and a number of rows.
+    """Trains the networks of `replicates`, which share a `stack_key`, a kind of design and a number of rows.
 
     All parameters lie in one flat buffer, so a step is one pass through the layers and one fused Adam call.
     """
@@ -57,6 +57,10 @@ class Stack:
             part.copy_(r.X[r.training_rows])
         encoded = [net.encode(*r.training_targets) for net, r in zip(networks, replicates, strict=True)]
         self.targets = [torch.cat(target).to(device) for target in zip(*encoded, strict=True)]
+        self.design = {
+            part: torch.cat([r.training_design[part] for r in replicates]).to(device)
+            for part in replicates[0].training_design
+        }
         self.first_row = torch.arange(len(replicates)) * rows
         # A meta tensor has no generator of its own.
         source = device if device.type != "meta" else "cpu"
@@ -115,19 +119,20 @@ class Stack:
         order, sizes = order.to(self.x.device), self.replicates[0].batch_sizes
         dropout = DropoutMasks(self.dropout_rate, self.dropout_widths, max(sizes), self.generators)
         targets = [target[order].split(sizes, 1) for target in self.targets]
-        for rows, *batch in zip(order.split(sizes, 1), *targets, strict=True):
+        design = {part: values[order].split(sizes, 1) for part, values in self.design.items()}
+        for step, (rows, *batch) in enumerate(zip(order.split(sizes, 1), *targets, strict=True)):
             x = self.x.index_select(0, rows.flatten()).view(*rows.shape, -1)
             self.masks = iter(dropout.draw(x) if self.dropout_widths else [])
-            self._step(x, batch)
+            self._step(x, batch, {part: batches[step] for part, batches in design.items()})
         self._update_models()
 
     def _drop_out(self, x: Tensor) -> Tensor:
         return next(self.masks) * x
 
-    def _step(self, x: Tensor, targets: list[Tensor]) -> None:
+    def _step(self, x: Tensor, targets: list[Tensor], design: dict[str, Tensor]) -> None:
         for layer in self.layers:
             x = layer(x)
-        losses = self.network.criterion(x, *targets)  # (R,)
+        losses = self.network.criterion(x, *targets, **design)  # (R,)
         sources = [source for layer in self.learning for source in layer.sources]
         gradients = iter(torch.autograd.grad(losses.sum(), sources))
         with torch.no_grad():

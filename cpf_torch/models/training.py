@@ -2,15 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
+from operator import itemgetter
 from typing import Any
 
 import torch
 from tqdm import tqdm
 
 from cpf_torch.checks import whole_number
-from cpf_torch.devices import cpu_by_default, seeded
+from cpf_torch.devices import callers_default, cpu_by_default, seeded
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models.base import Model
+from cpf_torch.models.batches import Batch
 from cpf_torch.models.replicate import Replicate, Schedule, TrainingRecord
 from cpf_torch.models.stack import Stack, stack_key
 from cpf_torch.outcomes.base import Outcome
@@ -70,9 +72,10 @@ def train_each(
         raise InputError("models holds the same model twice. Build one for each replicate.")
     members = zip(models, Xs, outcomes, seeds, strict=True)
     replicates = [Replicate(model, X, outcome, schedule, seed) for model, X, outcome, seed in members]
-    groups: dict[tuple[Hashable, int], list[Replicate]] = defaultdict(list)
+    groups: dict[tuple[Hashable, Hashable], list[Replicate]] = defaultdict(list)
     for replicate in replicates:
-        groups[stack_key(replicate.model), len(replicate.X)].append(replicate)
+        shape = len(replicate.training_rows), *replicate.training_design
+        groups[stack_key(replicate.model), shape].append(replicate)
     with progress_bar("Training", show=progress, unit="epoch") as bar:
         for (key, _), group in groups.items():
             alone = (_train_alone(replicate, bar) for replicate in group)
@@ -114,7 +117,9 @@ def _train_alone(replicate: Replicate, bar: tqdm) -> Replicate:
     """Train through the model's own `forward`, `loss`, `penalty` and optimiser."""
     model, like = replicate.model, next(replicate.model.parameters())
     x = replicate.X[replicate.training_rows].to(like)
-    data = [x, *(target.to(like.device) for target in replicate.training_targets)]
+    data = Batch(x, list(replicate.training_targets), replicate.training_design).map(
+        lambda part: part.to(like.device)
+    )
     with seeded(replicate.draw_seed(), like.device):
         replicate.begin()
         optimizer = model.configure_optimizers()
@@ -126,7 +131,8 @@ def _train_alone(replicate: Replicate, bar: tqdm) -> Replicate:
         while replicate.result is None:
             model.train()
             for rows in replicate.shuffle().to(like.device).split(replicate.batch_sizes):
-                (model.batch_loss([part[rows] for part in data]) + model.penalty()).backward()
+                with callers_default():
+                    (model.batch_loss(data.map(itemgetter(rows)).as_given()) + model.penalty()).backward()
                 optimizer.step()
                 optimizer.zero_grad()
             model.eval()

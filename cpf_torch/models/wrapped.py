@@ -2,9 +2,12 @@
 
 from torch import Tensor, nn
 
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.models.base import Model
+from cpf_torch.models.batches import outcome_loss
 from cpf_torch.outcomes.base import Outcome, Times
+from cpf_torch.outcomes.survival import TimeToEvent
 
 
 class Wrapped(Model):
@@ -21,6 +24,7 @@ class Wrapped(Model):
         if not any(weights.requires_grad for weights in module.parameters()):
             raise InputError("The module has no parameters to train.")
         self.module, self.outcome = module, outcome
+        self.target_names = ("time", "event") if isinstance(outcome, TimeToEvent) else ("y",)
 
     def forward(self, x: Tensor) -> Tensor:
         output, needed = self.module(x), (*x.shape[:-1], self.outcome.n_outputs)
@@ -33,8 +37,11 @@ class Wrapped(Model):
             )
         return output.reshape(needed)
 
-    def loss(self, output: Tensor, *targets: Tensor) -> Tensor:
-        return self.outcome.batch_loss(output, *targets)
+    def loss(self, output: Tensor, *targets: Tensor, **design: Tensor) -> Tensor:
+        return outcome_loss(self.outcome, output, targets, design)
+
+    def _takes(self, part: str) -> bool:
+        return super()._takes(part) and (part == "weights" or isinstance(self.outcome, TimeToEvent))
 
     def before_training(self, outcome: Outcome) -> None:
         self.outcome, self.fitted = outcome, {}
@@ -42,6 +49,7 @@ class Wrapped(Model):
     def after_training(self, X: Tensor, outcome: Outcome) -> None:
         self.outcome, self.fitted = outcome, {"training_outputs": self.raw_outputs(X).cpu()}
 
+    @cpu_by_default()
     def prediction_head(self, times: Times = None, cause: int | None = None) -> nn.Module:
         """The outcome's own head. Its cause of interest is the only one modelled, so `cause` is not used."""
         eta = self._recall("training_outputs", "after_training(X, outcome)")

@@ -12,7 +12,7 @@ from cpf_torch.experiment import Experiment
 
 def identity(experiment: Experiment) -> dict[str, Any]:
     """The settings, with a table known by its contents and not by where it lies."""
-    config = experiment.config | {"p_values": experiment.settings.p_values}
+    config: dict[str, Any] = experiment.config | {"p_values": experiment.settings.p_values}
     if (table := experiment.table) is None:
         return config
     parts = [table.X, *map(pd.Series, getattr(table.y, "targets", [table.y]))]

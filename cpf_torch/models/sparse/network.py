@@ -1,14 +1,21 @@
 """SparseNet as a Lightning module."""
 
-from typing import Self
+from collections.abc import Callable
+from itertools import chain
+from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
-from cpf_torch.models.base import Model
-from cpf_torch.models.sparse.model import SparseModel
+from cpf_torch.models.base import HALVES, Model
+from cpf_torch.models.batches import Batch, checked_design, outcome_loss
+from cpf_torch.models.read_ahead import can_read_ahead, training_rows
+from cpf_torch.models.sparse.model import OUTCOMES, SparseModel
 from cpf_torch.outcomes import Outcome
+
+TIME_KINDS = ("survival", "competing_risks")
 
 
 class SparseNet(SparseModel, Model):
@@ -18,6 +25,9 @@ class SparseNet(SparseModel, Model):
     Trainer with batches `(x, y)` or `(x, time, event)`: it then fits before the first step, and stops the
     Trainer after one epoch. M is the outcome's own: see `cpf_torch.outcomes`.
 
+    A batch may go on with a design, as `Model` describes, and its dict may also hold each row's "cluster". With
+    several processes, each fits all rows. The weights are never cast to half precision.
+
     Args:
         kind: "continuous", "binary", "multiclass", "survival" or "competing_risks". `fit` sets it.
         cause: The cause of interest among competing risks, where event 0 is censored.
@@ -25,8 +35,11 @@ class SparseNet(SparseModel, Model):
 
     def __init__(self, n_inputs: int, kind: str = "continuous", *, cause: int = 1) -> None:
         super().__init__(n_inputs, kind, cause=cause)
-        self.save_hyperparameters()
-        self.hparams.update(n_inputs=len(self.centre), cause=self.cause)
+        self._record_settings(n_inputs=len(self.centre), kind=self.kind, cause=self.cause)
+
+    @property
+    def target_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("time", "event") if self.kind in TIME_KINDS else ("y",)
 
     @classmethod
     def copy_of(cls, model: SparseModel) -> Self:
@@ -40,21 +53,88 @@ class SparseNet(SparseModel, Model):
         super()._remember(outcome, eta)
         self.hparams.update(kind=self.kind, cause=self.cause)
 
-    def loss(self, output: Tensor, *targets: Tensor) -> Tensor:
-        return self.outcome.batch_loss(output, *targets)
+    def loss(self, output: Tensor, *targets: Tensor, **design: Tensor) -> Tensor:
+        return outcome_loss(self.outcome, output, targets, design)
+
+    def _takes(self, part: str) -> bool:
+        return part == "weights" or self.kind in TIME_KINDS
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # The weights are already fitted. Lightning saves checkpoints only after an optimiser has stepped.
         return torch.optim.SGD(self.parameters(), lr=0.0)
 
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        """Nothing is learnt by gradient, and DDP could not reduce gradients whose shapes the fit has changed."""
+        for weights in self.parameters():
+            weights.grad = torch.zeros_like(weights)
+
+    @cpu_by_default()
     def on_train_start(self) -> None:
-        if not self._can_read_ahead():
+        if not can_read_ahead(self.trainer):
             raise InputError("SparseNet needs all rows at once, and the training data have no length.")
-        x, *targets = map(torch.cat, zip(*self._training_batches(), strict=True))
-        outcome = self._as_outcome(targets)
+        rows = training_rows(self, self.split)
+        weights = checked_design(rows.design, rows.targets[0].double()).get("weights")
+        if weights is not None:
+            rows = rows.map(lambda values: values[weights > 0])
+        rows = rows.map(lambda values: values.float() if values.dtype in HALVES else values)
+        self.fit(rows.x, self._outcome_of(rows), progress=False)
+        if self.trainer.world_size > 1:  # processes may round differently, and then keep different terms
+            state = {name: value.cpu() for name, value in self.state_dict().items()}
+            self.load_state_dict(self.trainer.strategy.broadcast(state))
+        for average in self._averages():
+            average.load_state_dict(self.state_dict())
+
+    def _outcome_of(self, rows: Batch) -> Outcome:
+        outcome = self._as_outcome(rows.targets)
         if outcome.gaps:
             raise InputError(f"{outcome.gaps[0]} has missing values. Drop those rows.")
-        self.fit(x, outcome, progress=False)
+        if risk_design := {part: rows.design[part] for part in ("entry", "strata") if part in rows.design}:
+            cause = {"cause": self.cause} if self.kind == "competing_risks" else {}
+            outcome = OUTCOMES[self.kind](*rows.targets, **cause, **risk_design)
+        return outcome.with_design(cluster=rows.design.get("cluster"), weights=rows.design.get("weights"))
+
+    def _averages(self) -> list[nn.Module]:
+        """The copies of this module in Lightning's weight-averaging callbacks, which were made before the fit."""
+        copies = [getattr(callback, "_average_model", None) for callback in self.trainer.callbacks]  # type: ignore[attr-defined]
+        return [getattr(each, "module", each) for each in copies if each is not None]
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self._undo_averaging()
 
     def on_train_epoch_end(self) -> None:
+        self._undo_averaging()
         self.trainer.should_stop = True
+
+    @torch.no_grad()
+    def _undo_averaging(self) -> None:
+        """The mean of equal column numbers may be rounded down, and would then point at another column."""
+        for average in self._averages():
+            pairs = zip(
+                chain(average.parameters(), average.buffers()),
+                chain(self.parameters(), self.buffers()),
+                strict=True,
+            )
+            for theirs, ours in pairs:
+                theirs.copy_(ours)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["state_dict"] = (
+            self.state_dict()
+        )  # and not an average's, which a later `fit` leaves behind
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["cpf_torch_outcome"] = [self.kind, self.cause]  # a subclass's arguments may not say
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.kind, self.cause = checkpoint.get("cpf_torch_outcome", (self.kind, self.cause))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Move and cast as any module does, but not to half precision, in which Newton steps cannot be taken."""
+
+        def never_to_half(tensor: Tensor) -> Tensor:
+            changed = fn(tensor)
+            if changed.dtype not in HALVES:
+                return changed
+            return tensor.to(changed.device, torch.promote_types(tensor.dtype, torch.float32))
+
+        return super()._apply(never_to_half, recurse)

@@ -1,0 +1,59 @@
+"""A subclass's own constructor arguments, in a form that a checkpoint can hold."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+
+@dataclass
+class Arguments:
+    """What a constructor was called with."""
+
+    plain: dict[str, Any] = field(default_factory=dict)  # by name, defaults included
+    objects: list[str] = field(default_factory=list)  # the names of those given that are not plain data
+    are_all_named: bool = True  # none went into *args
+
+
+def constructor_arguments(cls: type, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Arguments:
+    signature, arguments = inspect.signature(cls.__init__), Arguments()  # type: ignore[misc]
+    try:
+        given = signature.bind_partial(None, *args, **kwargs).arguments
+    except TypeError:  # the constructor itself will say what is wrong
+        return arguments
+    named, defaults = {}, {}
+    for name, parameter in list(signature.parameters.items())[1:]:
+        if parameter.kind is parameter.VAR_POSITIONAL:
+            arguments.are_all_named = name not in given
+        elif parameter.kind is parameter.VAR_KEYWORD:
+            named.update(given.get(name, {}))
+        elif name in given:
+            named[name] = given[name]
+        else:
+            defaults[name] = parameter.default
+    for name, value in (defaults | named).items():
+        try:
+            arguments.plain[name] = _plain(value)
+        except TypeError:
+            arguments.objects += [name] * (name in named)
+    return arguments
+
+
+def _plain(value: Any) -> Any:
+    """`value` as data that `torch.load(weights_only=True)` reads. Raises TypeError if it is something more."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, np.generic):
+        return _plain(value.item())
+    if isinstance(value, Tensor):
+        return value.detach().to("cpu", copy=True)
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(entry) for key, entry in value.items()}
+    if type(value) is tuple:
+        return tuple(map(_plain, value))
+    if isinstance(value, Sequence) and not isinstance(value, tuple | str):
+        return list(map(_plain, value))
+    raise TypeError(type(value))
