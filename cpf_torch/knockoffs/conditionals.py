@@ -7,38 +7,61 @@ only inside a group, whose earlier members have been drawn anew. All of this is 
 import numpy as np
 from scipy.special import expit
 
+# A donor is about N / WINDOWS ranks of the index away, and no fewer than LEAST_WINDOW. A wider window blurs
+# the shape of the conditional law; a narrower one too often returns a row its own residual.
 LEAST_WINDOW, WINDOWS = 12, 40
-ROWS_PER_SLOPE = 4
+ROWS_PER_SLOPE = 4  # of a level, for each partner in its logistic fit; with fewer, the classes separate
 
 
 def draw_ordered(
     score: np.ndarray, index: np.ndarray, new_index: np.ndarray, spread: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """The rank of each row's knockoff, from its index plus the residual of a row with a similar index.
+    """The row whose value each row's knockoff takes, by predictive mean matching with local residual draws.
 
-    Staying among similar rows keeps any curvature, skew, spread or share of zeros that goes with the index.
-    `spread` is each row's own scale of residuals.
+    A row gets its index plus the residual of a row with a similar index, which keeps any curvature, skew or
+    share of zeros that goes with the index. `spread` is each row's own scale of residuals. The column's own
+    values are then dealt out in the order of these draws.
     """
     N = len(score)
-    tie_break = 1e-9 * rng.standard_normal(N)
-    shuffled = np.argsort(np.arange(N) + max(LEAST_WINDOW, N / WINDOWS) * rng.standard_normal(N))
+    tie_break, jitter = 1e-9 * rng.standard_normal(N), max(LEAST_WINDOW, N / WINDOWS) * rng.standard_normal(N)
+    nearby_rank = (np.arange(N) + jitter).argsort()
+    matches = np.empty(N, dtype=np.int64)
+    matches[(new_index + tie_break).argsort()] = (index + tie_break).argsort()[nearby_rank]
+    standardised_residual = (score - index) / spread
+    drawn = new_index + standardised_residual[matches] * spread
     donors = np.empty(N, dtype=np.int64)
-    order = np.argsort(index + tie_break)
-    donors[np.argsort(new_index + tie_break)] = order[shuffled]
-    drawn = new_index + ((score - index) / spread)[donors] * spread
-    ranks = np.empty(N, dtype=np.int64)
-    ranks[np.argsort(drawn + tie_break)] = np.arange(N)
-    return ranks
+    donors[(drawn + tie_break).argsort()] = score.argsort()
+    return donors
 
 
 def draw_levels(
+    indicators: np.ndarray,
+    index: np.ndarray,
+    new_index: np.ndarray,
+    partners: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """A row with the level that each row's knockoff takes. Every level keeps its count.
+
+    `indicators` is centred, and (levels, N), or (1, N) for two levels. The indices have its shape.
+    """
+    labels = np.arange(1, len(indicators) + 1) @ (indicators > 0)
+    _, example_rows, codes = np.unique(labels, return_index=True, return_inverse=True)
+    if len(indicators) > 1 and labels.min() == 0:
+        # The rows with none of a one-hot block's columns are a level too, whose indicator is 1 less the rest.
+        to_rest = -1 / np.ptp(indicators, axis=1)
+        index, new_index = np.vstack([to_rest @ index, index]), np.vstack([to_rest @ new_index, new_index])
+    return example_rows[_draw_codes(codes, index, new_index, partners, rng)]
+
+
+def _draw_codes(
     codes: np.ndarray,
     index: np.ndarray,
     new_index: np.ndarray,
     partners: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """New codes from 0, from indices (levels, N), or (1, N) for two levels. Every level keeps its count.
+    """New codes, from a continuation-ratio logistic model.
 
     The rarest level is set against the rest by a logistic fit, then the next among the rows that remain.
     The fit also takes as many of `partners` (K, N) as the level's count can bear.
@@ -68,14 +91,19 @@ def _logistic(features: np.ndarray, y: np.ndarray) -> np.ndarray:
     design = np.vstack([np.ones(len(y)), features])
     weights = np.array([np.log(y.mean() / (1 - y.mean())), *[0.0] * len(features)])
     signs = np.where(y, -1.0, 1.0)
-    loss = np.logaddexp(0, signs * weights[0]).sum()
+    loss = _softplus(signs * weights[0]).sum()
     for _ in range(30):
         probability = expit(weights @ design)
         hessian = (design * (probability * (1 - probability))) @ design.T + 1e-9 * np.eye(len(design))
         step = np.linalg.solve(hessian, design @ (y - probability))
-        while (trial := np.logaddexp(0, signs * ((weights + step) @ design)).sum()) > loss + 1e-9:
+        while (trial := _softplus(signs * ((weights + step) @ design)).sum()) > loss + 1e-9:
             step /= 2
         weights, gain, loss = weights + step, loss - trial, trial
         if gain < 1e-2:
             break
     return weights[1:]
+
+
+def _softplus(x: np.ndarray) -> np.ndarray:
+    """log(1 + exp(x)), several times as fast as `np.logaddexp`."""
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))

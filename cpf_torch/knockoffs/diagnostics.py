@@ -21,6 +21,9 @@ BLOCK_FEATURES = 600  # products are formed inside blocks of this many features,
 MAX_LEVELS = 12  # the commonest levels of a category that the classifiers see
 # The t statistics below which a feature gets no weight. Products are many, so they must clear more.
 SINGLE_T, PRODUCT_T = 1.0, 2.5
+# A flaw costs FDR by how far it moves each feature's statistic. Summed over thousands of features, a harmless
+# one would always show, so the row-scale test counts no more evidence than this many features would give.
+MOST_POOLED = 25
 
 
 @dataclass(frozen=True)
@@ -172,7 +175,8 @@ def _row_scale_test(scores: Tensor, labels: Tensor, units: Tensor) -> tuple[floa
     row_size = (original + knockoff).mean(1, keepdim=True)
     terms = (original - knockoff) * (row_size - row_size.mean())
     independent = _sum_by(_sum_by(terms, units).T, labels)
-    return float(independent.sum() / independent.norm().clamp(min=1e-30)), terms.sum(1)
+    evidence = float(independent.sum() / independent.norm().clamp(min=1e-30))
+    return evidence * min(1, MOST_POOLED / len(labels.unique())) ** 0.5, terms.sum(1)
 
 
 def _sum_by(rows: Tensor, labels: Tensor) -> Tensor:

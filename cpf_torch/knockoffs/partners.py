@@ -1,7 +1,8 @@
-"""The few columns that clearly predict another.
+"""A column's partners: the few columns that clearly predict it, found by forward selection.
 
 A ridge penalty alone shrinks a strong neighbour as it does the many weak ones, and whatever is left of that
-dependence becomes false discoveries. Columns are held as rows, centred and of unit length.
+dependence becomes false discoveries. Columns are held as rows, centred and of unit length. Forward selection
+is many small steps, so it runs in NumPy.
 """
 
 import math
@@ -10,31 +11,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-LINEAR, CURVED = 20, 4  # candidates of each kind
-MOST_PARTNERS = 12
+LINEAR, CURVED = 20, 4  # candidates of each kind for a column; the ridge covers all the others
+MOST_PARTNERS = 12  # for each target
+ROWS_PER_PARTNER = 8  # with fewer, unpenalised slopes would make the knockoff a near copy
 MOST_ROWS = 5000  # enough to choose partners on
+NO_VARIANCE_LEFT = 1e-7
 
 
 def unit_rows(rows: Tensor) -> Tensor:
+    """Each row centred and scaled to unit length. A constant row becomes zero."""
     centred = rows - rows.mean(1, keepdim=True)
     return centred / centred.norm(dim=1, keepdim=True).clamp(min=1e-9)
 
 
 def nearest_columns(columns: Tensor) -> Tensor:
     """For each column, those most correlated with it or with its square. It is among them."""
-    plain = unit_rows(columns[:, :: -(-columns.shape[1] // MOST_ROWS)].float())
+    plain = unit_rows(columns[:, :: _stride(columns.shape[1])].float())
     squares, found = unit_rows(plain.square()), []
     for part, squared in zip(plain.split(512), squares.split(512), strict=True):
         linear = (part @ plain.T).abs_().topk(min(LINEAR + 1, len(plain))).indices
-        curved = (
-            (squared @ squares.T)
-            .abs_()
-            .maximum((squared @ plain.T).abs_())
-            .maximum((part @ squares.T).abs_())
-        )
-        found.append(
-            torch.cat([linear, curved.scatter_(1, linear, -1).topk(min(CURVED, len(plain))).indices], 1)
-        )
+        curved = (squared @ squares.T).abs_()
+        curved.clamp_(min=(squared @ plain.T).abs_()).clamp_(min=(part @ squares.T).abs_())
+        curved.scatter_(1, linear, -1)
+        found.append(torch.cat([linear, curved.topk(min(CURVED, len(plain))).indices], 1))
     return torch.cat(found)
 
 
@@ -44,25 +43,72 @@ def neighbours(nearest: Tensor, own: Tensor) -> Tensor:
     return near[~torch.isin(near, own)]
 
 
-def choose_partners(candidates: Tensor, targets: Tensor, searched: int) -> list[int]:
-    """Positions among `candidates`, by forward selection at a level that pays for `searched` columns."""
-    stride, count = -(-targets.shape[1] // MOST_ROWS), len(candidates)
-    chosen = torch.cat([candidates[:, ::stride], targets[:, ::stride]])
-    gram, N = (chosen @ chosen.T).cpu().numpy(), chosen.shape[1]
-    needed, partners = -math.expm1(-(1.5 * math.log(searched) + 2) / N), []
-    for _ in range(min(MOST_PARTNERS * len(targets), count, N // 8)):
-        variance = np.where(gram.diagonal() > 1e-7 / stride, gram.diagonal(), np.inf)
-        gain = (gram[:count, count:] ** 2 / variance[count:]).max(1) / variance[:count]
-        if gain[best := int(gain.argmax())] < needed:
+def choose_partners(
+    candidates: Tensor | np.ndarray, targets: Tensor | np.ndarray, searched: int
+) -> list[int]:
+    """Positions among `candidates`, by forward selection at a level that pays for `searched` columns.
+
+    Each step takes the candidate with the highest partial correlation with any target.
+    """
+    stride = _stride(targets.shape[1])
+    pool, wanted = _every(stride, candidates), _every(stride, targets)
+    if not len(pool):
+        return []
+    N, floor = pool.shape[1], NO_VARIANCE_LEFT / stride
+    needed = _entry_threshold(searched, N)
+    most = min(MOST_PARTNERS * len(wanted), len(pool), N // ROWS_PER_PARTNER)
+    # These are kept conditional on the partners so far, by the steps of a pivoted Cholesky factorisation.
+    covariance, variance = wanted @ pool.T, np.vecdot(pool, pool) + floor
+    target_variance = np.vecdot(wanted, wanted)[:, None]
+    factor = np.empty((most, len(pool)))
+    partners: list[int] = []
+    for step in range(most):
+        gain = covariance * covariance / variance  # the fall in each target's residual variance
+        if len(wanted) > 1:
+            target, best = divmod(int((gain / (target_variance + floor)).argmax()), len(pool))
+        else:
+            target, best = 0, int(gain.argmax())
+        if gain[target, best] < max(needed * target_variance[target, 0], floor):
             break
-        gram = gram - np.outer(gram[best], gram[best] / gram[best, best])
         partners.append(best)
+        loading = pool @ pool[best] - factor[:step, best] @ factor[:step]
+        slopes = loading / variance[best]
+        factor[step] = loading / math.sqrt(variance[best])
+        target_variance -= gain[:, best, None]
+        covariance -= covariance[:, best, None] * slopes
+        variance -= loading * slopes
+        variance[best] = np.inf
     return partners
 
 
-def explained(candidates: Tensor, target: np.ndarray, searched: int) -> np.ndarray:
-    """The least-squares fit of the centred `target` (N,) to its partners among `candidates`."""
-    y = torch.from_numpy(target - target.mean()).to(candidates)
-    chosen = candidates[choose_partners(candidates, unit_rows(y[None]), searched)]
-    gram = chosen @ chosen.T + 1e-9 * torch.eye(len(chosen)).to(chosen)
-    return (torch.linalg.solve(gram, chosen @ y) @ chosen).cpu().numpy()
+def explained(candidates: np.ndarray, targets: np.ndarray, searched: int) -> np.ndarray:
+    """For each row of `targets`, centred, the least-squares fit to its own partners among `candidates`."""
+    N = targets.shape[1]
+    centred, fits = targets - targets.sum(1, keepdims=True) / N, np.zeros(targets.shape)
+    variances, covariances = np.vecdot(centred, centred), centred @ candidates.T
+    # Most targets have no partner, which this shows for all of them at once.
+    has_partner = (covariances * covariances).max(1, initial=0) > _entry_threshold(searched, N) * variances
+    for row in has_partner.nonzero()[0]:
+        partners = choose_partners(candidates, centred[row : row + 1] / variances[row] ** 0.5, searched)
+        chosen = candidates[partners]
+        gram = chosen @ chosen.T + 1e-9 * np.eye(len(chosen))
+        fits[row] = np.linalg.solve(gram, covariances[row, partners]) @ chosen
+    return fits
+
+
+def _entry_threshold(searched: int, N: int) -> float:
+    """The squared partial correlation at which the deviance falls by 1.5 log(searched) + 2.
+
+    The risk inflation criterion asks for 2 log(searched). A partner missed costs validity, and one too many
+    only a little power, so this asks for less in a wide search.
+    """
+    return -math.expm1(-(1.5 * math.log(searched) + 2) / N)
+
+
+def _stride(N: int) -> int:
+    return -(-N // MOST_ROWS)
+
+
+def _every(stride: int, rows: Tensor | np.ndarray) -> np.ndarray:
+    sample = rows[:, ::stride]
+    return np.ascontiguousarray(sample.cpu().numpy() if isinstance(sample, Tensor) else sample)

@@ -5,56 +5,79 @@ Columns are held as the rows of `columns`, centred and of unit length.
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 LEAST_PENALTY = 1e-5
 PENALTIES = [10 ** (power / 4) for power in range(-20, 13)]
+MOST_PENDING = 24  # rank-one updates that wait to be applied in one matrix product
 
 
 class GrowingRidge:
-    """Keeps whichever inverse is smaller: that of the columns' Gram matrix, or that of the rows'."""
+    """Keeps whichever inverse is smaller: that of the columns' Gram matrix, or that of the rows'.
+
+    A new column changes either by a rank-one term. The work is many small steps, done in NumPy.
+    """
 
     def __init__(self, columns: Tensor, capacity: int, penalty: float) -> None:
         self.size, N = columns.shape
         self.penalty, self.by_rows = penalty, capacity > 1.5 * N
-        self.columns = columns.new_empty(capacity, N)
-        self.columns[: self.size] = columns
+        self.columns = np.empty((capacity, N))
+        self.columns[: self.size] = columns.numpy()
         gram = columns.T @ columns if self.by_rows else columns @ columns.T
         gram.diagonal().add_(penalty)
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram)).contiguous()
-        spare = 0 if self.by_rows else capacity - self.size
-        self.inverse = torch.nn.functional.pad(inverse, (0, spare, 0, spare))
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram)).contiguous().numpy()
+        self.inverse = np.pad(inverse, (0, 0 if self.by_rows else capacity - self.size))
+        # The true inverse is `inverse` + sign * V'V, where V is the first `waiting` rows of `pending`.
+        self.pending, self.waiting = np.zeros((MOST_PENDING, len(self.inverse))), 0
+        self.sign = -1 if self.by_rows else 1
 
-    def append(self, column: Tensor) -> None:
-        size = self.size
-        if self.by_rows:
-            image = self.inverse @ column
-            self.inverse.addr_(image, image, alpha=-1 / (1 + float(image @ column)))
-        else:
-            overlap = self.columns[:size] @ column
-            image = torch.cat([self.inverse[:size, :size] @ overlap, column.new_full((1,), -1)])
-            unexplained = max(float(column @ column - image[:size] @ overlap), 0) + self.penalty
-            self.inverse[: size + 1, : size + 1].addr_(image, image, alpha=1 / unexplained)
-        self.columns[size] = column
-        self.size += 1
+    def append(self, column: Tensor | np.ndarray) -> None:
+        values, size = np.asarray(column), self.size
+        if self.by_rows:  # Sherman and Morrison's formula
+            image = self._inverse_times(values)
+            self.pending[self.waiting] = image / math.sqrt(1 + image @ values)
+        else:  # the inverse of a bordered matrix
+            overlap = self.columns[:size] @ values
+            image = self._inverse_times(overlap)
+            unexplained = max(values @ values - image @ overlap, 0) + self.penalty
+            self.pending[self.waiting, : size + 1] = np.append(image, -1) / math.sqrt(unexplained)
+        self.columns[size] = values
+        self.size, self.waiting = size + 1, self.waiting + 1
+        if self.waiting == MOST_PENDING:
+            width = len(self.inverse) if self.by_rows else self.size
+            pending = self.pending[:, :width]
+            self.inverse[:width, :width] += (self.sign * pending.T) @ pending
+            self.waiting = 0
 
-    def residuals(self, own: Tensor, partners: Tensor) -> Tensor:
+    def _inverse_times(self, vectors: np.ndarray) -> np.ndarray:
+        width = len(vectors)
+        pending = self.pending[: self.waiting, :width]
+        return self.inverse[:width, :width] @ vectors + pending.T @ (self.sign * (pending @ vectors))
+
+    def residuals(self, own: Tensor | np.ndarray, partners: Tensor | np.ndarray) -> Tensor:
         """(len(own), N): what the other columns leave of `own`. The `partners` among them are not penalised."""
-        both, count = torch.cat([own, partners]), len(own)
-        chosen = self.columns[both]
+        both, count = np.concatenate([np.asarray(own), np.asarray(partners)]), len(own)
+        identity = np.eye(len(both))
+        # On the columns outside `both`, the ridge residuals of `both` are `mixing` times a basis, and their
+        # inner products with `both` are `products`.
         if self.by_rows:
-            image = chosen @ self.inverse
-            left_out = torch.eye(len(both)).to(image) - image @ chosen.T
-            residuals = self.penalty * torch.linalg.solve(left_out, image)
+            chosen = self.columns[both]
+            basis = self._inverse_times(chosen.T).T
+            mixing = self.penalty * np.linalg.inv(identity - basis @ chosen.T)
         else:
-            rows = self.inverse[both, : self.size]
-            residuals = torch.linalg.solve(rows[:, both], rows) @ self.columns[: self.size]
-        if not len(partners):
-            return residuals
-        products = residuals @ chosen.T
-        weights = torch.linalg.pinv(products[count:, count:], rtol=1e-10) @ products[count:, :count]
-        return residuals[:count] - weights.T @ residuals[count:]
+            pending = self.pending[: self.waiting, : self.size]
+            rows = self.inverse[both, : self.size] + pending[:, both].T @ pending
+            mixing = np.linalg.inv(rows[:, both])
+        products = mixing - self.penalty * identity
+        weights = mixing[:count]
+        if len(partners):  # they are then taken out too, as in the Frisch-Waugh theorem
+            gram = products[count:, count:] + 1e-12 * identity[count:, count:]
+            weights = weights - np.linalg.solve(gram, products[count:, :count]).T @ mixing[count:]
+        return torch.from_numpy(
+            weights @ basis if self.by_rows else weights @ rows @ self.columns[: self.size]
+        )
 
 
 def likeliest_penalty(columns: Tensor, examples: list[tuple[Tensor, Tensor]]) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.checks import whole_number
+from cpf_torch.checks import MAX_WIDTH, whole_number
 from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.tables import Encoded, Table, encode
@@ -18,7 +18,6 @@ Seed: TypeAlias = int | torch.Generator
 Labels: TypeAlias = Tensor | np.ndarray | Sequence[int]
 
 ADJUST = -1  # the group label of a column that is conditioned on and never tested
-MAX_WIDTH = 10_000  # a few dense width x width matrices must fit in memory
 LIMITS = {  # what a sampler's `refuses` may hold
     "categories": "categories of three or more levels",
     "groups": "groups of columns",

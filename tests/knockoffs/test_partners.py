@@ -1,0 +1,48 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from cpf_torch.knockoffs.partners import choose_partners, unit_rows
+from cpf_torch.knockoffs.ridge import GrowingRidge
+
+
+def literal_forward_selection(candidates, targets, searched):
+    chosen, N = [], targets.shape[1]
+    while True:
+        projection = np.linalg.pinv(candidates[chosen]) @ candidates[chosen]
+        left, wanted = candidates - candidates @ projection, targets - targets @ projection
+        partial = np.corrcoef(left + 1e-300, wanted)[: len(left), len(left) :] ** 2
+        partial[chosen] = 0
+        if -N * math.log1p(-partial.max()) < 1.5 * math.log(searched) + 2:
+            return chosen
+        chosen.append(int(partial.max(1).argmax()))
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_forward_selection_equals_a_literal_loop(count):
+    rng = np.random.default_rng(count)
+    X = rng.normal(size=(30, 300)) + rng.normal(size=300)
+    Y = rng.normal(size=(count, 6)) @ X[:6] + 2 * rng.normal(size=(count, 300))
+    candidates, targets = (unit_rows(torch.tensor(rows)).numpy() for rows in (X, Y))
+    expected = literal_forward_selection(candidates, targets, 30)
+    assert len(expected) > 2 and choose_partners(candidates, targets, 30) == expected
+
+
+def test_a_duplicate_of_a_partner_is_not_chosen():
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    rows = unit_rows(torch.tensor(np.stack([x, x, noise, x])))
+    assert choose_partners(rows[:3], rows[3:], 3) == [0]
+
+
+@pytest.mark.parametrize("N", [30, 200])
+def test_the_ridge_is_exact_across_its_deferred_updates(N):
+    columns = unit_rows(torch.tensor(np.random.default_rng(0).normal(size=(70, N))))
+    model = GrowingRidge(columns[:10], 70, 0.3)
+    for column in columns[10:]:
+        model.append(column)
+    others, penalty = columns[1:], torch.full((69,), 0.3).double()
+    penalty[[2, 66]] = 0
+    fitted = torch.linalg.solve(others @ others.T + penalty.diag(), others @ columns[0]) @ others
+    torch.testing.assert_close(model.residuals(np.array([0]), np.array([3, 67]))[0], columns[0] - fitted)
