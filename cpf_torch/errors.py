@@ -32,7 +32,7 @@ class Remarks:
         self.warnings += other.warnings
 
 
-def require(module: str, extra: str) -> None:
-    """Name the install command if an optional dependency is missing."""
+def require(module: str, extra: str, subject: str = "This") -> None:
+    """Name the install command if an optional dependency, which `subject` needs, is missing."""
     if find_spec(module) is None:
-        raise MissingExtraError(f"This needs {module}. In the checkout, run: pip install '.[{extra}]'")
+        raise MissingExtraError(f"{subject} needs {module}. In the checkout, run: pip install '.[{extra}]'")

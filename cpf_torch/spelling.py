@@ -71,10 +71,11 @@ def option_and_flag(name: str, value: object = None, *, python: str | None = Non
     return option(name, value, python=in_python)
 
 
-def format_option(name: str, value: object = None) -> str:
+def format_option(name: str, value: object = None, *, and_flag: bool = False) -> str:
     """An option of the file that is being read. In Python it is an argument of `read_table`."""
-    in_python = f"read_table's {_argument(name, value)} ({_flag(name, value)} on the command line)"
-    return option(_FILE_PREFIX.get() + name, value, python=in_python)
+    spell = option_and_flag if and_flag else option
+    in_python = f"read_table's {_argument(name, value)}"
+    return spell(_FILE_PREFIX.get() + name, value, python=in_python)
 
 
 def _argument(name: str, value: object) -> str:

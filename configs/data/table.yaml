@@ -3,12 +3,19 @@ path: null
 source: null # where to get the data, shown when path is not given
 outcome: null
 outcome_type: null
-time: null
+time: null # a column, or a list of two
+origin: null
+date_order: null
 event: null
 cause: null
 censored: []
+entry: null
+strata: null
+cluster: null # false turns off the clustering on a repeated identifier
+weights: null
 outcomes: null
 id: []
+id_prefix: false
 drop: []
 where: []
 categorical: []
@@ -21,3 +28,10 @@ delimiter: null
 decimal: null
 encoding: null
 missing: []
+outcomes_transpose: false
+outcomes_sheet: null
+outcomes_header: null
+outcomes_delimiter: null
+outcomes_decimal: null
+outcomes_encoding: null
+outcomes_missing: []

@@ -50,7 +50,7 @@ def ambiguous_number(name: str, text: str) -> str:
     """The message for a number whose mark may set off decimals or thousands."""
     return (
         f"{name} has {text!r}, where the mark may set off decimals or thousands. "
-        f"Name the decimal mark, . or , with {format_option('decimal')}."
+        f"Name the decimal mark, . or , with {format_option('decimal', and_flag=True)}."
     )
 
 
@@ -142,6 +142,11 @@ class Cells:
         if not numbers.any():
             return False
         return self.counts[numbers].sum() >= self.counts[words].sum() or numbers.sum() > 4 * words.sum()
+
+    def are_plain_numbers(self, decimal: str) -> bool:
+        """Whether there are numbers and nothing else, and none is so long that it would lose digits."""
+        is_long = any(re.fullmatch(r"\d{16,}", text) for text in self.texts)
+        return self.looks_numeric(decimal) and not self.words(decimal).any() and not is_long
 
     def refuse(self, words: np.ndarray, name: str, advice: str = "") -> None:
         """Raise an error, which ends with `advice`, if any of the distinct values is marked in `words`."""

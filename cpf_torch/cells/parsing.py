@@ -14,7 +14,7 @@ def read_numbers(column: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
     if is_numeric(column.dtype):
         return column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True), []
     if column.dtype.kind == "m":
-        return read_numbers(column / pd.Timedelta(days=1), name)
+        return column.to_numpy() / np.timedelta64(1, "D"), []
     if column.dtype.kind == "M":
         raise InputError(f"{name} holds dates. Subtract each row's starting date to get a duration.")
     return Measurements(Cells(column)).read(name)

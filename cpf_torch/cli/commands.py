@@ -8,18 +8,23 @@ from pathlib import Path
 from typing import Any
 
 from cpf_torch.calibration import calibrate
+from cpf_torch.cli.predictions import predict
 from cpf_torch.console import analyse, deliver, tell
 from cpf_torch.data.dataset import Dataset, load_dataset
 from cpf_torch.data.demo import demo_table
-from cpf_torch.data.names import declared_types, match_columns
+from cpf_torch.data.names import match_columns
 from cpf_torch.data.options import TableOptions
 from cpf_torch.errors import InputError
 from cpf_torch.files import write_atomically
 from cpf_torch.pipeline.settings import Settings
+from cpf_torch.process import FAILED
 from cpf_torch.report.storage import check_folder
 from cpf_torch.result import load
 
-PASSED_ON = ("fdr", "offset", "seed", "model", "statistic", "knockoffs", "draws", "top_variance", "device")
+PASSED_ON = (
+    *("fdr", "offset", "seed", "method", "p_values", "alpha"),
+    *("model", "statistic", "knockoffs", "draws", "top_variance", "device"),
+)
 
 
 def _folder(options: Namespace) -> Path:
@@ -42,7 +47,8 @@ def _load(options: Namespace, needs_outcome: bool) -> tuple[Dataset, dict[str, A
         "groups": options.groups
         or [match_columns(group, columns, "--group") for group in options.group]
         or None,
-        "types": declared_types(options.categorical, options.continuous, columns),
+        "types": data.types,
+        **data.design,
     }
 
 
@@ -68,7 +74,9 @@ def calibrate_table(options: Namespace, command: str) -> None:
 
 def refilter(options: Namespace, command: str) -> None:
     folder = options.out and check_folder(options.out, options.overwrite)
-    deliver(load(options.folder).refilter(options.fdr, options.offset), folder, options.overwrite)
+    saved = load(options.folder)
+    result = saved.refilter(options.fdr or saved.fdr, options.offset, method=options.method)
+    deliver(result, folder, options.overwrite)
 
 
 def demo(options: Namespace, command: str) -> None:
@@ -82,4 +90,18 @@ def demo(options: Namespace, command: str) -> None:
     deliver(analyse(load_dataset(path, roles), Settings(), command), folder, options.overwrite)
 
 
-COMMANDS = {"select": select, "calibrate": calibrate_table, "refilter": refilter, "demo": demo}
+def doctor(options: Namespace, command: str) -> None:
+    from cpf_torch.doctor import run_doctor  # it imports Lightning, which the other commands may not need
+
+    if not run_doctor():
+        raise SystemExit(FAILED)
+
+
+COMMANDS = {
+    "select": select,
+    "calibrate": calibrate_table,
+    "refilter": refilter,
+    "predict": predict,
+    "demo": demo,
+    "doctor": doctor,
+}

@@ -43,7 +43,7 @@ def named_as_identifier(name: Name) -> bool:
     )
 
 
-def _names_individuals(name: Name, distinct: int) -> bool:
+def names_individuals(name: Name, distinct: int) -> bool:
     """Whether a column such as patient_id has enough values to be one, even with many rows for each."""
     whole = "".join(name_words(name))
     return bool(_INDIVIDUAL.fullmatch(whole)) and distinct > (2 if whole.endswith("id") else FEW_LEVELS)
@@ -65,7 +65,7 @@ def numeric_non_covariate(name: Name, values: np.ndarray) -> str | None:
     ):
         return "date"
     distinct = len(np.unique(values))
-    is_varied = distinct > max(2, len(values) / 4) or _names_individuals(name, distinct)
+    is_varied = distinct > max(2, len(values) / 4) or names_individuals(name, distinct)
     return "identifier" if identifier and is_varied else None
 
 
@@ -81,7 +81,7 @@ def holds_identifiers(name: Name, cells: Cells, max_levels: int) -> bool:
     filled = cells.counts.sum()
     if named_as_identifier(name) and distinct > min(max_levels, max(FEW_LEVELS, filled / 4)):
         return True
-    if _names_individuals(name, distinct):
+    if names_individuals(name, distinct):
         return True
     return distinct == filled > 2 or distinct > max(FEW_LEVELS, filled / 2)
 

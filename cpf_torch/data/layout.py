@@ -3,34 +3,30 @@
 import re
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from cpf_torch.cells import DASHES, MISSING, label_key, listed, tidy
-from cpf_torch.data.limits import MAX_COLUMNS
+from cpf_torch.data.grids import Grid
+from cpf_torch.data.limits import check_columns
 from cpf_torch.errors import InputError
+from cpf_torch.spelling import format_option
 
 LOOKED_AT_ROWS, LOOKED_AT_COLUMNS = 80, 300
 NUMBER = re.compile(r"[-+\N{MINUS SIGN}$€£¥(]*[\d.,'\u2019]*\d[.,]?(e[-+]?\d+)?[%$€£¥)]?")
 SUMMARY = re.compile(r"(grand)?(totals?|sum|mean|average|median|sd|summe|gesamt):?")
+COLUMN_TYPES = {"STRING", "NUMBER", "BOOLEAN"}  # in the third row of a cBioPortal table
 Row = list[Any]
 
 
-@dataclass
-class Grid:
-    names: list[str]
-    cells: np.ndarray  # (rows, columns) of objects
-    notices: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-
 def _filled(row: Row) -> int:
-    return sum(tidy(cell) != "" for cell in row)
+    first, rest = row[:LOOKED_AT_COLUMNS], row[LOOKED_AT_COLUMNS:]
+    return sum(tidy(cell) != "" for cell in first) + len(rest) - rest.count("")
 
 
-def _kind(cell: Any) -> str:
+def kind(cell: Any) -> str:
+    """Whether a cell is a "gap", a "number" or a "word"."""
     key = label_key(cell)
     return "gap" if key in MISSING or key in DASHES else "number" if NUMBER.fullmatch(key) else "word"
 
@@ -40,47 +36,73 @@ def lay_out(rows: list[Row], header: int | None, wanted: Collection[str]) -> Gri
     numbered = [(number, row) for number, row in enumerate(rows, 1) if any(map(tidy, row))]
     if len(numbered) < 2:
         raise InputError("it has no rows of data.")
-    if (widest := max(len(row) for _, row in numbered)) > MAX_COLUMNS:
-        raise InputError(f"it has {widest:,} columns, and the limit is {MAX_COLUMNS:,}. Keep fewer.")
+    check_columns(max(len(row) for _, row in numbered))
+    names, start, notices = find_names(numbered, header, wanted)
+    grid = Grid(
+        names, np.empty((0, 0), dtype=object), notices + blank_notices([n for n, _ in numbered], start)
+    )
+    _fill(grid, _without_extras(numbered[start:], grid))
+    return grid
+
+
+def find_names(
+    numbered: list[tuple[int, Row]], header: int | None, wanted: Collection[str]
+) -> tuple[list[str], int, list[str]]:
+    """The names, the place of the first row of data among these filled rows, and a notice of skipped rows."""
     top = [row for _, row in numbered[:LOOKED_AT_ROWS]]
     if header is None:
         chosen, start = _find_header(top, [number for number, _ in numbered], wanted)
         names = [tidy(cell) for cell in top[chosen]]
-        if chosen and _filled(above := top[chosen - 1]) > 1:  # a name may be merged across both rows
+        above = top[chosen - 1] if chosen else []
+        if _filled(above) > 1 and not _is_comment(above):  # a name may be merged across both rows
             names = [name or tidy(above[k]) if k < len(above) else name for k, name in enumerate(names)]
     elif header == 0:
-        chosen, start, names = -1, 0, [f"V{place + 1}" for place in range(widest)]
+        return [f"V{place + 1}" for place in range(max(len(row) for _, row in numbered))], 0, []
     else:
         chosen = next((place for place, (number, _) in enumerate(numbered[:-1]) if number == header), -1)
         if chosen < 0:
-            raise InputError(f"row {header} (--header) is blank, or has no data below it.")
+            raise InputError(f"row {header} ({format_option('header')}) is blank, or has no data below it.")
         names, start = [tidy(cell) for cell in numbered[chosen][1]], chosen + 1
         start += _header_rows([row for _, row in numbered[start : start + LOOKED_AT_ROWS]])
-    grid = Grid(names, np.empty((0, 0), dtype=object))
-    if skipped := [number for place, (number, _) in enumerate(numbered[:start]) if place != chosen]:
-        grid.notices.append(
-            f"the names are in row {numbered[chosen][0]} (--header). Skipped as headings: row {listed(skipped)}."
-        )
-    if (
-        blank := numbered[-1][0] - numbered[min(start, len(numbered)) - 1][0] - len(numbered[start:])
-        if start
-        else 0
-    ):
-        grid.notices.append(f"{blank:,} blank rows were skipped.")
-    _fill(grid, _without_extras(numbered[start:], grid))
-    return grid
+    skipped = [number for place, (number, _) in enumerate(numbered[:start]) if place != chosen]
+    notice = (
+        f"the names are in row {numbered[chosen][0]} ({format_option('header')}). "
+        f"Skipped as headings: row {listed(skipped)}."
+    )
+    return names, start, [notice] if skipped else []
+
+
+def blank_notices(numbers: list[int], start: int) -> list[str]:
+    """A notice of the blank rows among the data, from the numbers of the filled rows."""
+    blank = numbers[-1] - numbers[min(start, len(numbers)) - 1] - len(numbers[start:]) if start else 0
+    return [f"{blank:,} blank rows were skipped."] if blank else []
+
+
+def _is_comment(row: Row) -> bool:
+    return tidy(row[0]).startswith("#")
+
+
+def _comment_rows(top: list[Row], wanted: Collection[str]) -> int:
+    """How many rows at the top start with # and come before the names. The names may start with # too."""
+    count = next((place for place, row in enumerate(top[:-1]) if not _is_comment(row)), 0)
+    if not count:
+        return 0
+    comments = [{tidy(cell).lstrip("#") for cell in row} - {""} for row in top[:count]]
+    has_types = any(cells and cells <= COLUMN_TYPES for cells in comments)
+    has_wanted = set(wanted) & {*map(tidy, top[count])} - comments[-1]
+    return count if has_types or has_wanted or _header_rows(top[count:]) else 0
 
 
 def _header_rows(rows: list[Row]) -> int:
     """How many of the first rows have words, and no number, in the columns that hold numbers below."""
     lower = [row[:LOOKED_AT_COLUMNS] for row in rows[min(len(rows) // 2, 20) :]]
     width = max(map(len, lower), default=0)
-    tallies = [Counter(_kind(row[k]) for row in lower if k < len(row)) for k in range(width)]
+    tallies = [Counter(kind(row[k]) for row in lower if k < len(row)) for k in range(width)]
     numeric = {k for k, tally in enumerate(tallies) if tally["number"] > 3 * tally["word"]}
     for count, row in enumerate(rows[: len(rows) // 2]):
-        kinds = Counter(_kind(cell) for k, cell in enumerate(row) if k in numeric)
+        kinds = Counter(kind(cell) for k, cell in enumerate(row) if k in numeric)
         recurs = any(
-            _kind(cell) == "word" and any(other[k : k + 1] == [cell] for other in lower)
+            kind(cell) == "word" and any(other[k : k + 1] == [cell] for other in lower)
             for k, cell in enumerate(row[:width])
         )
         if kinds["number"] or not kinds["word"] or (recurs and kinds["word"] < 2):
@@ -92,19 +114,20 @@ def _find_header(top: list[Row], numbers: list[int], wanted: Collection[str]) ->
     """The position of the row of names, and of the first row of data."""
     filled = [_filled(row) for row in top]
     usual = float(np.median(filled[len(filled) // 2 :]))
-    first = next(k for k, count in enumerate(filled) if count >= usual / 2)
-    while tidy(top[first][0]).startswith("#") and first + 2 < len(top) and _header_rows(top[first + 1 :]):
+    comments = _comment_rows(top, wanted)
+    first = next((k for k, count in enumerate(filled) if count >= usual / 2 and k >= comments), comments)
+    while _is_comment(top[first]) and first + 2 < len(top) and _header_rows(top[first + 1 :]):
         first += 1  # a comment that happens to hold delimiters
     cells = [tidy(cell) for cell in top[first] if tidy(cell)]
     counts_up = all(map(str.isdecimal, cells)) and len(cells) > 2 and (np.diff([*map(int, cells)]) == 1).all()
     looks_like_data = all(
-        _kind(cell) != "word" or any(row[k : k + 1] == [cell] for row in top[first + 1 :])
+        kind(cell) != "word" or any(row[k : k + 1] == [cell] for row in top[first + 1 :])
         for k, cell in enumerate(top[first][:LOOKED_AT_COLUMNS])
-    ) and any(_kind(cell) == "number" for cell in cells)
+    ) and any(kind(cell) == "number" for cell in cells)
     if looks_like_data and not counts_up and not set(wanted) & set(cells):
         raise InputError(
-            f"row {numbers[first]} looks like data, not names. Give the row of names with --header ROW, "
-            "or --header 0 to name the columns V1, V2 and so on."
+            f"row {numbers[first]} looks like data, not names. Give the row of names with "
+            f"{format_option('header', 'ROW', and_flag=True)}, or 0 there to name the columns V1, V2 and so on."
         )
     start = first + 1 + _header_rows(top[first + 1 :])
 
@@ -115,8 +138,16 @@ def _find_header(top: list[Row], numbers: list[int], wanted: Collection[str]) ->
     ranked = sorted(range(first, start), key=merit, reverse=True)
     if len(ranked) > 1 and merit(ranked[0]) == merit(ranked[1]) and top[ranked[0]] != top[ranked[1]]:
         one, other = sorted(numbers[k] for k in ranked[:2])
-        raise InputError(f"the names may be in row {one} or in row {other}. Say which with --header ROW.")
+        raise InputError(
+            f"the names may be in row {one} or in row {other}. Say which with {format_option('header', 'ROW')}."
+        )
     return ranked[0], start
+
+
+def may_be_footer(row: Row) -> bool:
+    """Whether a last row could be a note or a total."""
+    cells = [cell for cell in row if tidy(cell)]
+    return len(cells) <= 1 or bool(SUMMARY.fullmatch(label_key(cells[0])))
 
 
 def _without_extras(body: list[tuple[int, Row]], grid: Grid) -> list[tuple[int, Row]]:
@@ -124,7 +155,7 @@ def _without_extras(body: list[tuple[int, Row]], grid: Grid) -> list[tuple[int, 
     extras: list[int] = []
     while len(body) > 1:
         cells = [cell for cell in body[-1][1] if tidy(cell)]
-        is_note = len(cells) == 1 and len(grid.names) > 2 and _kind(cells[0]) == "word"
+        is_note = len(cells) == 1 and len(grid.names) > 2 and kind(cells[0]) == "word"
         if not (is_note or (SUMMARY.fullmatch(label_key(cells[0])) and _is_summary(body))):
             break
         extras.insert(0, body.pop()[0])
@@ -155,7 +186,8 @@ def _fill(grid: Grid, body: list[tuple[int, Row]]) -> None:
         if _filled(row[width:]):
             raise InputError(
                 f"row {number} has {len(row)} cells, but there are {width} names. If a cell holds the "
-                "delimiter, put it in quotes. Otherwise check --delimiter and --header."
+                f"delimiter, put it in quotes. Otherwise check {format_option('delimiter')} and "
+                f"{format_option('header')}."
             )
         if len(row) < named:
             short.append(number)

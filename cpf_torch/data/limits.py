@@ -33,6 +33,12 @@ def check_memory(needed: float, what: str, advice: str) -> None:
         )
 
 
+def check_columns(count: int) -> None:
+    """Refuse a file with too many columns."""
+    if count > MAX_COLUMNS:
+        raise InputError(f"it has {count:,} columns, and the limit is {MAX_COLUMNS:,}. Keep fewer.")
+
+
 def too_wide(found: str) -> InputError:
     """The error for more features than knockoffs can be drawn for."""
     return InputError(

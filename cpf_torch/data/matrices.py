@@ -1,6 +1,6 @@
 """Sparse matrices and AnnData objects, which are cut down before they are made dense."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,6 +76,13 @@ class Matrix:
         dense = block.toarray() if hasattr(block, "toarray") else block
         names = pd.Index([self.names[place] for place in chosen], dtype=object)
         return pd.DataFrame(np.asarray(dense, dtype=np.float64), columns=names, copy=False)
+
+    def without(self, is_missing: Callable[[np.ndarray], np.ndarray]) -> "Matrix":
+        """A copy with NaN for the stored values that `is_missing` marks."""
+        values = self.values.astype(np.float64)
+        stored = values.data if hasattr(values, "toarray") else values
+        stored[is_missing(stored)] = np.nan
+        return Matrix(values, self.names)
 
     def most_variable(
         self, rows: np.ndarray, top_variance: int | None, keep: Collection[Name], drop: Collection[Name] = ()

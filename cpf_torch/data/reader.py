@@ -1,37 +1,38 @@
-"""A CSV, TSV, xlsx or Parquet file as a DataFrame."""
+"""A file as a DataFrame, whatever its format."""
 
-import contextlib
 import gzip
 import io
 import os
-import re
 import warnings
 import zlib
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import IO
 
-import numpy as np
 import pandas as pd
 
-from cpf_torch.cells import Cells, ambiguous_number, is_numeric, tidy
-from cpf_torch.data.layout import Grid, lay_out
-from cpf_torch.data.limits import MAX_COLUMNS, check_memory
-from cpf_torch.data.names import distinct_names
-from cpf_torch.data.options import FileFormat, Source
-from cpf_torch.data.text_files import decode, split_cells
-from cpf_torch.errors import AnalysisWarning, InputError
+from cpf_torch.cells import is_numeric, tidy
+from cpf_torch.data import geo
+from cpf_torch.data.declared_missing import DeclaredMissing, unmatched_warnings
+from cpf_torch.data.formats import START_BYTES, check_zip, format_of
+from cpf_torch.data.grids import Grid, NumberGrid, grid_of
+from cpf_torch.data.layout import lay_out
+from cpf_torch.data.limits import check_columns, check_memory
+from cpf_torch.data.matrices import split_anndata
+from cpf_torch.data.options import FileFormat, Intent, Source
+from cpf_torch.data.statistical_files import PROGRAMS, read_statistical
+from cpf_torch.data.table import Table
+from cpf_torch.data.text_files import UndecodableError, decode, find_delimiter, split_cells
+from cpf_torch.data.typed_columns import typed_table, unused_columns
+from cpf_torch.errors import AnalysisWarning, InputError, MissingExtraError, require
+from cpf_torch.spelling import format_option
 
-BYTES_PER_BYTE = 12  # of memory, while a text file's cells are held as strings
+# Bytes of memory for each byte of a text file: if it is read quickly, and if each cell becomes a string.
+QUICK_BYTES, CAREFUL_BYTES = 5, 12
+LARGE_TEXT = 1 << 20  # characters. A shorter file takes a moment either way
 SMALLER = "Keep fewer rows or columns, or save it as Parquet."
-OTHER_FORMATS = {b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file", b"BZh": "bzip2", b"\xfd7zXZ": "xz"}
-
-
-@dataclass
-class Table:
-    frame: pd.DataFrame
-    notices: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+REPLACEMENT = "\N{REPLACEMENT CHARACTER}"
 
 
 def read_table(
@@ -42,87 +43,154 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    missing: Sequence[str] = (),
+    missing: Sequence[str | float] | str | float = (),
     transpose: bool = False,
 ) -> pd.DataFrame:
     """Read a file as `cpf select` does. Whatever is not given is detected, and a doubt is an error.
 
     Args:
+        path: A CSV or TSV file (gzipped or not), a GEO series matrix, an xlsx workbook, or a Parquet, SPSS,
+            Stata, SAS or AnnData file.
         sheet: The name of a workbook's sheet, or its number from 1.
         header: The row of column names, counted from 1. With 0, the columns are V1, V2 and so on.
+        delimiter: One character, "tab" or "space".
         decimal: "." or ",".
-        missing: More words that mean a missing value.
+        encoding: The name of a text encoding, such as "cp1250".
+        missing: More words or numbers that mean a missing value. Numbers match by value.
         transpose: The file has a row for each feature, with its name in the first column.
 
-    `attrs["notices"]` of the result says what was skipped or assumed.
+    Returns:
+        The table. Columns of plain numbers are numeric, and the rest is tidy text, which `select` types.
+        `attrs["notices"]` says what was skipped or assumed. For an AnnData file, the columns of `obs` come
+        before those of `X`. For a transposed series matrix, `attrs["characteristics"]` maps the name of each
+        sample characteristic to its values.
+
+    Raises:
+        InputError: If the file cannot be read, or can be read in more than one way.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "labs.csv")
+    ...     _ = path.write_text("crp;site\\n1,5;Bern\\n-999,0;Chur\\n")
+    ...     read_table(path, missing=[-999]).crp.tolist()
+    [1.5, nan]
     """
-    words = [missing] if isinstance(missing, str) else missing
+    words = [*map(tidy, [missing] if isinstance(missing, str | int | float) else missing)]
     table = read(path, FileFormat(sheet, header, delimiter, decimal, encoding, words, transpose))
-    for message in table.warnings:
+    for message in table.warnings + unmatched_warnings(words, table.found_missing):
         warnings.warn(message, AnalysisWarning, stacklevel=2)
-    table.frame.attrs["notices"] = table.notices
-    return table.frame
+    frame = table.frame
+    if table.matrix is not None:
+        values = table.matrix.frame(range(len(table.matrix.names)))
+        frame = pd.concat([frame, table.annotations, values], axis=1)
+    elif table.annotations is not None:
+        frame.attrs["characteristics"] = table.annotations.to_dict("list")
+    frame.attrs["notices"] = table.notices
+    return frame
 
 
-def read(path: Source, form: FileFormat, wanted: Collection[str] = ()) -> Table:
-    """`read_table`, with the names that the caller is looking for. Every message names the file."""
+def read(path: Source, form: FileFormat, intent: Intent | None = None) -> Table:
+    """`read_table`, for a caller that knows what it will do with the columns. Every message names the file."""
     path = Path(os.path.expanduser(path))
     if form.decimal not in (None, ".", ","):
-        raise InputError(f"decimal (--decimal) must be . or , and not {form.decimal!r}.")
+        raise InputError(f"{format_option('decimal')} must be . or , and not {form.decimal!r}.")
     try:
-        table = _parse(_contents(path), form, wanted)
+        table = _read(path, form, intent or Intent())
     except (OSError, EOFError, zlib.error, InputError) as error:
         cause = str(getattr(error, "strerror", None) or error).removesuffix(".")
-        raise InputError(f"Cannot read {path}: {cause}.".replace("?.", "?")) from None
-    notes = ([f"{path.name}: {note}" for note in notes] for notes in (table.notices, table.warnings))
-    return Table(table.frame, *notes)
+        kind = MissingExtraError if isinstance(error, MissingExtraError) else InputError
+        ending = "" if cause.endswith(("?", "]'")) else "."
+        raise kind(f"Cannot read {path}: {cause}{ending}") from None
+    table.notices = [f"{path.name}: {notice}" for notice in table.notices]
+    table.warnings = [f"{path.name}: {warning}" for warning in table.warnings]
+    return table
 
 
-def _contents(path: Path) -> bytes:
-    check_memory(2 * path.stat().st_size, "the file", SMALLER)
+def _read(path: Path, form: FileFormat, intent: Intent) -> Table:
     with path.open("rb") as file:
-        start = file.peek(4)[:4]
-        if start[:2] != b"\x1f\x8b":
-            check_memory(
-                path.stat().st_size * (2 if start == b"PAR1" else BYTES_PER_BYTE), "the file", SMALLER
-            )
-            return file.read()
-        data, unpacked = bytearray(), gzip.GzipFile(fileobj=file)
-        while part := unpacked.read(2**24):
-            data += part
-            check_memory(BYTES_PER_BYTE * len(data), "the unpacked file", SMALLER)
-    return bytes(data)
+        start = file.peek(START_BYTES)[:START_BYTES]
+        data = _unpacked(file) if start.startswith(b"\x1f\x8b") else None
+        kind = format_of(start if data is None else data[:START_BYTES])
+        if form.sheet is not None and kind != "workbook":
+            raise InputError(f"it is not a workbook, so leave out {format_option('sheet')}")
+        if kind == "h5ad":
+            return _anndata(path if data is None else io.BytesIO(data), form)
+        if data is None:
+            check_memory(path.stat().st_size * (QUICK_BYTES if kind == "text" else 2), "the file", SMALLER)
+            data = file.read()
+    if kind == "text":
+        return _text_file(data, form, intent)
+    if kind == "workbook":
+        from cpf_torch.data.workbooks import read_sheet  # openpyxl is slow to import
 
-
-def _parse(data: bytes, form: FileFormat, wanted: Collection[str]) -> Table:
-    for mark, name in OTHER_FORMATS.items():
-        if data.startswith(mark) and not data[:64].isascii():
-            raise InputError(f"it is {name}. Save it as CSV, TSV, xlsx or Parquet")
-    is_workbook, delimiter = data.startswith(b"PK\x03\x04"), None
-    if form.sheet is not None and not is_workbook:
-        raise InputError("it is not a workbook, so leave out --sheet")
-    if data.startswith(b"PAR1") and not data[:64].decode("latin-1").isprintable():
-        frame = _parquet(data)
-        if not (form.transpose or form.missing or form.decimal):
-            return Table(frame)
-        grid = Grid([*map(str, frame.columns)], frame.astype(object).where(frame.notna(), "").to_numpy())
-    else:
-        if is_workbook:
-            from cpf_torch.data.workbooks import read_sheet  # openpyxl is slow to import
-
-            rows, notices = read_sheet(data, form.sheet)
-        else:
-            text, notices = decode(data, form.encoding)
-            rows, delimiter = split_cells(text, form.delimiter)
-        grid = lay_out(rows, form.header, wanted)
+        check_zip(data)
+        rows, notices = read_sheet(data, form.sheet)
+        grid = lay_out(rows, form.header, intent.wanted)
         grid.notices[:0] = notices
-    if form.transpose:
-        samples = np.array(grid.names[1:], dtype=object)[:, None]
-        grid.names = [grid.names[0], *map(tidy, grid.cells[:, 0])]
-        grid.cells = np.hstack([samples, grid.cells[:, 1:].T])
-    names, repeats = distinct_names([name or f"Unnamed: {place}" for place, name in enumerate(grid.names)])
-    columns = _typed(grid.cells, [*map(str, names)], form, delimiter)
-    return Table(pd.DataFrame(dict(zip(names, columns, strict=True))), grid.notices + repeats, grid.warnings)
+        return typed_table(grid, form, intent, None)
+    is_retyped = form.transpose or (form.decimal is not None and kind not in PROGRAMS)
+    missing = DeclaredMissing(() if is_retyped else form.missing)
+    if kind in PROGRAMS:
+        table = read_statistical(data, kind, path, form.encoding, missing, intent)
+    else:
+        table = Table(missing.blank(_parquet(data)))
+    if is_retyped:
+        return typed_table(grid_of(table.frame), form, intent, None)
+    return replace(table, notices=table.notices + missing.notices(), found_missing=missing.found())
+
+
+def _unpacked(file: IO[bytes]) -> bytes:
+    parts, size, packed = [], 0, gzip.GzipFile(fileobj=file)
+    while part := packed.read(2**24):
+        parts.append(part)
+        size += len(part)
+        check_memory(QUICK_BYTES * size, "the unpacked file", SMALLER)
+    return b"".join(parts)
+
+
+def _text_file(data: bytes, form: FileFormat, intent: Intent) -> Table:
+    try:
+        text, notices = decode(data, form.encoding, intent.likely.encoding)
+    except UndecodableError as error:
+        if not (intent.unused or intent.only_wanted):
+            raise
+        # The bytes at fault may all lie in columns that will not be used.
+        table = _text_table(data.decode(error.encoding, "replace").lstrip("\ufeff"), form, intent)
+        used = table.frame.drop(columns=list(unused_columns(list(table.frame.columns), intent)))
+        cells = [*used.columns, *used.select_dtypes(exclude="number").to_numpy().ravel()]
+        if any(REPLACEMENT in str(cell) for cell in cells) or used.empty:
+            raise
+        return table
+    table = _text_table(text, form, intent)
+    table.notices[:0] = notices
+    return table
+
+
+def _text_table(text: str, form: FileFormat, intent: Intent) -> Table:
+    text, above = geo.split_series_matrix(text) or (text, None)
+    text, delimiter = find_delimiter(text, form.delimiter)
+    grid: Grid | NumberGrid | None = None
+    if len(text) > LARGE_TEXT:
+        from cpf_torch.data.large_files import read_quickly  # Arrow's kernels are slow to import
+
+        grid = read_quickly(text, delimiter, form, intent)
+    if grid is None:
+        check_memory(CAREFUL_BYTES * len(text), "the file", SMALLER)
+        grid = lay_out(split_cells(text, delimiter), form.header, intent.wanted)
+    table = typed_table(grid, form, intent, delimiter)
+    if above is not None and not form.transpose:
+        table.notices.append(
+            f"a GEO series matrix has a row for each probe. For a row for each sample, give "
+            f"{format_option('transpose', True)}."
+        )
+    elif above is not None:
+        cells = geo.sample_characteristics(above, delimiter, len(table.frame))
+        described = typed_table(
+            grid_of(cells), FileFormat(missing=form.missing), Intent(only_wanted=True), ","
+        )
+        table.annotations = described.frame if cells.shape[1] else None
+        table.found_missing |= described.found_missing
+    return table
 
 
 def _parquet(data: bytes) -> pd.DataFrame:
@@ -132,8 +200,7 @@ def _parquet(data: bytes) -> pd.DataFrame:
     try:
         file = ParquetFile(io.BytesIO(data))
         rows, columns = file.metadata.num_rows, file.metadata.num_columns
-        if columns > MAX_COLUMNS:
-            raise InputError(f"it has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Keep fewer")
+        check_columns(columns)
         check_memory(
             24 * rows * columns, f"a table of {rows:,} by {columns:,}", "Keep fewer rows or columns."
         )
@@ -144,64 +211,31 @@ def _parquet(data: bytes) -> pd.DataFrame:
     return frame.reset_index(drop=is_numbered, allow_duplicates=True).rename(columns=tidy)
 
 
-def _plain_numbers(cells: np.ndarray) -> np.ndarray | None:
-    """The quick way to read a column of numbers with a decimal point."""
-    with contextlib.suppress(ValueError, TypeError):
-        numbers = np.where((cells == "") | (cells == "NA"), np.nan, cells).astype(np.float64)
-        # Python reads 1_2 as twelve, and a long identifier would lose its last digits.
-        if not (np.abs(numbers) >= 2**53).any() and "_" not in "".join(map(str, cells.tolist())):
-            return numbers
-    return None
+def _anndata(source: Path | IO[bytes], form: FileFormat) -> Table:
+    require("anndata", "anndata", "it is an HDF5 file. Of those, AnnData's .h5ad is read, which")
+    import anndata
+    import h5py
 
-
-def _typed(cells: np.ndarray, names: list[str], form: FileFormat, delimiter: str | None) -> list[np.ndarray]:
-    """Numbers as float64, and anything else as tidy text. One decimal mark serves the whole file."""
-    plain = [_plain_numbers(column) for column in cells.T]
-    parsed = {k: Cells(pd.Series(cells[:, k]), form.missing) for k, done in enumerate(plain) if done is None}
-    decimal = form.decimal
-    if decimal is None:
-        suspect = delimiter == ";" or any(
-            column.looks_numeric() and any("," in text for text in column.texts) for column in parsed.values()
-        )
-        decimal = _decimal_mark(cells, names, plain, parsed, delimiter) if suspect else "."
-    columns = []
-    for k, numbers in enumerate(plain):
-        if numbers is not None and decimal == "." and not form.missing:
-            columns.append(numbers)
-            continue
-        column = parsed.get(k) or Cells(pd.Series(cells[:, k]), form.missing)
-        is_long = any(re.fullmatch(r"\d{16,}", text) for text in column.texts)
-        if column.looks_numeric(decimal) and not column.words(decimal).any() and not is_long:
-            columns.append(column.numbers(names[k], decimal))
-        else:
-            if column.looks_numeric(decimal) and column.looks_numeric(other := ",."[decimal == ","]):
-                _refuse_mixed_marks(column, names[k], decimal, other)
-            columns.append(column.by_row(np.array(column.texts, dtype=object), None))
-    return columns
-
-
-def _refuse_mixed_marks(column: Cells, name: str, decimal: str, other: str) -> None:
-    if len(odd := np.flatnonzero(column.words(decimal) & ~column.words(other))):
+    with h5py.File(source, "r") as file:
+        if not {"obs", "var"} <= file.keys():
+            raise InputError("it is an HDF5 file, but not AnnData's .h5ad. Save it as .h5ad, CSV or Parquet")
+    if form.transpose:
         raise InputError(
-            f"column {name!r} has {column.texts[odd[0]]!r}, but the file's decimal mark is {decimal!r}. "
-            "Correct it, or give --decimal"
+            f"AnnData has a row for each sample, so leave out {format_option('transpose', True)}"
         )
-
-
-def _decimal_mark(
-    cells: np.ndarray,
-    names: list[str],
-    plain: list[np.ndarray | None],
-    parsed: dict[int, Cells],
-    delimiter: str | None,
-) -> str:
-    columns = {k: column for k, column in parsed.items() if column.looks_numeric()}
-    columns |= {k: Cells(pd.Series(cells[:200, k])) for k, done in enumerate(plain) if done is not None}
-    evidence = [column.evidence() for column in columns.values()]
-    if sum(evidence):
-        return "," if sum(evidence) > 0 else "."
-    for k, column in columns.items():
-        # A file that is cut at commas has decimal points, unless something in it says otherwise.
-        if delimiter != "," and (unclear := column.ambiguous()):
-            raise InputError(ambiguous_number(f"column {names[k]!r}", unclear[0]))
-    return "."
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about repeated names, which get a notice here
+        matrix, obs, notices = split_anndata(anndata.read_h5ad(source))
+    missing = DeclaredMissing(form.missing)
+    if missing.words:
+        matrix = matrix.without(missing.in_numbers)
+    is_own_name = obs.index.name and obs.index.name not in [*obs.columns, *matrix.names]
+    rows = pd.DataFrame({obs.index.name if is_own_name else "obs_names": obs.index.to_numpy(dtype=object)})
+    annotations = missing.blank(obs.reset_index(drop=True))
+    return Table(
+        rows,
+        notices + missing.notices(),
+        annotations=annotations,
+        matrix=matrix,
+        found_missing=missing.found(),
+    )

@@ -12,6 +12,7 @@ from cpf_torch.cells import listed
 from cpf_torch.data.limits import check_memory
 from cpf_torch.data.names import nearest
 from cpf_torch.errors import InputError
+from cpf_torch.spelling import format_option
 
 
 def read_sheet(data: bytes, sheet: str | int | None) -> tuple[list[list[Any]], list[str]]:
@@ -30,12 +31,12 @@ def read_sheet(data: bytes, sheet: str | int | None) -> tuple[list[list[Any]], l
                 if any(cell != "" for row in rows for cell in row):
                     break
     except (zipfile.BadZipFile, KeyError, OSError, ParseError):
-        raise InputError(
-            "it is a damaged workbook, or another kind of zip file. Unpack it, or save it again."
-        ) from None
+        raise InputError("it is a damaged workbook or zip file. Save it again.") from None
     others = [other for other in names if other != name] if sheet is None else []
     width = max(map(len, rows), default=0)
-    notices = [f"sheet {name!r} was read, and not {listed(others)} (--sheet)."] if others else []
+    notices = (
+        [f"sheet {name!r} was read, and not {listed(others)} ({format_option('sheet')})."] if others else []
+    )
     return [row + [""] * (width - len(row)) for row in rows], notices
 
 
@@ -44,4 +45,6 @@ def _named(sheet: str | int, names: list[str]) -> str:
         return sheet
     if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
         return names[int(sheet) - 1]
-    raise InputError(f"there is no sheet {sheet!r} (--sheet; numbers count from 1). {nearest(sheet, names)}")
+    raise InputError(
+        f"there is no sheet {sheet!r} ({format_option('sheet')}; numbers count from 1). {nearest(sheet, names)}"
+    )

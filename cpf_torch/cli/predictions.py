@@ -1,0 +1,96 @@
+"""`cpf predict`: a saved result's predictions for a file of new rows, as CSV."""
+
+import math
+import sys
+import warnings
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+
+import pandas as pd
+
+from cpf_torch.cells import tidy
+from cpf_torch.console import tell
+from cpf_torch.data.declared_missing import unmatched_warnings
+from cpf_torch.data.kinds import named_as_identifier
+from cpf_torch.data.names import find_column, match_columns, matching
+from cpf_torch.data.options import FileFormat, Intent
+from cpf_torch.data.reader import read
+from cpf_torch.errors import AnalysisWarning, InputError
+from cpf_torch.files import write_atomically
+from cpf_torch.findings import Name
+from cpf_torch.report.storage import check_folder
+from cpf_torch.report.text import spreadsheet_cell
+from cpf_torch.result import Result, load
+
+
+def predict(options: Namespace, command: str) -> None:
+    target = options.out and _target(Path(options.out), options.overwrite)
+    result = load(options.folder)
+    frame, identifiers = _new_rows(result, options)
+    strata = options.strata and find_column(options.strata, frame.columns, "--strata")
+    with warnings.catch_warnings(record=True) as cautions:
+        warnings.simplefilter("always", AnalysisWarning)
+        predictions = pd.DataFrame(result.predict(frame, options.times, strata=strata))
+    text = _as_csv(frame[identifiers], predictions)
+    if target:
+        write_atomically(target, text)
+        tell([f"Saved {len(frame):,} predictions in {target}"])
+    else:
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
+    tell([str(each.message) for each in cautions if each.category is AnalysisWarning], "Warning: ")
+
+
+def _target(out: Path, overwrite: bool) -> Path:
+    """The file to write. As for the other commands, `out` may be a folder."""
+    path = out / "predictions.csv" if out.is_dir() or not out.suffix else out
+    folder = check_folder(path.parent, overwrite=True, files=[path.name])
+    if (folder / path.name).exists() and not overwrite:
+        raise InputError(f"{path} exists already. Choose another file, or give --overwrite.")
+    return folder / path.name
+
+
+def _new_rows(result: Result, options: Namespace) -> tuple[pd.DataFrame, list[Name]]:
+    """The table, and the columns that tell its rows apart. Only the model's columns can make it fail."""
+    predictor = result.final_model and result.final_model.predictor
+    variables = predictor.variables if predictor else []
+    strata = options.strata or (predictor and predictor.strata_column)
+    needed = [*(str(each.name) for each in variables), *([str(strata)] if strata else [])]
+    set_aside = {feature.name for feature in result.features if feature.kind == "identifier"}
+
+    def identifies(name: Name) -> bool:
+        if options.id:
+            return str(name) not in needed and bool(matching(options.id, [name]))
+        return str(name) not in needed and (name in set_aside or named_as_identifier(name))
+
+    intent = Intent(
+        wanted=needed,
+        only_wanted=True,
+        labels=[str(each.name) for each in variables if each.levels],
+        numbers=[str(each.name) for each in variables if not each.levels],
+        is_verbatim=identifies,
+    )
+    form = FileFormat(**{field.name: getattr(options, field.name) for field in fields(FileFormat)})
+    table = read(options.file, form, intent)
+    table.bring_in([*needed, *options.id])
+    tell(table.notices)
+    tell(table.warnings + unmatched_warnings(form.missing, table.found_missing), "Warning: ")
+    columns = table.frame.columns
+    if options.id:
+        return table.frame, match_columns(options.id, columns, "--id")
+    is_first_a_name = options.transpose or table.matrix is not None
+    return table.frame, [columns[0]] if is_first_a_name else [*filter(identifies, columns)]
+
+
+def _as_csv(identifiers: pd.DataFrame, predictions: pd.DataFrame) -> str:
+    """With no identifier, rows are numbered from 1. A spreadsheet will run no cell as a formula."""
+    if identifiers.shape[1]:
+        names = identifiers.astype(object).where(identifiers.notna(), "")
+        labels = [[spreadsheet_cell(tidy(cell)) for cell in row] for row in names.to_numpy()]
+    else:
+        labels = [[str(row + 1)] for row in range(len(predictions))]
+    lines = [[*map(spreadsheet_cell, [*(identifiers.columns.tolist() or ["row"]), *predictions.columns])]]
+    for label, values in zip(labels, predictions.to_numpy().tolist(), strict=True):
+        lines.append([*label, *("" if math.isnan(value) else repr(value) for value in values)])
+    return "".join(",".join(line) + "\n" for line in lines)
