@@ -9,8 +9,8 @@ from cpf_torch.findings import Name
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.report import answer
-from cpf_torch.report.storage import Folder
-from cpf_torch.report.text import printable
+from cpf_torch.report.storage import Folder, file_names
+from cpf_torch.report.text import in_words, printable
 from cpf_torch.result import Result
 from cpf_torch.scoring import scored
 
@@ -26,7 +26,7 @@ def analyse(data: Dataset, settings: Settings, command: str, truth: Sequence[Nam
     analysis = Analysis(data.X, data.y, settings)
     outcome = analysis.outcome
     tell([f"Outcome {outcome.title}: {outcome.summary()}; {len(outcome):,} rows.", *analysis.notices])
-    result = scored(analysis.run(), truth)
+    result = scored(analysis.run(), getattr(data, "truth", None) if truth is None else truth)
     notices, warnings = [*data.notices, *result.notices], [*data.warnings, *result.warnings]
     return replace(result, command=command, notices=notices, warnings=warnings)
 
@@ -40,4 +40,4 @@ def deliver(result: Result, folder: Folder | None, overwrite: bool) -> None:
     )
     tell(answer.cautions(result), "Warning: ")
     if folder is not None:
-        tell([f"Saved result.json, features.csv and report.html in {result.save(folder, overwrite)}"])
+        tell([f"Saved {in_words(file_names(result))} in {result.save(folder, overwrite)}"])

@@ -22,6 +22,13 @@ def metabric() -> pd.DataFrame:
     return table.loc[:, (table != table.median()).sum() > 20]
 
 
+def pbc() -> pd.DataFrame:
+    """The covariates of the 276 complete rows."""
+    return (
+        read_table(FOLDER / "pbc.csv").drop(columns=["id", "time", "status"]).dropna().reset_index(drop=True)
+    )
+
+
 def residential() -> pd.DataFrame:
     return read_table(FOLDER / "Residential-Building-Data-Set.xlsx").drop(columns="V-9")
 

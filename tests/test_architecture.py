@@ -10,7 +10,7 @@ PACKAGE = Path(cpf_torch.__file__).parent
 LAYERS = [
     "spelling",
     "version errors progress files",
-    "devices",
+    "devices modes",
     "cells checks filter estimates",
     "outcomes findings",
     "data knockoffs models statistics report",

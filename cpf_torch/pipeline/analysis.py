@@ -2,15 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import TrainingError
-from cpf_torch.models.learners import Fit, Learner, Task
+from cpf_torch.models.learners import Fit, Learner, SparseLearner, Task
+from cpf_torch.pipeline.design import Design, real_design
 from cpf_torch.pipeline.effects import effect_curves
+from cpf_torch.pipeline.final import with_final_model
 from cpf_torch.pipeline.fit_check import FitCheck
+from cpf_torch.pipeline.fitting import task_for
 from cpf_torch.pipeline.knockoff_draws import KnockoffDraws
 from cpf_torch.pipeline.negative_controls import knockoff_notices
+from cpf_torch.pipeline.p_values import advice_on_method, with_p_values
 from cpf_torch.pipeline.problem import prepare
 from cpf_torch.pipeline.recording import record, with_knockoffs
 from cpf_torch.pipeline.settings import Settings
@@ -23,56 +28,72 @@ LEAST_CURVES, MOST_CURVES = 24, 200
 
 
 class Analysis:
-    """Checks its input and draws the first knockoffs when it is made. `run` does the rest."""
+    """Checks its input and draws any first knockoffs when it is made. `run` does the rest."""
 
     @cpu_by_default()
     def __init__(self, X: Any, y: Any, settings: Settings) -> None:
-        self.settings, self.statistic = settings, as_statistic(settings)
-        self.learner: Learner | None = self.statistic.learner
+        self.settings = settings
+        statistic = as_statistic(settings) if settings.method == "knockoffs" else None
+        self.learner: Learner | None = statistic.learner if statistic else SparseLearner()
         self.problem = prepare(X, y, settings, log_skewed=bool(self.learner and self.learner.additive))
-        self.outcome = self.problem.outcome
-        self.notices = list(self.problem.notices)
+        self.outcome, covariates = self.problem.outcome, self.problem.covariates
+        if self.learner:
+            self.learner.check_design(self.outcome)
+        self.notices = self.problem.notices + advice_on_method(covariates, settings)
         self.test_rows = None
         if settings.test_fraction:
             self.test_rows = self.outcome.hold_out(settings.test_fraction, settings.generator("test"))
             self.notices.append(f"{int(self.test_rows.sum()):,} test rows were kept from every fit.")
-        self.knockoffs = KnockoffDraws(self.problem, settings, self.statistic, self.test_rows)
-        self.notices += knockoff_notices(self.knockoffs.sampler, self.problem.covariates)
+        self.knockoffs = statistic and KnockoffDraws(self.problem, settings, statistic, self.test_rows)
+        if self.knockoffs:
+            self.notices += knockoff_notices(self.knockoffs.sampler, covariates)
 
-    @property
-    def design(self) -> Any:
-        return self.knockoffs.design
+    @cached_property
+    def design(self) -> Design:
+        """What the model is fitted to."""
+        if self.knockoffs:
+            return self.knockoffs.design
+        return real_design(self.problem.covariates.X, self.problem.covariates.levels, SparseLearner.scaling)
 
-    def task(self, design: Any = None) -> Task:
+    def task(self) -> Task:
         """The fit of the first draw, for a caller that trains it elsewhere."""
-        return self.knockoffs.task(self.knockoffs.design)
+        return task_for(self.design, self.outcome, self.settings, self.test_rows)
 
     def stack_size(self, memory: int) -> int:
         """How many such analyses are worth running together, within `memory` bytes."""
-        return self.learner.stack_size(self.task(), memory) if self.learner else 1
+        return self.learner.stack_size(self.task(), memory) if self.learner and self.knockoffs else 1
 
     @cpu_by_default()
     def run(self, fit: Fit | None = None) -> Result:
         """The result. `fit` is the model of the first draw, if that has been trained elsewhere."""
-        settings, design = self.settings, self.knockoffs.design
-        comparison = self.knockoffs.compare(fit)
-        result = with_knockoffs(record(self.problem, settings, self.notices), self.knockoffs, comparison)
-        fit, lasso = comparison.fit, None
-        if settings.baseline and settings.statistic != "lcd":
-            lasso, W = self.knockoffs.baseline()
-            result = replace(result, simulation={"lcd": W.tolist()})
-        result = scored(result, settings.truth)
+        settings, lasso = self.settings, None
+        result = record(self.problem, settings, self.notices)
+        if self.knockoffs:
+            comparison = self.knockoffs.compare(fit)
+            result, fit = with_knockoffs(result, self.knockoffs, comparison), comparison.fit
+            if settings.baseline and settings.statistic != "lcd":
+                lasso, W = self.knockoffs.baseline()
+                result = replace(result, simulation={"lcd": W.tolist()})
+        if settings.method == "crt" or (settings.p_values and not settings.selection_only):
+            result = with_p_values(result, self.problem, settings, self.test_rows)
+        result = scored(result)
         if settings.selection_only:
             return result
+        if self.learner and not fit and (settings.curves or settings.keep):
+            fit = self.learner.fit(self.task(), settings.progress)
         if settings.check_fit:
-            check = FitCheck(self.problem, design, self.learner, settings, self.test_rows)
+            check = FitCheck(self.problem, self.design, self.learner, settings, self.test_rows)
             report, cautions = check.run(fit, lasso)
             report |= fit.details if fit else {}
             result = replace(result, fit=report, warnings=result.warnings + cautions)
         if fit and settings.curves:
             shown, generator = self._worth_a_curve(result), settings.generator("effects")
-            curves = effect_curves(fit, design, self.problem.covariates, self.outcome, shown, generator)
+            curves = effect_curves(fit, self.design, self.problem.covariates, self.outcome, shown, generator)
             result = replace(result, effects=curves)
+        if settings.curves:
+            result = with_final_model(self.problem, result)
+        if settings.keep:
+            result = replace(result, model=fit and fit.model(), design=self.design)
         return result
 
     def _worth_a_curve(self, result: Result) -> list[int]:
@@ -89,7 +110,7 @@ def run_together(analyses: Sequence[Analysis]) -> Iterator[tuple[int, Result | E
     """Run analyses that share a learner, training their networks as one stack. A failure stops no other."""
     first = analyses[0]
     fits: Any = ((place, None) for place in range(len(analyses)))
-    if first.learner:
+    if first.learner and first.knockoffs:
         fits = first.learner.fit_each([each.task() for each in analyses], first.settings.progress)
     for place, fit in fits:
         try:

@@ -98,7 +98,7 @@ def compare(
 
     def leads_by(errors: float, first: str, second: str) -> bool:
         """Whether `first` leads by more than so many bootstrap standard errors."""
-        resamples = torch.randint(len(outcome), (RESAMPLES, len(outcome)), generator=generator)
+        resamples = [outcome.resample(generator) for _ in range(RESAMPLES)]
         leads = np.array([lead(first, second, rows) for rows in resamples])
         leads = leads[np.isfinite(leads)]
         return bool(len(leads) and lead(first, second) > errors * leads.std())

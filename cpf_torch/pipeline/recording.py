@@ -39,6 +39,7 @@ def record(problem: Problem, settings: Settings, notices: list[str]) -> Result:
             "summary": outcome.summary(),
             "prediction": outcome.prediction,
             "rows": len(outcome),
+            "design": covariates.design.describe(),
         },
         fit={},
         diagnostics={},
@@ -60,6 +61,7 @@ def with_knockoffs(result: Result, knockoffs: KnockoffDraws, comparison: Compari
     result = replace(
         result,
         draws=comparison.W.tolist(),
+        warnings=[*result.warnings, *getattr(sampler, "warnings", ())],
         importances=comparison.importances.tolist(),
         settings=result.settings | details,
         outcome=result.outcome | ({"prediction": fit.prediction} if fit and fit.prediction else {}),

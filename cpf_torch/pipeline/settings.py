@@ -52,7 +52,6 @@ class Settings:
     progress: bool = True
 
     baseline: bool = False  # also report LCD and LCD+ on the same knockoffs
-    truth: Sequence[Name] | None = None  # the features that a simulated outcome depends on
     test_fraction: float = 0.0  # rows kept from every fit, to measure it on
     pretraining: Outcome | None = None  # an outcome to fit the network to first
     curves: bool = True  # the effect curves and the final model

@@ -2,9 +2,7 @@
 
 import copy
 import inspect
-import random
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cpf_torch.devices import callers_default
+from cpf_torch.devices import callers_default, seeded
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models.choice import as_learner
 from cpf_torch.models.learners import Fit, Learner, Task
@@ -177,7 +175,7 @@ class OwnStatistic(PipelineStatistic):
     def measure(self, task: Task, layout: Layout, draw: int = 0, fit: Fit | None = None) -> Measure:
         extra = {"layout": copy.deepcopy(layout)} if _takes_layout(self.function) else {}
         # Copies, since the function may change them in place and the fit check needs them afterwards.
-        with _seeded_globally(task.seed, task.Z.device), callers_default():
+        with seeded(task.seed, task.Z.device), callers_default():
             importance = self.function(task.Z.clone(), copy.deepcopy(task.outcome), **extra)
         return Measure(self._checked(importance, task.Z.shape[1]))
 
@@ -208,24 +206,6 @@ def _takes_layout(function: Any) -> bool:
         return "layout" in inspect.signature(getattr(function, "forward", function)).parameters
     except ValueError:  # a built-in function may have no signature
         return False
-
-
-@contextmanager
-def _seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
-    """Foreign code draws on the global generators. Seed them for it, and then put them back as they were."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    gpus = [device] if device.type == "cuda" else []
-    try:
-        with torch.random.fork_rng(devices=gpus):
-            random.seed(seed)
-            np.random.seed(seed)
-            torch.default_generator.manual_seed(seed)
-            for gpu in gpus:
-                torch.cuda.set_rng_state(torch.Generator(gpu).manual_seed(seed).get_state(), gpu)
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
 
 
 NAMED: dict[str, Callable[[Settings], PipelineStatistic]] = {

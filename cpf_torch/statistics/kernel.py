@@ -9,17 +9,19 @@ import torch
 from torch import Tensor
 
 from cpf_torch.checks import real_number, whole_number
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Times
 from cpf_torch.progress import progress_bar
 from cpf_torch.statistics.arguments import as_blocks, as_mask, as_matrix
 from cpf_torch.statistics.contrasts import Contrasts, plan_contrasts
 from cpf_torch.statistics.paths import GeneralPath, choose_path
-from cpf_torch.statistics.predictor import NOT_FINITE, evaluating
+from cpf_torch.statistics.predictor import NOT_FINITE, as_predictor
 
 MEMORY = 2**28  # bytes
 
 
+@cpu_by_default()
 def cpf(
     predict: Any,
     X: Any,
@@ -72,7 +74,7 @@ def cpf(
     sample = matrix if n >= N else matrix[np.random.default_rng(seed).choice(N, n, replace=False)]
 
     U = torch.zeros(width, dtype=torch.float64)
-    with evaluating(predict, times, cause) as predictor:
+    with as_predictor(predict, times, cause) as predictor:
         path = choose_path(predictor, *predictor.try_on(sample, device), fast=fast)
         plan = plan_contrasts(
             matrix,
@@ -115,6 +117,7 @@ def _squared_changes(contrasts: Contrasts, M: Tensor, features: slice) -> Tensor
     return (variance * weights).sum(1)
 
 
+@cpu_by_default()
 def mean_response(
     predict: Any, rows: Any, columns: Sequence[int], values: Any, times: Times = None, cause: Any = None
 ) -> Tensor:
@@ -123,7 +126,7 @@ def mean_response(
     (block,) = as_blocks([columns], sample.shape[1], "columns")
     if settings.shape[1] != len(block):
         raise InputError(f"values has {settings.shape[1]} columns, but columns lists {len(block)}.")
-    with evaluating(predict, times, cause) as predictor:
+    with as_predictor(predict, times, cause) as predictor:
         path = choose_path(predictor, *predictor.try_on(sample, _device_of(rows)), fast=True)
         sums = _sum_over_rows(
             path,

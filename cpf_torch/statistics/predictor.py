@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cpf_torch.devices import callers_default
 from cpf_torch.errors import InputError
+from cpf_torch.modes import evaluating as in_eval_mode
 from cpf_torch.outcomes.base import Times
 from cpf_torch.statistics.pycox_heads import is_torchtuples, pycox_head
 
@@ -25,7 +27,8 @@ class Predictor:
 
     def raw(self, inputs: Tensor) -> Tensor:
         """The network's outputs, one entry for each row of `inputs`."""
-        outputs = self.network(inputs)
+        with callers_default():
+            outputs = self.network(inputs)
         if isinstance(outputs, np.ndarray) and outputs.dtype.kind in "biuf":
             outputs = torch.from_numpy(outputs.copy())
         if not isinstance(outputs, Tensor):
@@ -80,7 +83,7 @@ class Predictor:
 
 
 @contextmanager
-def evaluating(predict: Any, times: Times, cause: Any) -> Iterator[Predictor]:
+def as_predictor(predict: Any, times: Times, cause: Any) -> Iterator[Predictor]:
     """`predict` in eval mode and without gradients. Each submodule gets its own mode back afterwards."""
     network = getattr(predict.net, "predict", predict.net) if is_torchtuples(predict) else predict
     if not callable(network):
@@ -90,18 +93,15 @@ def evaluating(predict: Any, times: Times, cause: Any) -> Iterator[Predictor]:
         )
     owner = getattr(network, "__self__", network)
     module = owner if isinstance(owner, nn.Module) else None
-    modes = [(part, part.training) for part in module.modules()] if module is not None else []
-    try:
-        with torch.no_grad():
-            head = _head(predict, times, cause)  # first, since pycox switches to training mode here
-            if module is not None:
-                module.eval()
-            yield Predictor(network, head, module)
-    finally:
+    modules = [] if module is None else [module]
+    with torch.no_grad(), in_eval_mode(*modules):
+        head = _head(predict, times, cause)
         if module is not None:
-            module.train(modes[0][1])  # a model's own train() may do more than set the flags
-        for part, training in modes:
-            part.training = training
+            module.eval()  # again, since pycox switches to training mode as it makes its baseline
+        yield Predictor(network, head, module)
+
+
+evaluating = as_predictor  # its name in 0.2.0
 
 
 def _head(predict: Any, times: Times, cause: Any) -> Callable[[Tensor], Tensor] | None:

@@ -1,0 +1,163 @@
+"""The p-values of one analysis, and what the user must be told about them."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from cpf_torch.cells import listed
+from cpf_torch.errors import TrainingError
+from cpf_torch.filter import ROUNDING
+from cpf_torch.findings import Name, Tests
+from cpf_torch.knockoffs.sampler import ADJUST
+from cpf_torch.pipeline.problem import Covariates, Problem
+from cpf_torch.pipeline.settings import Settings
+from cpf_torch.pipeline.study_design import MOST_STRATA_COLUMNS
+from cpf_torch.progress import progress_bar
+from cpf_torch.result import Result
+from cpf_torch.significance.crt import ConditionalTests
+from cpf_torch.significance.determined import Block, determined_blocks, sums_to_a_constant
+from cpf_torch.significance.hierarchy import cluster_trees, significant_groups_and_sets
+from cpf_torch.significance.inputs import make_inputs
+from cpf_torch.spelling import option
+
+# Knockoff+ needs 1 / fdr discoveries. A table seldom has more than one true feature in ten.
+FEATURES_PER_DISCOVERY = 10
+KNOCKOFF_OPTIONS = ("model", "statistic", "knockoffs", "draws")
+# What may go wrong in the numerics, including a lack of memory.
+FAILURES = (
+    TrainingError,
+    torch.linalg.LinAlgError,
+    np.linalg.LinAlgError,
+    torch.OutOfMemoryError,
+    MemoryError,
+)
+
+
+def advice_on_method(covariates: Covariates, settings: Settings) -> list[str]:
+    """A notice, from the table's shape alone, if the knockoff filter is likely to select nothing; or else of
+    the options that the method leaves unused.
+    """
+    if settings.method == "crt":
+        defaults = Settings()
+        unused = [
+            name
+            for name in KNOCKOFF_OPTIONS
+            if repr(getattr(settings, name)) != repr(getattr(defaults, name))
+        ]
+        return [
+            f"{option('method', 'crt')} draws no knockoffs, so it does not use {', '.join(unused)}."
+        ] * bool(unused)
+    count = int(covariates.groups.max()) + 1
+    if count >= FEATURES_PER_DISCOVERY / settings.fdr:
+        return []
+    return [
+        f"Knockoff+ makes at least {math.ceil(1 / settings.fdr / ROUNDING):,} discoveries or none, and only "
+        f"{count:,} can be made here. For so narrow a table, {option('method', 'crt')} is recommended: it "
+        "selects by p-values, and has no such floor. Choose now, and not after seeing both lists."
+    ]
+
+
+def with_p_values(result: Result, problem: Problem, settings: Settings, test_rows: Tensor | None) -> Result:
+    """`result` with its tests. If they fail, every p-value is NaN, and the rest of the result stands."""
+    try:
+        tests, notices, warnings = _tested(
+            result, conditional_tests(problem, test_rows, settings.progress), settings
+        )
+    except FAILURES as error:
+        if settings.method == "crt":
+            raise TrainingError(f"The p-values could not be computed: {error}") from error
+        tests = Tests([math.nan] * len(result.groups), float(settings.alpha), [], [], [])
+        notices, warnings = (
+            [f"The p-values could not be computed ({error}). The selection does not use them."],
+            [],
+        )
+    return replace(result, tests=tests, notices=result.notices + notices, warnings=result.warnings + warnings)
+
+
+def conditional_tests(
+    problem: Problem, test_rows: Tensor | None = None, progress: bool = False
+) -> ConditionalTests:
+    """The tests of the features, given the adjustment covariates and the study's design."""
+    covariates, outcome, design = problem.covariates, problem.outcome, problem.covariates.design
+    X, missing, levels, groups = covariates.X, covariates.missing, covariates.levels, covariates.groups
+    if count := covariates.conditioning.shape[1]:
+        X = torch.cat([X, covariates.conditioning], 1)
+        missing = None if missing is None else pad(missing, (0, count))
+        levels, groups = levels + [0] * count, pad(groups, (0, count), value=ADJUST)
+    strata = design.strata if design.n_strata > MOST_STRATA_COLUMNS else None
+    if test_rows is not None:
+        rows = (~test_rows).nonzero()[:, 0].to(X.device)
+        X, outcome = X[rows], outcome.subset(rows)
+        missing, strata = (None if part is None else part[rows] for part in (missing, strata))
+    return ConditionalTests(make_inputs(X, missing, levels, groups), outcome, strata, progress)
+
+
+def _tested(
+    result: Result, tests: ConditionalTests, settings: Settings
+) -> tuple[Tests, list[str], list[str]]:
+    """The tests, with their notices and warnings."""
+    inputs = tests.inputs
+    blocks = determined_blocks(inputs)
+    determined = [group for block in blocks for group in block.groups]
+    testable = np.setdiff1d(np.arange(len(inputs.members)), determined)
+    p_values = np.full(len(inputs.members), math.nan)
+    with progress_bar("P-values", len(testable), show=settings.progress, unit="feature") as bar:
+        p_values[testable] = tests.p_values([inputs.members[group] for group in testable], bar.update)
+
+    def test_sets(sets: list[list[int]]) -> np.ndarray:
+        return tests.p_values([np.concatenate([inputs.members[group] for group in each]) for each in sets])
+
+    trees = cluster_trees(inputs, [block.groups for block in blocks])
+    significant, sets = significant_groups_and_sets(p_values, trees, test_sets, settings.alpha)
+    found = Tests(p_values.tolist(), float(settings.alpha), significant, [*map(list, sets)], [*sets.values()])
+
+    def names(groups: Iterable[int]) -> list[Name]:
+        return [name for group in groups for name in result.groups[group]]
+
+    notices = _block_notices(blocks, names)
+    if failed := names(testable[np.isnan(p_values[testable])].tolist()):
+        notices.append(
+            f"No p-value could be computed for {listed(failed)}: the other columns leave too little of each "
+            "to test, or too few rows."
+        )
+    if len(testable) == 0:
+        return found, notices, [_nothing_testable(blocks)]
+    if not blocks and sums_to_a_constant(inputs.X[:, inputs.source[inputs.group >= 0].unique()]):
+        return found, notices, [WIDE_SHARES]
+    return found, notices, []
+
+
+SHARES_WAY_OUT = "Drop one of them as the reference, or give log-ratios to one of them."
+WIDE_SHARES = (
+    "The features are shares of a whole: they have the same sum in every row, so each is determined by the rest. "
+    f"One that is found may only mirror a change in others. {SHARES_WAY_OUT}"
+)
+
+
+def _block_notices(blocks: list[Block], names: Callable[[Iterable[int]], list[Name]]) -> list[str]:
+    """One notice for the shares, and one for whatever else is determined."""
+    notices = []
+    if shares := names(group for block in blocks if block.is_shares for group in block.groups):
+        notices.append(
+            f"These columns are shares or indicators that sum to a constant: {listed(shares)}. Each is determined "
+            f"by the rest, so it has no p-value of its own; they are tested as a set. {SHARES_WAY_OUT}"
+        )
+    if others := names(group for block in blocks if not block.is_shares for group in block.groups):
+        notices.append(
+            f"These columns are determined exactly by others, as a copy or a total is: {listed(others)}. They have "
+            "no p-value of their own, and are tested in sets. Drop the redundant ones, or give "
+            f"{option('groups', 'auto')}."
+        )
+    return notices
+
+
+def _nothing_testable(blocks: list[Block]) -> str:
+    opening = "Every feature is determined by the other columns, so none can be found on its own."
+    if all(block.is_shares for block in blocks):
+        return f"{opening} They are shares that sum to a constant. {SHARES_WAY_OUT}"
+    return f"{opening} Drop the redundant columns, or test them together with {option('groups', 'auto')}."

@@ -1,0 +1,1 @@
+"""A p-value for each feature, and what is significant at a family-wise error rate."""

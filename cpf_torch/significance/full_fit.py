@@ -1,0 +1,188 @@
+"""SparseNet fitted to the real columns, and the residuals that it would leave without some of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cpf_torch.devices import group_sums
+from cpf_torch.models.sparse.basis import MAX_FACTORS, N_BASIS, NO_FACTOR, expand, factor_values
+from cpf_torch.models.sparse.fitting import SparseFit
+from cpf_torch.outcomes import Outcome
+from cpf_torch.outcomes.survival import TimeToEvent
+from cpf_torch.significance.inputs import Inputs
+
+# A term is clear if its fitted effect is this many squared standard errors long. The prior shrinks noise, so
+# noise seldom gets there; and what stays below it is small enough to be taken out to first order.
+CLEAR = 6.0
+ROWS_PER_TERM = 10  # at least, so that the clear terms leave the tests most of their degrees of freedom
+REFIT_STEPS = 3  # the projection that follows takes up what they leave
+REFIT_RIDGE = 2.0  # a prior precision that keeps a refit finite where a class can be separated
+VARIANCE_BINS, ROWS_PER_BIN = 8, 25
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Of the fit under each of H null hypotheses, in C channels.
+
+    There is a channel for each output of the model. A time to an event has one more, in which late residuals
+    count up and early ones down, for effects that change with time.
+    """
+
+    values: Tensor  # (H, C, N): the negative gradient of a row's loss, before any weight
+    variance: Tensor  # (H, C, N): their variance at the row's fitted value, relative to the mean
+
+    def first(self, channels: int) -> "Residuals":
+        return Residuals(self.values[:, :channels], self.variance[:, :channels])
+
+
+@dataclass(frozen=True, eq=False)
+class Cofactors:
+    """For each of H hypotheses, a fitted product split into its tested factor and the rest."""
+
+    member: Tensor  # (H,): which of the hypothesis's inputs
+    power: Tensor  # (H,): 0 for its line, 1 for its parabola
+    count: Tensor  # (H,): how many other factors there are
+    values: Tensor  # (H, N): the product of the other factors; zero for a hypothesis with no such product
+
+
+class FullFit:
+    """The fit to all inputs, split into a few clear terms and a faint rest."""
+
+    def __init__(self, inputs: Inputs, outcome: Outcome, progress: bool) -> None:
+        self.outcome = outcome
+        self.windows = outcome.windows(outcome.window_cuts()) if isinstance(outcome, TimeToEvent) else []
+        fit = SparseFit(inputs.z.T, outcome, inputs.curved)
+        fit.run(progress)
+        self.likelihood = fit.likelihood
+        weights, split = fit.effects.sum(0), len(fit.inputs) * N_BASIS
+        curves = weights[:, :split].unflatten(1, (-1, N_BASIS))
+        curve_basis = fit.basis[:, :split].unflatten(1, (-1, N_BASIS))
+        terms = torch.cat(
+            [
+                torch.einsum("nmk,omk->mon", curve_basis, curves),
+                torch.einsum("nt,ot->ton", fit.basis[:, split:], weights[:, split:]),
+            ]
+        )
+        terms -= terms.mean(2, keepdim=True)
+        factors = np.full((len(terms), MAX_FACTORS), NO_FACTOR)
+        factors[: len(fit.inputs), -1] = 2 * fit.inputs.cpu().numpy()
+        factors[len(fit.inputs) :] = np.reshape(list(fit.products), (-1, MAX_FACTORS))
+
+        curvature = self.likelihood.derivatives(fit.eta())[1]
+        strength = torch.einsum("mon,no->m", terms.square(), curvature.float()).cpu().numpy()
+        ranked = np.argsort(-strength, kind="stable")[: max(1, inputs.rows // ROWS_PER_TERM)]
+        is_clear = np.isin(np.arange(len(terms)), ranked[strength[ranked] > CLEAR])
+        clear = ranked[is_clear[ranked]]
+        self.terms = terms[clear].double()  # (clear terms, outputs, N), the strongest first
+        self.factors = factors[clear]  # (clear terms, MAX_FACTORS), as in `models.sparse.basis`
+        self.holds = self.factors // 2  # the inputs of each, padded with -1
+
+        # A faint curve stays in the fit until its own input is tested. A faint product is left out.
+        is_product = np.arange(len(terms)) >= len(fit.inputs)
+        self.eta = (fit.eta() - terms[np.flatnonzero(is_product & ~is_clear)].sum(0).T).double()
+        self.faint = curves.new_zeros(len(inputs), len(curves), N_BASIS)
+        faint = np.flatnonzero(~is_product & ~is_clear)
+        self.faint[fit.inputs[faint]] = curves.transpose(0, 1)[faint]
+        self.has_faint = np.isin(np.arange(len(inputs)), factors[faint, -1] // 2)
+        self.inputs = inputs
+        self.residual, self.slope = self._derivatives(self.likelihood, self.eta)
+        self.variance = _relative_variance(self.residual, self.eta.T)
+
+    def _derivatives(self, likelihood: Outcome, eta: Tensor) -> tuple[Tensor, Tensor]:
+        """(C, N) residuals, and how fast they fall as eta rises."""
+        gradient, curvature = likelihood.derivatives(eta)
+        if len(self.windows) > 1:
+            trend = np.linspace(-1, 1, len(self.windows)).tolist()
+            parts = [
+                torch.stack(window.derivatives(eta)) * at
+                for window, at in zip(self.windows, trend, strict=True)
+            ]
+            gradient, curvature = torch.cat(
+                [torch.stack([gradient, curvature]), torch.stack(parts).sum(0)], 2
+            )
+        weights = self.outcome.row_weights()
+        return -gradient.T / weights, curvature.T / weights
+
+    def clear_terms(self, own: np.ndarray) -> np.ndarray:
+        """(H, clear terms): whether each holds one of the inputs `own` (H, k)."""
+        return (self.holds[None, :, :, None] == own[:, None, None]).any((2, 3))
+
+    def clear_effect(self, chosen: np.ndarray) -> Tensor:
+        """(H, outputs, N): the sum of the clear terms that each row of the mask `chosen` picks."""
+        return torch.tensordot(torch.from_numpy(chosen).to(self.terms), self.terms, 1)
+
+    def faint_effect(self, own: np.ndarray) -> Tensor:
+        """(H, outputs, N): the sum of the faint curves of the inputs `own` (H, k), centred."""
+        hypothesis, place = np.nonzero(self.has_faint[own])
+        pairs = torch.from_numpy(np.stack([hypothesis, own[hypothesis, place]])).to(self.eta.device)
+        effects = (self.faint[pairs[1]] @ expand(self.inputs.z[pairs[1]]).mT).double()
+        return group_sums(effects - effects.mean(2, keepdim=True), pairs[0], len(own))
+
+    def strongest_products(self, own: np.ndarray, *, higher: bool = False) -> Cofactors | None:
+        """The strongest clear product with one of the inputs `own` (H, k), or None if no hypothesis has one.
+
+        With `higher`, plain products of two inputs do not count.
+        """
+        count = (self.factors != NO_FACTOR).sum(1)
+        has_parabola = ((self.factors != NO_FACTOR) & (self.factors % 2 == 1)).any(1)
+        eligible = (count > 1) & ((count > 2) | has_parabola | (not higher))
+        candidates = self.clear_terms(own) & eligible
+        if not candidates.any():
+            return None
+        factors = self.factors[candidates.argmax(1)]  # (H, MAX_FACTORS)
+        matches = factors[:, :, None] // 2 == own[:, None]
+        slot, member = np.divmod(matches.reshape(len(own), -1).argmax(1), own.shape[1])
+        power = factors[np.arange(len(own)), slot] % 2
+        factors[np.arange(len(own)), slot] = NO_FACTOR
+        packed = np.column_stack([member, power, candidates.any(1), factors])
+        member, power, exists, *_ = (on_device := torch.from_numpy(packed).to(self.eta.device)).T
+        others = on_device[:, 3:]
+        values = factor_values(self.inputs.z[others // 2], others[..., None]).prod(1) * exists[:, None]
+        return Cofactors(member, power * exists, (others != NO_FACTOR).sum(1), values)
+
+    def residuals_without(self, own: np.ndarray, stand_ins: Tensor) -> Residuals:
+        """Under each hypothesis that the inputs `own` (H, k) do not matter.
+
+        Where they hold a clear term, the model is refitted without them, and the columns `stand_ins` (H, l, N)
+        may take their effect over.
+        """
+        faint, dropped = self.faint_effect(own), self.clear_terms(own)
+        values = self.residual + self.slope * faint
+        if self.outcome.n_outputs > 1:
+            # The slopes leave out the terms across classes, so the residuals would no longer sum to zero.
+            for place in np.flatnonzero(self.has_faint[own].any(1)).tolist():
+                values[place] = self._derivatives(self.likelihood, self.eta - faint[place].T)[0]
+        variance = self.variance.expand_as(values).clone()
+        for place in np.flatnonzero(dropped.any(1)).tolist():
+            start = self.eta - (faint[place] + self.clear_effect(dropped[place : place + 1])[0]).T
+            others = self.terms[np.flatnonzero(~dropped[place])].flatten(0, 1)
+            eta = self._refitted(start, torch.cat([torch.ones_like(start.T[:1]), others, stand_ins[place]]))
+            values[place] = self._derivatives(self.outcome.noise_model(eta), eta)[0]
+            variance[place] = _relative_variance(values[place], eta.T)
+        return Residuals(values, variance)
+
+    def _refitted(self, eta: Tensor, columns: Tensor) -> Tensor:
+        """eta after a few ridge-penalised Newton steps on the coefficients of `columns` (m, N)."""
+        likelihood = self.outcome.noise_model(eta)
+        ridge = REFIT_RIDGE * torch.eye(len(columns), dtype=columns.dtype, device=columns.device)
+        rates = 0.5 ** torch.arange(3, dtype=eta.dtype, device=eta.device)
+        for _ in range(REFIT_STEPS):
+            gradient, curvature = likelihood.derivatives(eta)
+            information = torch.stack([columns * own @ columns.T for own in curvature.T])
+            step = torch.linalg.solve_ex(information + ridge, -gradient.T @ columns.T).result
+            trials = torch.cat([eta + rates[:, None, None] * (step @ columns).T, eta[None]])
+            losses = torch.stack([likelihood.loss(trial) for trial in trials])
+            eta = trials.index_select(0, losses.nan_to_num(torch.inf).argmin()[None])[0]
+        return eta
+
+
+def _relative_variance(residual: Tensor, eta: Tensor) -> Tensor:
+    """(C, N): the mean squared residual among rows of similar fitted value, over that of all rows."""
+    rows, eta = eta.shape[1], eta.expand_as(residual)
+    count = max(1, min(VARIANCE_BINS, rows // ROWS_PER_BIN))
+    bins = eta.argsort(dim=1, stable=True).argsort(dim=1) * count // rows
+    squares = residual.square()
+    means = squares.new_zeros(len(squares), count).scatter_add_(1, bins, squares) * count / rows
+    return means.gather(1, bins) / squares.mean(1, keepdim=True).clamp(min=torch.finfo(squares.dtype).tiny)

@@ -1,0 +1,172 @@
+"""The columns of X as the tests see them: normal scores and indicators, with gaps filled by regression."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cpf_torch.knockoffs.columns import normal_scores, standardise_
+from cpf_torch.models.sparse.basis import expand
+
+CHUNK = 32  # columns at a time, so that no whole float64 copy of the table is made
+SAMPLE_ROWS = 4000  # enough to rank the columns by their correlation with one another
+PREDICTORS = 8  # of a column with gaps. Each pattern of gaps among them has its own regression
+CLEAR_CORRELATION = 3.0  # standard errors: chance reaches it for one column in 400
+LEAST_EIGENVALUE = 0.02  # correlations that come from different rows need not be positive definite
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """One input for each numeric or binary column of X, and one for each level of a category."""
+
+    z: Tensor  # (d, N) float32, with mean 0 and variance 1 over the rows that have a value
+    X: Tensor  # (N, p), in its own units
+    gaps: Tensor | None  # (p, N)
+    source: Tensor  # (d,): the column of X
+    curved: Tensor  # (d,): whether it has more than two values
+    group: np.ndarray  # (d,): the tested group; negative for a column that is only conditioned on
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    @property
+    def rows(self) -> int:
+        return self.z.shape[1]
+
+    @cached_property
+    def members(self) -> list[np.ndarray]:
+        """The inputs of each tested group."""
+        order = np.argsort(self.group, kind="stable")
+        starts = np.searchsorted(self.group[order], np.arange(self.group.max() + 1))
+        return np.split(order, starts)[1:]
+
+    @cached_property
+    def sample_rows(self) -> slice:
+        return slice(None, None, math.ceil(self.rows / SAMPLE_ROWS))
+
+    @cached_property
+    def sample(self) -> Tensor:
+        """(d, n): evenly spaced rows of z, standardised again."""
+        return standardise_(self.z[:, self.sample_rows].clone(memory_format=torch.contiguous_format).T).T
+
+    def measured(self, values: Tensor) -> Tensor:
+        """(d, n) functions of `sample`, scaled so that the mean product of two is their correlation.
+
+        Gaps are left out, as if they fell independently: filled values would overstate a correlation.
+        """
+        if self.gaps is None:
+            return standardise_(values.T).T
+        known = ~self.gaps[:, self.sample_rows][self.source]
+        share = known.float().mean(1, keepdim=True).clamp(min=1 / known.shape[1])
+        centred = (values - (values * known).mean(1, keepdim=True) / share) * known
+        return standardise_(centred.T).T / share.sqrt()
+
+    @cached_property
+    def measured_sample(self) -> Tensor:
+        return self.sample if self.gaps is None else self.measured(self.sample)
+
+    @cached_property
+    def sample_squares(self) -> Tensor:
+        return self.sample.square()
+
+    def functions(self, chosen: Tensor, count: int) -> Tensor:
+        """(..., count, N): the first of SparseNet's functions of each input. Two values allow only a line."""
+        values = expand(self.z[chosen])[..., :count].mT if count > 1 else self.z[chosen][..., None, :]
+        values = values.to(torch.float64, memory_format=torch.contiguous_format)
+        values[..., 1:, :] *= self.curved[chosen][..., None, None]
+        return values
+
+    def missing(self, chosen: Tensor) -> Tensor | None:
+        """(..., N): where each input was filled in."""
+        return None if self.gaps is None else self.gaps[self.source[chosen]]
+
+    def own_units(self, chosen: Tensor) -> Tensor:
+        """(..., N): each input as a standardised line in its own units, and zero in its gaps."""
+        values = self.X.T[self.source[chosen]]
+        known = torch.ones_like(values[..., :1]) if (missing := self.missing(chosen)) is None else ~missing
+        known = known.expand_as(values)
+        values = (values - (values * known).sum(-1, keepdim=True) / known.sum(-1, keepdim=True)) * known
+        spread = values.square().mean(-1, keepdim=True).sqrt()
+        return values / spread.clamp(min=torch.finfo(values.dtype).tiny) * self.curved[chosen][..., None]
+
+    def adjustment(self, chosen: Tensor, count: int) -> Tensor:
+        """(..., functions, N): what adjusts for an effect of each input.
+
+        Normal scores cannot follow an effect that is linear in a skewed column's own units, so that line is
+        added. Rows in which the input was filled in get a line and a parabola of their own.
+        """
+        parts = [self.functions(chosen, count), self.own_units(chosen)[..., None, :]]
+        if (missing := self.missing(chosen)) is not None:
+            z = self.z[chosen].double()
+            parts.append(torch.stack([torch.ones_like(z), z, z.square()], -2) * missing[..., None, :])
+        return torch.cat(parts, -2)
+
+
+def make_inputs(X: Tensor, missing: Tensor | None, levels: list[int], groups: Tensor) -> Inputs:
+    """X is (N, p). What it holds where `missing` is set is not read, so no seed bears on the tests."""
+    widths = np.array([count if count > 2 else 1 for count in levels])
+    source, starts = np.repeat(np.arange(len(levels)), widths), widths.cumsum() - widths
+    has_gaps = np.zeros(len(levels), bool) if missing is None else missing.any(0).cpu().numpy()
+    z = X.new_zeros(len(source), len(X), dtype=torch.float32)
+    plain = np.flatnonzero((widths == 1) & ~has_gaps)
+    for columns, places in torch.from_numpy(np.stack([plain, starts[plain]])).to(X.device).split(CHUNK, 1):
+        z[places] = standardise_(normal_scores(X[:, columns])).T.float()
+    for j in np.flatnonzero((widths > 1) | has_gaps).tolist():
+        known = slice(None) if missing is None or not has_gaps[j] else ~missing[:, j]
+        values = X[known, j, None]
+        codes = torch.arange(levels[j], device=X.device)
+        scores = (values == codes).double() if widths[j] > 1 else normal_scores(values)
+        z[starts[j] : starts[j] + widths[j], known] = standardise_(scores).T.float()
+
+    on_device = torch.from_numpy(source).to(X.device)
+    gaps = None if missing is None else missing.T.contiguous()
+    curved = _has_three_values(z, None if gaps is None else gaps[on_device])
+    if gaps is not None:
+        z = _filled(z.cpu(), gaps.cpu()[source], source).to(X.device)
+    return Inputs(z, X, gaps, on_device, curved, groups.cpu().numpy()[source])
+
+
+def _has_three_values(z: Tensor, gaps: Tensor | None) -> Tensor:
+    # A gap holds 0, the mean, which is never the least or the greatest value.
+    between = (z > z.amin(1, keepdim=True)) & (z < z.amax(1, keepdim=True))
+    return (between if gaps is None else between & ~gaps).any(1)
+
+
+def _filled(z: Tensor, gaps: Tensor, source: np.ndarray) -> Tensor:
+    """z with each gap set to its mean given the row's other values, as if the inputs were jointly normal.
+
+    This is regression calibration. With a constant in the gap, a correlated column would stand in for the
+    missing one, and seem to matter.
+    """
+    filled, known = z.clone(), (~gaps).float()
+    for chosen in gaps.any(1).nonzero()[:, 0].split(256):
+        counts = (known[chosen] @ known.T).clamp(min=1)
+        evidence = (z[chosen] @ z.T).abs() / counts.sqrt()
+        evidence[torch.from_numpy(source[chosen.numpy(), None] == source)] = 0
+        nearest = evidence.topk(min(PREDICTORS, len(z)), dim=1)
+        for target, strengths, others in zip(chosen.tolist(), *nearest, strict=True):
+            if len(predictors := others[strengths > CLEAR_CORRELATION]):
+                filled[target, gaps[target]] = _conditional_means(z, known, target, predictors)
+    return filled
+
+
+def _conditional_means(z: Tensor, known: Tensor, target: int, predictors: Tensor) -> Tensor:
+    """Of input `target`, in the rows where it is missing, given the predictors that each of those rows has."""
+    chosen = torch.cat([predictors, torch.tensor([target])])
+    values, present = z[chosen].double(), known[chosen].double()
+    sizes = values.square() @ present.T  # of each input, over the rows that it shares with another
+    correlation = values @ values.T / (sizes * sizes.T).sqrt().clamp(min=1e-12)
+    eigenvalues, directions = torch.linalg.eigh(correlation)
+    correlation = directions * eigenvalues.clamp(min=LEAST_EIGENVALUE) @ directions.T
+
+    rows = present[-1] == 0
+    bits = 2 ** torch.arange(len(predictors))
+    codes, pattern = (present[:-1, rows].T.long() * bits).sum(1).unique(return_inverse=True)
+    usable = (codes[:, None] & bits > 0).double()  # (patterns, predictors)
+    # An absent predictor gets a row and a column of the identity, and so a slope of zero.
+    covariance = correlation[:-1, :-1] * usable[:, :, None] * usable[:, None] + (1 - usable).diag_embed()
+    slopes = torch.linalg.solve(covariance, correlation[-1, :-1] * usable)
+    return (slopes[pattern] * values[:-1, rows].T).sum(1).float()

@@ -1,0 +1,108 @@
+"""Least-squares projection off a nuisance basis, part of which all hypotheses share."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cpf_torch.devices import group_sums
+
+# Directions with less than this share of a column's variance are rounding error, or exact dependence.
+NEGLIGIBLE = 1e-8
+# A null vector of the shared basis that gives a hypothesis's columns less weight than this does not tie them.
+LEAST_TIE = 1e-4
+
+
+def whitened(columns: Tensor, gram: Tensor, floor: Tensor | float) -> Tensor:
+    """Gram-Schmidt on `columns` (..., k, N), under the inner product whose values are `gram` (..., k, k).
+
+    A column with far less than `floor` of squared length left comes out near zero, and not of unit length.
+    """
+    ridge = torch.zeros_like(gram[..., 0]) + floor
+    factor = torch.linalg.cholesky_ex(gram + ridge.diag_embed()).L
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    return torch.linalg.solve_triangular(factor, identity, upper=False) @ columns
+
+
+class SharedBasis:
+    """Columns (m, N) that every hypothesis adjusts for, except those that hold one of its own inputs.
+
+    They are orthonormalised once. Taking some out then frees a few directions, which are cheap to put back.
+    `holds` (m, 3) lists the inputs that each column is a function of, padded with -1. The columns are
+    overwritten. Each of the `strata`, if there are any, gets a mean of its own, with no column for it.
+    """
+
+    def __init__(
+        self, columns: Tensor, holds: np.ndarray, root_weights: Tensor | None, strata: Tensor | None
+    ) -> None:
+        self.holds, self.strata = holds, strata
+        if root_weights is not None:
+            columns *= root_weights
+        lengths = torch.linalg.vector_norm(columns, dim=1)
+        scale = torch.where(lengths > 0, 1 / lengths, 0)
+        self.stratum_basis = torch.zeros_like(columns[0])  # each stratum's unit vector, all in one row
+        if strata is not None:
+            self.n_strata = int(strata.max()) + 1
+            roots = torch.ones_like(columns[0]) if root_weights is None else root_weights
+            self.stratum_basis = roots / group_sums(roots.square(), strata, self.n_strata).sqrt()[strata]
+            columns = self.within_strata(columns)
+        gram = columns @ columns.T
+        eigenvalues, directions = torch.linalg.eigh(gram * scale * scale[:, None])
+        nullity = int((eigenvalues < NEGLIGIBLE).sum())
+        self.null_space = directions[:, :nullity]  # (m, nullity)
+        self.whitening = directions[:, nullity:] * eigenvalues[nullity:].rsqrt()  # (m, rank)
+        transform = (self.whitening * scale[:, None]).T
+        for rows in columns.split(8192, 1):  # in place, since a tall table has no room for a copy
+            rows[: len(transform)] = transform @ rows
+        self.Q = columns[: len(transform)]  # (rank, N)
+        self.leverage = torch.linalg.vector_norm(self.Q, dim=0).square() + self.stratum_basis.square()
+
+    def within_strata(self, columns: Tensor) -> Tensor:
+        """(..., N) weighted columns, less their means in each stratum."""
+        if self.strata is None:
+            return columns
+        coordinates = group_sums(columns * self.stratum_basis, self.strata, self.n_strata, -1)
+        return columns - coordinates[..., self.strata] * self.stratum_basis
+
+    def freed(self, own: np.ndarray) -> Tensor:
+        """(H, f, rank): orthonormal directions in Q that only the columns of inputs `own` (H, k) span.
+
+        With columns = C'Q, such a direction D has C'D = u for some u that is zero off those columns. The
+        solution is D = whitening' u, and it exists where u is orthogonal to the null space.
+        """
+        taken = [np.flatnonzero(np.isin(self.holds, inputs).any(1)) for inputs in own]
+        places = np.full((len(own), max(1, *map(len, taken))), -1)
+        for row, columns in zip(places, taken, strict=True):
+            row[: len(columns)] = columns
+        index = torch.from_numpy(places).to(self.Q.device)
+        is_column = (index >= 0)[..., None]
+        null_part = self.null_space[index] * is_column
+        ties, combinations = torch.linalg.eigh(null_part @ null_part.mT)
+        free = combinations.mT * (ties < LEAST_TIE)[..., None]
+        _, sizes, directions = torch.linalg.svd(
+            free @ (self.whitening[index] * is_column), full_matrices=False
+        )
+        # A true direction is at least 1 / sqrt(m) long, as the correlations' eigenvalues are at most m.
+        return directions * (sizes > 0.1 / len(self.holds) ** 0.5)[..., None]
+
+
+class Projection:
+    """For each of H hypotheses, the residual maker of the shared basis and of its own `local` (H, l, N)."""
+
+    def __init__(self, shared: SharedBasis, own: np.ndarray, local: Tensor) -> None:
+        self.shared, self.freed = shared, shared.freed(own)
+        local = self._off_shared(local)
+        self.local = whitened(local, local @ local.mT, NEGLIGIBLE * local.shape[-1])
+        freed_rows = self.freed.flatten(0, 1) @ shared.Q
+        freed_leverage = freed_rows.square_().unflatten(0, self.freed.shape[:2]).sum(1)
+        self.leverage = shared.leverage - freed_leverage + self.local.square().sum(1)  # (H, N)
+
+    def _off_shared(self, columns: Tensor) -> Tensor:
+        flat = self.shared.within_strata(columns.flatten(0, 1))
+        coordinates = (flat @ self.shared.Q.T).unflatten(0, columns.shape[:2])
+        coordinates -= coordinates @ self.freed.mT @ self.freed
+        return torch.addmm(flat, coordinates.flatten(0, 1), self.shared.Q, alpha=-1).view_as(columns)
+
+    def __call__(self, columns: Tensor) -> Tensor:
+        """What is left of `columns` (H, ..., N)."""
+        left = self._off_shared(columns.reshape(len(columns), -1, columns.shape[-1]))
+        return left.baddbmm_(left @ self.local.mT, self.local, alpha=-1).view(columns.shape)

@@ -1,0 +1,142 @@
+"""The score test of some columns against residuals, both already projected off the nuisance basis.
+
+With columns E and residuals e, the score is E'e. Its squared length in standard errors is a chi-square only
+if the residuals have one variance and the sum is near normal. So along the direction a = Eu in which the
+score points, the sum T = a'e is judged twice, and the more cautious verdict stands:
+
+1. Against the distribution that T has when the residuals are shuffled among the rows. Its variance,
+   skewness and kurtosis have closed forms, and a saddlepoint gives its tail, so nothing is drawn at random.
+2. Against the sandwich variance, which lets each row or cluster have a variance of its own.
+"""
+
+import torch
+from torch import Tensor
+from torch.linalg import vecdot
+
+from cpf_torch.significance.clustering import Clustering
+from cpf_torch.significance.full_fit import Residuals
+from cpf_torch.significance.projection import NEGLIGIBLE, Projection, whitened
+from cpf_torch.significance.tails import chi_square_tail, saddlepoint_square, shape
+
+# A column that the nuisance basis explains but for this share of its variance is not tested: what is left of
+# it is rounding, or the misfit of the basis.
+LEAST_UNEXPLAINED = 1e-5
+LEAST_FREEDOM = 5  # residual degrees of freedom
+# The sandwich of a level with three rows has next to no degrees of freedom, and could confirm no effect
+# however large. The shuffled distribution guards such a level, so the sandwich is granted this many more.
+GRANTED_FREEDOM = 10.0
+
+
+class ScoreTests:
+    """Tests against the residuals of H hypotheses. Columns come as (H, S, k, N): S sets of k each."""
+
+    def __init__(
+        self,
+        residuals: Residuals,
+        projection: Projection,
+        root_weights: Tensor | None,
+        clustering: Clustering | None,
+    ) -> None:
+        self.projection, self.root_weights = projection, root_weights
+        self.raw, self.relative_variance = residuals.values, residuals.variance
+        self.values = self._over_root(projection(self._times_root(residuals.values)))  # (H, C, N)
+        rows = self.values.shape[-1]
+        self.freedom = (rows - projection.leverage.sum(1))[:, None]  # (H, 1)
+        self.inflation = (1 - projection.leverage).clamp(min=0.01).rsqrt()[:, None]  # (H, 1, N)
+        self.clusters = None if clustering is None else clustering.under(projection, self.values)
+        if self.clusters is None:
+            covariance = self.values @ self.values.mT / self.freedom.clamp(min=1)[..., None]
+        else:
+            restored = self.clusters.restored(self.values)
+            covariance = restored @ restored.mT / rows
+        self.spread = covariance.diagonal(dim1=1, dim2=2).sqrt()
+        # The residuals of several classes sum to zero, so one of their channels is redundant.
+        floor = NEGLIGIBLE * covariance.diagonal(dim1=1, dim2=2).amax(1, keepdim=True) + 1e-200
+        identity = torch.eye(covariance.shape[1], dtype=covariance.dtype, device=covariance.device)
+        self.whitening = whitened(identity, covariance, floor)  # (H, C, C)
+        self.channels = vecdot(self.whitening @ covariance, self.whitening).sum(1, keepdim=True).round()
+
+    def _times_root(self, columns: Tensor) -> Tensor:
+        return columns if self.root_weights is None else columns * self.root_weights
+
+    def _over_root(self, columns: Tensor) -> Tensor:
+        return columns if self.root_weights is None else columns / self.root_weights
+
+    def _gram(self, columns: Tensor) -> Tensor:
+        """The covariance of the scores of `columns`, for shuffled residuals of unit variance."""
+        return columns @ columns.mT if self.clusters is None else self.clusters.gram(columns)
+
+    def orthonormal(self, left: Tensor) -> Tensor:
+        """Weighted columns whose scores are uncorrelated, from what the projection `left` of standardised ones.
+
+        Each is made orthogonal to those before it, and is zero if nothing is left of it then.
+        """
+        columns = self._times_root(left)
+        columns = whitened(columns, self._gram(columns), LEAST_UNEXPLAINED * columns.shape[-1])
+        length = self._gram(columns[..., None, :])[..., 0]
+        return columns.mul_(torch.where(length > 0.5, length.rsqrt(), 0))
+
+    def p_values(self, columns: Tensor) -> Tensor:
+        """(H, S): of the joint test of each set of `orthonormal` columns. NaN where none of it is left."""
+        scores = (columns.flatten(1, 2) @ self.values.mT @ self.whitening.mT).unflatten(1, columns.shape[1:3])
+        degrees = columns.any(-1).sum(-1) * self.channels
+        if scores.shape[-1] == 1:
+            across_channels = torch.ones_like(scores[..., 0, :])
+        else:
+            across_channels = torch.linalg.eigh(scores.mT @ scores).eigenvectors[..., -1]
+        along_columns = vecdot(scores, across_channels[..., None, :])  # (H, S, k)
+        z = along_columns.norm(dim=-1).clamp(min=1e-12)
+        direction = ((along_columns / z[..., None])[..., None, :] @ columns)[..., 0, :]  # (H, S, N)
+        mixture = across_channels @ self.whitening  # (H, S, C)
+        if scores.shape[-1] == 1:
+            mixture = mixture[:, :1]  # it is the same for every set
+
+        shuffled = self._against_shuffling(z, direction, mixture, degrees)
+        sandwich = self._against_sandwich(z, direction, mixture @ self.values, degrees)
+        # With several channels the score has other directions too, which are scaled alike.
+        statistic = shuffled.minimum(sandwich) * scores.square().sum((2, 3)) / z.square()
+        return chi_square_tail(statistic, degrees * (self.freedom >= LEAST_FREEDOM))
+
+    def _against_shuffling(self, z: Tensor, direction: Tensor, mixture: Tensor, degrees: Tensor) -> Tensor:
+        """The chi-square statistic that is as rare as z is among shuffles."""
+        squares, residuals = direction.square(), mixture @ self.raw
+        # Classes and events are noisier in some rows than in others, and the direction may favour those.
+        shares = (mixture * self.spread[:, None]).square()
+        relative_variance = (shares / shares.sum(-1, keepdim=True).clamp(min=1e-200)) @ self.relative_variance
+        excess = vecdot(squares, relative_variance) / squares.sum(-1).clamp(min=1e-200)
+        z = z / excess.clamp(min=1).sqrt()
+        statistic = _shuffled_square(z, direction, residuals)
+        if self.clusters is not None:
+            statistic = statistic.minimum(_shuffled_square(z, *self.clusters.as_rows(direction, residuals)))
+        # The variance was estimated with any effect left in it. Bartlett's form of the F test undoes that.
+        explained = (statistic / self.freedom).clamp(max=1 - 1e-12)
+        return -(self.freedom - 1 - degrees / 2).clamp(min=1) * torch.log1p(-explained)
+
+    def _against_sandwich(self, z: Tensor, direction: Tensor, residuals: Tensor, degrees: Tensor) -> Tensor:
+        """The chi-square statistic that is as rare as the robust t statistic."""
+        column = self._over_root(self._over_root(direction))
+        leverage = direction * column
+        total = leverage.sum(-1, keepdim=True).clamp(min=1e-200)
+        unexplained = torch.addcmul(residuals, column, z[..., None] / total, value=-1)
+        if self.clusters is None:
+            terms, leverage = unexplained.mul_(self.inflation).mul_(direction), leverage.div_(total)
+        else:
+            terms = self.clusters.sums(self.clusters.restored(unexplained) * direction)
+            leverage = self.clusters.sums(leverage) / total
+        # Each term is scaled up by its own leverage, as in the jackknife.
+        variance = terms.div_((1 - leverage).clamp_(min=0.01)).square_().sum(-1).clamp(min=1e-200)
+        freedom = 1 / vecdot(leverage, leverage).clamp(min=1e-200)  # Satterthwaite's
+        if self.clusters is None:
+            # Only the excess over the shuffled variance, which is 1, rests on so few degrees of freedom.
+            freedom = (freedom + GRANTED_FREEDOM) / (1 - 1 / variance).clamp(min=0.01).square()
+        else:
+            freedom = (freedom * self.clusters.free_share - 1).clamp(min=1)
+        return (freedom + degrees / 2 - 1) * torch.log1p(z.square() / variance / freedom)
+
+
+def _shuffled_square(z: Tensor, direction: Tensor, residuals: Tensor) -> Tensor:
+    """A shuffled sum has the product of the two skewnesses over sqrt(n), and of the two kurtoses over n."""
+    count = direction.shape[-1]
+    own_skewness, own_kurtosis = shape(direction)
+    skewness, kurtosis = shape(residuals - residuals.mean(-1, keepdim=True))
+    return saddlepoint_square(z, own_skewness * skewness / count**0.5, own_kurtosis * kurtosis / count)
