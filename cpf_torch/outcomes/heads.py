@@ -26,9 +26,12 @@ class ClassProbabilities(nn.Module):
 
 
 class HazardCurve(nn.Module):
-    """S(t) = exp(-H0(t) e^eta) at fixed times, or 1 - S(t) when `incidence` is set."""
+    """S(t) = exp(-H0(t) e^eta) at fixed times, or 1 - S(t) when `incidence` is set.
 
-    log_baseline: Tensor  # (times,): log H0(t)
+    With an eta for each time window, the exponent is a sum over the windows, each with its own part of H0.
+    """
+
+    log_baseline: Tensor  # (times,) or (windows, times): log H0(t)
 
     def __init__(self, log_baseline: Tensor, *, incidence: bool = False) -> None:
         super().__init__()
@@ -36,5 +39,8 @@ class HazardCurve(nn.Module):
         self.incidence = incidence
 
     def forward(self, log_risk: Tensor) -> Tensor:
-        hazard = (log_risk + self.log_baseline.to(log_risk.dtype)).exp()  # (..., times)
+        log_baseline = self.log_baseline.to(log_risk.dtype)
+        by_window = zip(log_risk.split(1, -1), torch.atleast_2d(log_baseline), strict=True)
+        first, *later = ((own + baseline).exp() for own, baseline in by_window)
+        hazard = sum(later, first)  # (..., times)
         return -torch.expm1(-hazard) if self.incidence else torch.exp(-hazard)

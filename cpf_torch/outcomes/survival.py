@@ -62,6 +62,7 @@ class TimeToEvent(Outcome):
     stratum_labels: Sequence[str] = ()
     entry_column: Hashable = None  # the names of those columns, where they have any
     strata_column: Hashable = None
+    cuts: Sequence[float] = ()  # `window_cuts` of the whole. An eta of several columns has one a window
     window: tuple[float, float] | None = None  # see `during`
     _design: ClassVar[dict[str, str]] = Outcome._design | {"entry": "entry", "strata": "stratum"}
 
@@ -105,6 +106,7 @@ class TimeToEvent(Outcome):
             raise InputError(f"{event_name} has no events to analyse.")
         if times.min() == times.max():
             raise InputError(f"{self.name} is constant. Analyse {event_name} as a categorical outcome.")
+        self.cuts = self.window_cuts()
 
     @property
     def time(self) -> Tensor:
@@ -160,6 +162,7 @@ class TimeToEvent(Outcome):
         other = self.subset(rows)
         if not other.of_interest.any():
             raise InputError("No row with an event is left.")
+        other.cuts = other.window_cuts()
         return other
 
     def strata(self) -> Tensor:
@@ -195,14 +198,28 @@ class TimeToEvent(Outcome):
         return pooled.risk_sets.log_baseline(eta, times)
 
     def head(self, eta: Tensor, times: Times = None) -> nn.Module:
-        return HazardCurve(self.log_baseline(eta, self.times(times)), incidence=self.competing is not None)
+        chosen = self.times(times)
+        baselines = torch.stack([window.log_baseline(own, chosen) for window, own in self._by_window(eta)])
+        return HazardCurve(baselines.squeeze(0), incidence=self.competing is not None)
+
+    def _by_window(self, eta: Tensor) -> list[tuple[Self, Tensor]]:
+        """This outcome with `eta`, or each window between `cuts` with its own column."""
+        if eta.numel() == len(self):
+            return [(self, eta)]
+        if eta.shape[1] != len(self.cuts) + 1:
+            raise InputError(
+                f"eta has {eta.shape[1]} columns, but needs one, or one for each of {len(self.cuts) + 1} time windows."
+            )
+        return list(zip(self.windows(self.cuts), eta.split(1, 1), strict=True))
 
     def concordant_pairs(self, eta: Tensor) -> tuple[float, float]:
         """The weight of the comparable pairs that `eta` puts in the right order, and that of them all."""
         return concordant_pairs(eta, self.time, self.of_interest, self.competing, **self._risk_design())
 
     def metrics(self, eta: Tensor) -> dict[str, float]:
-        won, pairs = self.concordant_pairs(eta)
+        won, pairs = np.sum(
+            [window.concordant_pairs(own) for window, own in self._by_window(eta)], 0
+        ).tolist()
         return {"concordance": won / pairs if pairs else math.nan}
 
     def times(self, times: Times = None) -> Tensor:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.findings import CURVE_QUANTILES, EffectCurve
+from cpf_torch.findings import CURVE_QUANTILES, EffectCurve, Name
 from cpf_torch.models.learners import Fit
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.survival import TimeToEvent
@@ -46,6 +46,15 @@ def effect_curves(
         values = [levels[int(code)] for code in x[rows]] if levels else x[rows].tolist()
         curves.append(EffectCurve(covariates.columns[j].name, values, M.tolist(), components, times))
     return curves
+
+
+def time_varying(fit: Fit | None, design: Design, covariates: Covariates) -> list[Name]:
+    """The features whose effect surely changes with time, in the order of X."""
+    changing = getattr(fit and fit.predictor, "changing_inputs", [])
+    if not changing:
+        return []
+    source, sign = design.source.tolist(), design.sign.tolist()
+    return [covariates.columns[j].name for j in sorted({source[k] for k in changing if sign[k] == 1})]
 
 
 def _representatives(x: Tensor, every: bool) -> Tensor:

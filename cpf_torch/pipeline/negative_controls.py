@@ -169,9 +169,8 @@ def knockoff_warnings(
             f"The knockoffs can be told from the real features (AUC {diagnostics.classifier_auc:.2f}, "
             f"p = {diagnostics.p_value:.1g}), so the false discovery rate may be above its target. {advice}"
         )
-    if hidden := covariates.names(
-        (diagnostics.group_correlation > UNFINDABLE) & (covariates.groups != ADJUST)
-    ):
+    is_tested = covariates.groups.cpu() != ADJUST
+    if hidden := covariates.names((diagnostics.group_correlation.cpu() > UNFINDABLE) & is_tested):
         advice = "Drop redundant columns, or test larger groups."
         if settings.groups is None:
             advice = f"Test correlated features together with {option('groups', 'auto')}."

@@ -5,6 +5,8 @@ import copy
 import torch
 from torch import Tensor
 
+from cpf_torch.devices import in_chunks
+
 
 class Evidence:
     """The quadratic likelihood of M terms of K coefficients each, diagonalised against each prior shape.
@@ -18,7 +20,7 @@ class Evidence:
         # A shape that is flat on an input's few values must not be scaled up into rounding error.
         roots = spreads * effect_variance.clamp(min=0.02).rsqrt()[..., None]  # (M, S, K)
         scaled = information[:, :, None] * roots[..., None] * roots[..., None, :]
-        precisions, directions = torch.linalg.eigh(scaled)
+        precisions, directions = in_chunks(torch.linalg.eigh, scaled)
         self.shape = precisions.shape  # (outputs, M, S, K)
         self.rotation = (roots[..., None] * directions).mT.flatten(2, 3)  # (outputs, M, S K, K)
         signal_to_noise = precisions.clamp(min=0)[..., None] * variances

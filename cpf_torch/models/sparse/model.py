@@ -2,17 +2,22 @@
 
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from cpf_torch.checks import whole_number
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.models.sparse.basis import MAX_FACTORS, N_BASIS, expand, factor_values, multiply
+from cpf_torch.models.sparse.changes import ChangingFit
+from cpf_torch.models.sparse.clustered import fit_sparse
 from cpf_torch.models.sparse.fitting import SparseFit
 from cpf_torch.models.sparse.search import as_factors
 from cpf_torch.models.tables import as_tensor, checked_table
 from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Outcome, Survival
 from cpf_torch.outcomes.base import Times
+from cpf_torch.outcomes.survival import TimeToEvent
 
 OUTCOMES: dict[str, Any] = {
     "continuous": Continuous,
@@ -22,7 +27,8 @@ OUTCOMES: dict[str, Any] = {
     "competing_risks": CompetingRisks,
 }
 # What a subset of rows inherits from the whole outcome, and so cannot be rebuilt from its targets.
-INHERITED = ("mean", "scale")
+INHERITED = ("mean", "scale", "cuts")
+DESIGN = ("entry", "stratum", "weights")  # what a baseline hazard depends on, beside the targets
 FITTED_SIZES = ("inputs", "factors", "intercept", "curves", "products")  # the fit decides their shapes
 EVALUATION_ROWS = 2048  # at a time, which bounds the memory of the expanded basis
 
@@ -57,8 +63,14 @@ class SparseModel(nn.Module):
         self._outcome: Outcome | None = None
 
     @torch.no_grad()
-    def fit(self, X: Any, outcome: Outcome, *, progress: bool = True) -> Self:
-        """Fit to a table (rows, n_inputs) on the module's device. No random numbers are used."""
+    @cpu_by_default()
+    def fit(self, X: Any, outcome: Outcome, *, progress: bool = True, time_varying: bool = False) -> Self:
+        """Fit to a table (rows, n_inputs) on the module's device. No random numbers are used.
+
+        The outcome's weights, clusters, entry times and strata are honoured. With `time_varying`, effects on a
+        time to an event may change with time, if the data ask for it. The model then has an output for each
+        window between `outcome.cuts`, and `changing_inputs` lists the inputs whose effects surely change.
+        """
         if not isinstance(outcome, Outcome):
             raise InputError("outcome must be a Continuous, Categorical, Survival or CompetingRisks.")
         x = self._checked_width(checked_table(X, outcome))
@@ -67,18 +79,46 @@ class SparseModel(nn.Module):
         scale = torch.where(low < high, variance.sqrt(), 1)
         z = (x - centre).div_(scale).to(self.centre)
         curved = torch.stack([((rows > low) & (rows < high)).any(0) for rows in x.split(4096)]).any(0)
-        fit = SparseFit(z, outcome.to(z.device), curved.to(z.device))
-        fit.run(progress)
-
-        weights, split = fit.effects.sum(0), len(fit.inputs) * N_BASIS
+        main = fit_sparse(z, outcome.to(z.device), curved.to(z.device), progress)
         self.centre.copy_(centre)
         self.scale.copy_(scale)
-        self.inputs, self.factors = fit.inputs, as_factors(list(fit.products), z)
-        self.intercept.data = fit.intercept
-        self.curves.data = weights[:, :split].unflatten(1, (-1, N_BASIS)).clone()
-        self.products.data = weights[:, split:].clone()
-        self._remember(outcome.to("cpu"), fit.eta().cpu())
+
+        fits, profiles, eta, changing = [main], [[1.0]], main.eta(), []
+        if time_varying and isinstance(outcome, TimeToEvent) and outcome.cuts:
+            changes = ChangingFit(main)
+            changes.run(progress)
+            if len(changes.fits) > 1:
+                fits, profiles, eta = changes.fits, changes.profiles, changes.eta()
+                changing = changes.changing_inputs()
+        self._take_weights(fits, profiles)
+        self._remember(outcome.to("cpu"), eta.cpu())
+        if changing:
+            self.fitted["changing_inputs"] = torch.tensor(changing)
         return self
+
+    def _take_weights(self, fits: list[SparseFit], profiles: list[list[float]]) -> None:
+        """Add up the fits, each times its profile over the time windows."""
+        inputs = torch.cat([fit.chosen for fit in fits]).unique()
+        products = list(dict.fromkeys(product for fit in fits for product in fit.products))
+        n_outputs = len(profiles[0]) * len(fits[0].intercept)
+        curves = torch.zeros(n_outputs, len(inputs), N_BASIS, dtype=self.centre.dtype)
+        slopes, intercept = curves.new_zeros(n_outputs, len(products)), curves.new_zeros(n_outputs)
+        for fit, profile in zip(fits, curves.new_tensor(profiles), strict=True):
+            weights, split = profile[:, None] * fit.single_effects.sum(0), len(fit.chosen) * N_BASIS
+            curves[:, torch.searchsorted(inputs, fit.chosen)] += weights[:, :split].unflatten(
+                1, (-1, N_BASIS)
+            )
+            slopes[:, [products.index(product) for product in fit.products]] += weights[:, split:]
+            intercept += profile * fit.intercept.cpu()
+        device = self.centre.device
+        self.inputs, self.factors = inputs.to(device), as_factors(products, self.centre)
+        self.intercept.data, self.curves.data = intercept.to(device), curves.to(device)
+        self.products.data = slopes.to(device)
+
+    @property
+    def changing_inputs(self) -> list[int]:
+        """The inputs whose effects change with time."""
+        return self.fitted["changing_inputs"].tolist() if "changing_inputs" in self.fitted else []
 
     def _remember(self, outcome: Outcome, eta: Tensor) -> None:
         self._outcome = outcome
@@ -88,6 +128,9 @@ class SparseModel(nn.Module):
         for name in INHERITED:
             if hasattr(outcome, name):
                 self.fitted[name] = torch.tensor(getattr(outcome, name), dtype=torch.float64)
+        self.fitted |= {
+            name: values for name in DESIGN if (values := getattr(outcome, name, None)) is not None
+        }
 
     def _as_outcome(self, targets: list[Tensor]) -> Outcome:
         kind = self.kind
@@ -107,7 +150,8 @@ class SparseModel(nn.Module):
         if self._outcome is None:
             targets = [value for name, value in sorted(self.fitted.items()) if name.startswith("target_")]
             self._outcome = self._as_outcome(targets)
-            vars(self._outcome).update({k: float(v) for k, v in self.fitted.items() if k in INHERITED})
+            vars(self._outcome).update({k: v.tolist() for k, v in self.fitted.items() if k in INHERITED})
+            vars(self._outcome).update({k: v for k, v in self.fitted.items() if k in DESIGN})
         return self._outcome
 
     def _checked_width(self, x: Tensor) -> Tensor:
@@ -149,6 +193,15 @@ class SparseModel(nn.Module):
     def raw_outputs(self, x: Any) -> Tensor:
         """`forward` on a table of any length, without gradients."""
         return torch.cat([self(rows.to(self.centre)) for rows in as_tensor(x).split(EVALUATION_ROWS)])
+
+    def eta(self, x: Any, outcome: Outcome) -> Tensor:
+        """The outputs as `outcome.metrics` takes them: if effects change with time, one for each of its windows."""
+        outputs, own = self.raw_outputs(x), self.outcome
+        if not (isinstance(own, TimeToEvent) and isinstance(outcome, TimeToEvent) and outputs.shape[1] > 1):
+            return outputs
+        times = outcome.time[outcome.of_interest].cpu().numpy()
+        starts, ends = [times.min(), *outcome.cuts], [*outcome.cuts, times.max()]
+        return outputs[:, np.searchsorted(own.cuts, np.add(starts, ends) / 2).tolist()]
 
     def prediction_head(self, times: Times = None, cause: int | None = None) -> nn.Module:
         if cause not in (None, self.cause):

@@ -21,14 +21,17 @@ DOUBT = 30.0
 
 
 class Prior:
-    """`curves` (shapes, sizes) and `products` (1, sizes) are the log probabilities of an effect's kind."""
+    """`curves` (shapes, sizes) and `products` (1, sizes) are the log probabilities of an effect's kind.
 
-    def __init__(self, z: Tensor) -> None:
-        self.inputs = z.shape[1]
-        self.spreads = z.new_tensor([spread for _, spread in SHAPES.values()])
+    They are on the CPU, in the dtype of the inputs `z`.
+    """
+
+    def __init__(self, z: Tensor, least_faint_effects: float = FAINT_EFFECTS) -> None:
+        self.inputs, self.least_faint_effects = z.shape[1], least_faint_effects
+        self.spreads = torch.tensor([spread for _, spread in SHAPES.values()], dtype=z.dtype, device="cpu")
         shares = [(1 - PRODUCT_SHARE) * share for share, _ in SHAPES.values()] + [PRODUCT_SHARE]
-        self.start = z.new_tensor(shares)
-        self._update(z.new_zeros(len(shares), N_SIZES), 0)
+        self.start = self.spreads.new_tensor(shares)
+        self._update(self.spreads.new_zeros(len(shares), N_SIZES), 0)
 
     def learn(self, clear: list[Tensor], faint: list[Tensor]) -> None:
         """For the curves and any products, by term, shape and size: the expected numbers of clear effects,
@@ -49,7 +52,7 @@ class Prior:
         log_weights = (shapes / shapes.sum()).log()[:, None] + (sizes / sizes.sum()).log()
         self.curves, self.products = log_weights[:-1], log_weights[-1:]
         self.faint_effects = min(
-            FAINT_EFFECTS + FAINT_PER_FOUND * faint_found, MOST_FAINT_SHARE * self.inputs
+            self.least_faint_effects + FAINT_PER_FOUND * faint_found, MOST_FAINT_SHARE * self.inputs
         )
 
     def variances(self, information: float) -> Tensor:

@@ -1,0 +1,135 @@
+"""Effects that change with time, for hazards that are not proportional.
+
+The log hazard ratio is f_0(x) + c_1(t) f_1(x) + c_2(t) f_2(x). Each f is a SparseNet of its own. Each c is a
+step, up before a cut and down after it, with mean 0 and variance 1 over the events. The second splits one side
+of the first. A step is added only if the residuals favour it, so proportional hazards cost a few score tests.
+"""
+
+import math
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from cpf_torch.models.sparse.fitting import MAX_STEPS, SparseFit
+from cpf_torch.models.sparse.prior import DOUBT, Prior
+from cpf_torch.outcomes.survival import TimeToEvent
+from cpf_torch.progress import progress_bar
+
+MOST_CHANGES = 2
+LEAST_ODDS = 30.0  # the Bayes factor that a further step needs: "very strong" on Jeffreys's scale
+CHANGING_INPUTS = (1.0, 3.0, 10.0, 30.0)  # how many are expected to change, if any do: each as likely
+MOST_CHANGING_SHARE = 0.25
+
+
+class _Part:
+    """The likelihood as a function of one f, with the others held where they are."""
+
+    def __init__(self, windows: list[TimeToEvent], profile: list[float], others: list[Tensor]) -> None:
+        self.windows = [each for each in zip(windows, profile, others, strict=True) if each[1]]
+
+    def loss(self, eta: Tensor) -> Tensor:
+        return torch.stack([window.loss(rest + c * eta) for window, c, rest in self.windows]).sum()
+
+    def derivatives(self, eta: Tensor) -> tuple[Tensor, Tensor]:
+        parts = [(c, *window.derivatives(rest + c * eta)) for window, c, rest in self.windows]
+        gradient = torch.stack([c * own for c, own, _ in parts]).sum(0)
+        return gradient, torch.stack([c**2 * own for c, _, own in parts]).sum(0)
+
+    def information(self, eta: Tensor, basis: Tensor) -> Tensor:
+        parts = [c**2 * window.information(rest + c * eta, basis) for window, c, rest in self.windows]
+        return torch.stack(parts).sum(0)
+
+
+class ChangingFit:
+    """Adds steps in time to `main`, a finished fit of proportional hazards.
+
+    Attributes:
+        fits: f_0, f_1, ...
+        profiles: Their c in each window between the outcome's `cuts`.
+    """
+
+    def __init__(self, main: SparseFit) -> None:
+        assert isinstance(main.outcome, TimeToEvent)
+        self.fits = [main]
+        self.outcome: TimeToEvent = main.likelihood  # with any design effect in its weights
+        self.windows = self.outcome.windows(self.outcome.cuts)
+        self.profiles = [[1.0] * len(self.windows)]
+        self.bounds = [0, len(self.windows)]  # the windows at which the stretches of constant effects start
+
+    def eta(self) -> Tensor:
+        """(N, windows)."""
+        profiles = self.fits[0].z.new_tensor(self.profiles)
+        return torch.cat([fit.eta() for fit in self.fits], 1) @ profiles
+
+    def changing_inputs(self) -> list[int]:
+        """The inputs whose effect changes, at odds that leave no real doubt."""
+        sure, found = DOUBT / (1 + DOUBT), set()
+        for fit in self.fits[1:]:
+            found.update(fit.chosen[fit.curve_probability > sure].tolist())
+            for product, probability in zip(fit.products, fit.product_probability.tolist(), strict=True):
+                found.update(factor // 2 for factor in product if factor >= 0 and probability > sure)
+        return sorted(found)
+
+    def run(self, progress: bool) -> None:
+        while len(self.fits) <= MOST_CHANGES and (change := self._best_change()):
+            bound, profile, expected = change
+            main = self.fits[0]
+            fit = SparseFit(main.z, self.outcome, main.curved, main.curve_search)
+            # As many faint effects as in the main fit would add noise to every feature for the sake of a few.
+            fit.prior = Prior(main.z, expected)
+            self.fits.append(fit)
+            self.profiles.append(profile)
+            self.bounds = sorted([*self.bounds, bound])
+            self._backfit(progress)
+
+    def _best_change(self) -> tuple[int, list[float], float] | None:
+        """The window at which the likeliest step falls, its profile, and how many inputs it should involve."""
+        main, eta = self.fits[0], self.eta()
+        steps = [(start, cut, end) for start, end in pairwise(self.bounds) for cut in range(start + 1, end)]
+        if not steps:
+            return None
+        parts = [window.derivatives(eta[:, k : k + 1]) for k, window in enumerate(self.windows)]
+        gradient, expected = (torch.cat(each, 1) for each in zip(*parts, strict=True))
+        events = expected.sum(0).cpu().clamp(min=1e-12)
+        profiles = torch.stack([_step(events, *step) for step in steps])
+        residuals = -gradient @ profiles.T.to(gradient) / math.sqrt(float(events.sum()) / len(eta))
+        prior, n_inputs = Prior(main.z), main.z.shape[1]
+        by_input = torch.stack(
+            [main.curve_search.log_evidence(own[:, None], prior) for own in residuals.T.to(main.z.dtype)]
+        ).double()
+
+        # Each input changes or not, by itself, with one of a few probabilities.
+        shares = (by_input.new_tensor(CHANGING_INPUTS) / n_inputs).clamp(max=MOST_CHANGING_SHARE)[
+            :, None, None
+        ]
+        log_odds = torch.logaddexp((1 - shares).log(), shares.log() + by_input).sum(2)  # (shares, steps)
+        if log_odds.logsumexp((0, 1)) - math.log(log_odds.numel()) < math.log(LEAST_ODDS):
+            return None
+        share, best = divmod(int(log_odds.argmax()), len(steps))
+        return steps[best][1], profiles[best].tolist(), float(shares[share]) * n_inputs
+
+    def _backfit(self, progress: bool) -> None:
+        """Step each f in turn, the newest first, until none moves."""
+        starts = self.bounds[:-1]
+        stretches = self.outcome.windows([self.outcome.cuts[start - 1] for start in starts[1:]])
+        settled = False
+        with progress_bar("Fitting changes with time", show=progress) as bar:
+            for step in range(MAX_STEPS // 2):
+                thorough, moves = settled or step == 1, []
+                for fit, profile in zip(self.fits[::-1], self.profiles[::-1], strict=True):
+                    eta = self.eta()
+                    others = [eta[:, k : k + 1] - profile[k] * fit.eta() for k in starts]
+                    fit.likelihood = _Part(stretches, [profile[k] for k in starts], others)
+                    moves.append(not fit.step(thorough))
+                settled = not any(moves)
+                bar.update()
+                if settled and thorough:
+                    break
+
+
+def _step(events: Tensor, start: int, cut: int, end: int) -> Tensor:
+    """Positive in the windows from `start`, and negative from `cut` up to `end`. Its mean over `events` is 0."""
+    profile = torch.zeros_like(events)
+    profile[start:cut], profile[cut:end] = 1 / events[start:cut].sum(), -1 / events[cut:end].sum()
+    return profile / (events @ profile.square() / events.sum()).sqrt()

@@ -1,0 +1,161 @@
+"""SparseNet for rows in clusters, which hold less evidence than as many independent rows.
+
+Neither fit bears on the FDR, which the knockoffs keep. Taking the rows as independent would only cost power,
+by fitting the clusters' noise.
+"""
+
+import torch
+from torch import Tensor
+
+from cpf_torch.devices import group_sums
+from cpf_torch.models.sparse.fitting import SparseFit
+from cpf_torch.outcomes import Outcome
+
+PROBES = 64  # inputs on which the design effect is measured
+ROUNDS, FIRST_ROUNDS = 2, 8  # of the variances' update, at each step and before the first
+LEAST_VARIANCE = 1e-4  # of the intercepts, on the scale of eta
+NEWTON_STEPS = 3  # for the intercepts, from their last values
+
+
+class ClusterSums:
+    """Sums over each cluster's rows."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        assert outcome.clusters is not None
+        self.codes, self.count = outcome.clusters, outcome.n_clusters
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return group_sums(values, self.codes, self.count)
+
+
+class TemperedFit(SparseFit):
+    """Takes the rows as independent, and divides their log likelihood by the design effect.
+
+    That is the variance of an input's score with the clusters over its variance without, for a typical input:
+    2 if every row is there twice, and 1 for start/stop rows.
+    """
+
+    def __init__(self, z: Tensor, outcome: Outcome, curved: Tensor) -> None:
+        self.sums, self.design_effect = ClusterSums(outcome), 1.0
+        self.probes = z[:, :: -(-z.shape[1] // PROBES)]
+        super().__init__(z, outcome, curved)
+
+    def _likelihood_at(self, eta: Tensor) -> Outcome:
+        likelihood = self.outcome.noise_model(eta, self.parameters * self.design_effect)
+        scores = self.probes[..., None] * likelihood.derivatives(eta)[0][:, None]
+        ratio = self.sums(scores).square().sum() / scores.square().sum().clamp(min=1e-300)
+        self.design_effect = max(1.0, float(ratio))
+        return likelihood.tempered(1 / self.design_effect)
+
+
+class RandomIntercepts:
+    """The likelihood of eta + u, at the best u, where each cluster's u is normal with mean 0 and `variance`.
+
+    This is the penalised quasi-likelihood of Breslow and Clayton (1993, Approximate inference in generalized
+    linear mixed models, JASA 88, 9-25). `effects` (G, 1) holds the u to start from.
+    """
+
+    def __init__(self, rows: Outcome, sums: ClusterSums, variance: Tensor, effects: Tensor) -> None:
+        self.rows, self.sums, self.variance, self.effects = rows, sums, variance, effects
+
+    def best_effects(self, eta: Tensor) -> tuple[Tensor, Tensor]:
+        """The clusters' u given eta, and the precision of each."""
+        effects = self.effects
+        for _ in range(NEWTON_STEPS):
+            gradient, curvature = self.rows.derivatives(eta + effects[self.sums.codes])
+            precision = self.sums(curvature) + 1 / self.variance
+            step = (self.sums(gradient) + effects / self.variance) / precision
+            effects = effects - step.clamp(-2, 2)  # a logit's curvature says little farther away
+        return effects, precision
+
+    def loss(self, eta: Tensor) -> Tensor:
+        effects = self.best_effects(eta)[0]
+        return self.rows.loss(eta + effects[self.sums.codes]) + effects.square().sum() / (2 * self.variance)
+
+    def _at_best(self, eta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        effects, precision = self.best_effects(eta)
+        return *self.rows.derivatives(eta + effects[self.sums.codes]), precision
+
+    def derivatives(self, eta: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient, and the diagonal of the Hessian."""
+        gradient, curvature, precision = self._at_best(eta)
+        return gradient, curvature * (1 - curvature / precision[self.sums.codes])
+
+    def _parts(self, eta: Tensor, basis: Tensor) -> Tensor:
+        """(N + G, m): the deviations within clusters, then the clusters' means, each scaled by its precision."""
+        _, curvature, precision = self._at_best(eta)
+        totals = self.sums(curvature).clamp(min=1e-12)
+        shares = (curvature / totals[self.sums.codes]).to(basis.dtype)
+        means, weights = self.sums(shares * basis), (totals / precision / self.variance).to(basis.dtype)
+        within = (basis - means[self.sums.codes]) * curvature.sqrt().to(basis.dtype)
+        return torch.cat([within, (means - weights.T @ means / weights.sum()) * weights.sqrt()])
+
+    def information(self, eta: Tensor, basis: Tensor) -> Tensor:
+        parts = self._parts(eta, basis)
+        return (parts.T @ parts)[None]
+
+    def line_information(self, eta: Tensor, z: Tensor) -> Tensor:
+        """(inputs,): the diagonal of `information`."""
+        return torch.cat([self._parts(eta, block).square().sum(0) for block in z.split(256, 1)])
+
+
+class RandomInterceptFit(SparseFit):
+    """Gives each cluster an intercept, so that an effect is judged mostly by the changes within clusters."""
+
+    def __init__(self, z: Tensor, outcome: Outcome, curved: Tensor) -> None:
+        self.sums = ClusterSums(outcome)
+        self.cluster_effects = z.new_zeros(self.sums.count, 1, dtype=torch.float64)
+        self.variance = self.cluster_effects.new_full((), 0.5)
+        self.cluster_parameters, self.rounds = 0.0, FIRST_ROUNDS
+        super().__init__(z, outcome, curved)
+        self.rounds = ROUNDS
+
+    def _likelihood_at(self, eta: Tensor) -> RandomIntercepts:
+        """Schall's update (1991, Estimation in generalized linear models with random effects, Biometrika 78,
+        719-727): each variance is a sum of squares over its effective degrees of freedom."""
+        for _ in range(self.rounds):
+            parameters = self.parameters + self.cluster_parameters
+            rows = self.outcome.noise_model(eta + self.cluster_effects[self.sums.codes], parameters)
+            likelihood = RandomIntercepts(rows, self.sums, self.variance, self.cluster_effects)
+            self.cluster_effects, precision = likelihood.best_effects(eta)
+            self.cluster_parameters = max(float((1 - 1 / (precision * self.variance)).sum()), 1e-6)
+            self.variance = (self.cluster_effects.square().sum() / self.cluster_parameters).clamp(
+                min=LEAST_VARIANCE
+            )
+        return RandomIntercepts(rows, self.sums, self.variance, self.cluster_effects)
+
+    def _promise(self, residual: Tensor) -> Tensor:
+        """The intercepts take up much of an input that varies little within clusters, so scale its score up."""
+        eta = self.eta()
+        of_rows = self.likelihood.derivatives(eta)[1].sum()
+        efficiency = (self.likelihood.line_information(eta, self.z) / of_rows).clamp(min=1e-6)
+        return self.curve_search.log_evidence(residual, self.prior, efficiency.rsqrt().to(self.z.dtype))
+
+    def _fit_intercept(self, likelihood: object) -> None:
+        """The clusters' intercepts have mean zero, so move theirs into the common one."""
+        effects, precision = self.likelihood.best_effects(self.eta())
+        shrinkage = 1 - 1 / (precision * self.variance)
+        shift = (effects.sum(0) / shrinkage.sum().clamp(min=1e-12)).clamp(-1, 1)
+        self.intercept = self.intercept + shift.to(self.z.dtype)
+        self.cluster_effects = effects - shift * shrinkage
+
+
+def fit_sparse(z: Tensor, outcome: Outcome, curved: Tensor, progress: bool) -> SparseFit:
+    """A finished fit. With clusters, it is the tempered one, or that with random intercepts if it finds more.
+
+    Random intercepts gain much where an effect acts from row to row. They lose everything where it acts on the
+    patient, and the rows only measure the patient's features with error.
+    """
+    is_clustered = outcome.clusters is not None
+    fits = [(TemperedFit if is_clustered else SparseFit)(z, outcome, curved)]
+    if is_clustered and outcome.has_intercept and outcome.n_outputs == 1 and _varies_within_clusters(outcome):
+        fits.append(RandomInterceptFit(z, outcome, curved))
+    for fit in fits:
+        fit.run(progress)
+    return max(fits, key=lambda fit: fit.signal)
+
+
+def _varies_within_clusters(outcome: Outcome) -> bool:
+    sums, y = ClusterSums(outcome), outcome.targets[0].double()
+    means = sums(y) / sums(torch.ones_like(y))
+    return bool((y - means[sums.codes]).square().mean() > 1e-6 * y.var())
