@@ -169,7 +169,8 @@ class TimeToEvent(Outcome):
         return self.event
 
     def loss(self, eta: Tensor) -> Tensor:
-        return self.risk_sets.loss(eta)
+        first, *later = (window.risk_sets.loss(own) for window, own in self._by_window(eta))
+        return sum(later, first)
 
     def derivatives(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         return self.risk_sets.derivatives(eta)
