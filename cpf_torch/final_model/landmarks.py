@@ -1,6 +1,7 @@
 """The values of a variable at which its effect is reported."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,8 @@ from cpf_torch.findings import CURVE_QUANTILES
 BINS = 24
 # Where the quartiles of a number are one value, the first of the wider pairs that differs stands in.
 SPANS = {"Q3 vs Q1": (0.25, 0.75), "90th vs 10th percentile": (0.1, 0.9), "highest vs lowest": (0.0, 1.0)}
+# Where a curve may be said to turn. On a finer grid, its peak would be wherever the noise is highest.
+ANCHORS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 LOW_MIDDLE_HIGH = (0.1, 0.5, 0.9)
 MOST_TYPICAL_LEVELS = 6
 
@@ -27,7 +30,8 @@ class Landmarks:
     typical: list[int]  # at which another feature's effect is shown, in an interaction
     is_discrete: bool  # a category, or a number with two values
     # For other numbers:
-    curve: tuple[int, ...] = ()
+    curve: Sequence[int] = ()
+    anchors: Sequence[int] = ()
     median: int = 0
     span: tuple[int, int] = (0, 1)
     span_name: str = ""
@@ -39,7 +43,7 @@ class Landmarks:
             return values
         if (reference, place) == self.span:
             return f"{self.span_name} ({values})"
-        ends = {self.curve[0]: "low", self.curve[-1]: "high"}
+        ends = {self.anchors[0]: "low", self.anchors[-1]: "high"}
         turns = ("peak", "trough") if heights[place] > heights[reference] else ("trough", "peak")
         return f"{ends.get(place, turns[0])} vs {ends.get(reference, turns[1])} ({values})"
 
@@ -69,26 +73,30 @@ def landmarks(variable: Variable, column: np.ndarray) -> Landmarks:
     if len(distinct) == 2:
         return _discrete(distinct, distinct.tolist(), known)
     curve = np.unique(np.quantile(known, CURVE_QUANTILES, method="nearest"))
-    if len(curve) < 3:  # nearly all rows share a value
+    anchors = np.unique(np.quantile(known, ANCHORS))
+    if len(curve) < 3 or len(anchors) < 3:  # nearly all rows share a value
         curve = np.unique(np.quantile(distinct, [0, *CURVE_QUANTILES, 1], method="nearest"))
+        anchors = np.unique(np.quantile(distinct, [0, *ANCHORS[2:-2], 1], method="nearest"))
     spans = zip(SPANS, np.quantile(known, list(SPANS.values())), strict=True)
     span_name, span = next((name, ends) for name, ends in spans if ends[0] < ends[1])
-    typical = np.quantile(known, LOW_MIDDLE_HIGH, method="nearest")
-    median = typical[1]
-    typical = np.unique(typical) if typical[0] < typical[-1] else span
-    values = np.unique(np.concatenate([curve, span, typical, [median]]))
-    curve_places, span_places, typical_places = (
-        np.searchsorted(values, each).tolist() for each in (curve, span, typical)
-    )
+    low, median, high = np.quantile(known, LOW_MIDDLE_HIGH, method="nearest")
+    typical = np.unique([low, median, high]) if low < high else span
+    curve = np.union1d(curve, [median])
+    values = np.unique(np.concatenate([curve, anchors, span, typical]))
+
+    def places(some: np.ndarray) -> list[int]:
+        return np.searchsorted(values, some).tolist()
+
     return Landmarks(
         values=values,
         shown=values.tolist(),
         labels=_labels(values.tolist(), span[1] - span[0]),
         counts=np.histogram(known, BINS, (curve[0], curve[-1]))[0].tolist(),
-        typical=typical_places,
+        typical=places(typical),
         is_discrete=False,
-        curve=tuple(curve_places),
+        curve=places(curve),
+        anchors=places(anchors),
         median=int(np.searchsorted(values, median)),
-        span=(span_places[0], span_places[1]),
+        span=(places(span)[0], places(span)[1]),
         span_name=span_name,
     )

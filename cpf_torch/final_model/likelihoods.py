@@ -59,8 +59,10 @@ class Likelihood(ABC):
         self, eta: np.ndarray, matrix: np.ndarray, pattern: np.ndarray, inverse: np.ndarray
     ) -> np.ndarray:
         """(clusters, m): how far each unit moves the estimates. Its Gram matrix is the sandwich covariance."""
+        # Each coefficient hides about one unit's worth of error. With many, few vary between units alone.
         units = self.outcome.n_clusters
-        return self.cluster_scores(eta, matrix, pattern) @ inverse * math.sqrt(units / (units - 1))
+        inflation = units / (units - min(len(inverse), units / 2))
+        return self.cluster_scores(eta, matrix, pattern) @ inverse * math.sqrt(inflation)
 
     def dispersion(self, eta: np.ndarray, coefficients: int) -> float:
         return 1.0

@@ -40,7 +40,12 @@ EVENTS_FOR_WINDOWS = {4: 200, 2: 40}  # the events that so many windows of time 
 # What a curve must earn over a line, beside Akaike's penalty. The least makes this about a test at 5%. It
 # rises with the rows, so that in a large sample a straight effect gets the usual linear estimate.
 LEAST_TOLL, MOST_TOLL = 2.0, 20.0
-SMALL_SAMPLE, TOLL_PER_LOG_ROWS = 1000, 12.0
+LARGE_SAMPLE, TOLL_PER_LOG_ROWS = 1000, 12.0
+# In a smaller sample, a strong effect gets a curve untested. A plateau bends by about a quarter of its line,
+# which past this chi-square biases a straight fit by a standard error, long before a test would see it.
+STRONG_LINE = 20.0
+# The coefficients, beside its line, that any curve gets while the model has ample events for each.
+SUPPLE_CURVE, AMPLE_EVENTS = 3, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +57,39 @@ class FormError:
 
 
 @dataclass(frozen=True, eq=False)
+class Evidence:
+    """A term's parameters, made orthonormal in turn, so that each adds its own square to a chi-square."""
+
+    steps: np.ndarray  # upper triangular: the coefficients, `given` first, of a unit along each direction
+    scores: np.ndarray  # along each direction
+    first: int  # where the term's own parameters start
+    design_effect: float
+    usable: int  # how many of its own the rest of the model leaves room to estimate
+
+    @property
+    def given_chi_square(self) -> float:
+        return float(np.square(self.scores[: self.first]).sum()) / self.design_effect
+
+    def chi_squares(self, sizes: Sequence[int]) -> np.ndarray:
+        return np.append(0, np.square(self.scores[self.first :]).cumsum())[list(sizes)] / self.design_effect
+
+    def squared_error(self, size: int, larger: int) -> np.ndarray:
+        """The outer square of how far the coefficients at `size` are from those at a larger size."""
+        added = slice(self.first + size, self.first + larger)
+        shift = self.steps[:, added] @ self.scores[added]
+        return np.outer(shift, shift)
+
+
+@dataclass(frozen=True, eq=False)
 class Choice:
     size: int  # how many of the term's parameters to hold
-    gain: float  # over what is held now
-    error: FormError | None
+    gain: float  # over what is held now, to put terms in order
+    error: FormError | None = None
 
 
 def _toll(rows: int, line_chi_square: float) -> float:
     """A weak line earns no high toll: its feature may have been found for its curve alone."""
-    by_rows = LEAST_TOLL + TOLL_PER_LOG_ROWS * math.log(max(1, rows / SMALL_SAMPLE))
+    by_rows = LEAST_TOLL + TOLL_PER_LOG_ROWS * math.log(max(1, rows / LARGE_SAMPLE))
     return min(by_rows, MOST_TOLL, LEAST_TOLL + line_chi_square / 2)
 
 
@@ -104,44 +133,41 @@ class _Quadratic:
         directions[own] = np.eye(len(own))
         return directions
 
-    def choose(self, term: Term) -> Choice:
-        """The best size for a term, with everything else as it is."""
-        own, first = self._places(term.given + term.parameters), len(term.given)
-        now = int(self.held[own[first:]].sum())
-        if self.is_open[own].any():  # a quadratic says nothing about an infinite coefficient
-            return Choice(now, 0.0, None)
-        # Make the directions orthonormal in turn. Each then adds its own squared score to the chi-square.
+    def _evidence(self, own: np.ndarray, first: int) -> Evidence:
         directions = self._directions(own)
         information = directions.T @ self.information @ directions + RIDGE * np.eye(len(own))
         triangle = np.linalg.cholesky(information)
         steps = np.linalg.inv(triangle).T
         directions = directions @ steps
-        scores = self.target @ directions
         variances = ((self.score_covariance @ directions) * directions).sum(0)
         least = LEAST_DESIGN_EFFECT if self.fit.likelihood.has_design else 1.0
         design_effect = max(float(variances[first:].mean()), least)
-        chi_squares = np.append(0, np.square(scores[first:]).cumsum()) / design_effect
-
         is_new = np.square(triangle.diagonal()) > LEAST_NEW * self.information.diagonal()[own]
-        room = self.fit.likelihood.events / EVENTS_PER_COEFFICIENT - self.held.sum() + now
-        most = max(now, min(int(is_new[first:].cumprod().sum()), max(room, term.sizes[1])))
-        sizes = [size for size in term.sizes if size <= most]
-        worth = chi_squares[sizes] - term.penalties[: len(sizes)]
-        if term.curve_of is not None:
-            line_chi_square = float(np.square(scores[:first]).sum()) / design_effect
-            worth[1:] -= _toll(len(self.matrix), line_chi_square)
+        return Evidence(steps, self.target @ directions, first, design_effect, int(is_new[first:].cumprod().sum()))
+
+    def choose(self, term: Term) -> Choice:
+        """The best size for a term, with everything else as it is."""
+        own, first = self._places(term.given + term.parameters), len(term.given)
+        now = int(self.held[own[first:]].sum())
+        if self.is_open[own].any():  # a quadratic says nothing about an infinite coefficient
+            return Choice(now, 0.0)
+        evidence, events, others = self._evidence(own, first), self.fit.likelihood.events, self.held.sum() - now
+        room = max(events / EVENTS_PER_COEFFICIENT - others, term.sizes[1])
+        sizes = [size for size in term.sizes if size <= max(now, min(evidence.usable, room))]
+        worth = evidence.chi_squares(sizes) - term.penalties[: len(sizes)]
+        if term.curve_of is None:
+            return Choice(sizes[worth.argmax()], float(worth.max() - worth[sizes.index(now)]))
+
+        rows, line = len(self.matrix), evidence.given_chi_square
+        worth[1:] -= _toll(rows, line)
         best = int(worth.argmax())
         gain = float(worth[best] - worth[sizes.index(now)])
-        if term.curve_of is None:
-            return Choice(sizes[best], gain, None)
-
-        covariance = np.zeros_like(steps)
-        for size, weight in list(zip(sizes, softmax(worth / 2), strict=True))[best + 1 :]:
-            added = slice(first + sizes[best], first + size)
-            shift = steps[:, added] @ scores[added]
-            covariance += weight * (
-                np.outer(shift, shift) + design_effect * steps[:, added] @ steps[:, added].T
-            )
+        if best or (rows < LARGE_SAMPLE and line > STRONG_LINE * first):
+            supple = min(SUPPLE_CURVE * first, max(now, events / AMPLE_EVENTS - others))
+            best = max(best, sum(size <= supple for size in sizes) - 1)
+        covariance = np.zeros_like(evidence.steps)
+        for size, weight in zip(sizes[best + 1 :], softmax(worth / 2)[best + 1 :], strict=True):
+            covariance += weight * evidence.squared_error(sizes[best], size)
         return Choice(sizes[best], gain, FormError(term.given + term.parameters, covariance))
 
     def settle(self, terms: Sequence[Term]) -> dict[int, FormError]:
@@ -150,10 +176,9 @@ class _Quadratic:
         for term in sorted(terms, key=lambda term: -choices[term].gain):
             if has_changed:
                 choices[term] = self.choose(term)
-            if choices[term].gain > 0:
-                self.held[self._places(term.parameters)] = (
-                    np.arange(len(term.parameters)) < choices[term].size
-                )
+            own = self._places(term.parameters)
+            if choices[term].size != self.held[own].sum():
+                self.held[own] = np.arange(len(own)) < choices[term].size
                 self._invert()
                 has_changed = True
         errors = {term.curve_of: choice.error for term, choice in choices.items()}

@@ -91,7 +91,7 @@ class Sizes:
                 (level, reference) for level in range(len(marks.values)) if level != reference
             ]
         span = (marks.span[1], marks.span[0])
-        turns = profile.turning_points(marks.curve) if j in self.curved else list(marks.span)
+        turns = profile.turning_points(marks.anchors) if j in self.curved else list(marks.span)
         pairs = [(end, start) for start, end in pairwise(turns)]
         stretches = [profile.between(*pair) for pair in pairs]
         rises = stretches[0].point > 0
@@ -104,7 +104,7 @@ class Sizes:
             shape, pairs = "inverted U" if rises else "U-shaped", [(turns[0], turns[1]), pairs[1]]
         else:
             shape = "wavy"
-        is_clear = any(stretch.evidence >= clear for stretch in stretches)
+        is_clear = any(stretch.evidence >= clear for stretch in [*stretches, profile.between(*span)])
         return shape if is_clear else UNCLEAR, list(dict.fromkeys([span, *pairs]))
 
     def _interval(self, difference: Difference) -> tuple[float, float, float]:

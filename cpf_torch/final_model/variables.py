@@ -1,7 +1,8 @@
 """The basis functions of each column, and the matrix of a model's terms.
 
 A category has an indicator for each level but the first. A number has a nested sequence of functions: itself,
-in its own units; its logarithm, if it is skewed; and then a natural cubic spline, one inner knot at a time.
+in its own units; its logarithm, if it is skewed; a parabola; and then a natural cubic spline, one inner knot
+at a time. The parabola and the spline are straight beyond the outer knots, so outliers do not steer them.
 The sequence is orthonormal on the rows of the fit, so a line is its first function and a curve its first few.
 
 Where a value is missing, each function takes its least-squares prediction from the other columns. This keeps
@@ -18,8 +19,8 @@ from scipy.linalg import solve_triangular
 from cpf_torch.estimates import EVERY_OUTPUT, Name, Variable
 
 # As quantiles: the outer knots, then the inner ones. For a normal column these are about evenly spaced.
-KNOTS = (0.01, 0.99, 0.5, 0.16, 0.84, 0.31, 0.69, 0.055, 0.945)
-INNER_KNOTS = (1, 3, 5, 7)  # the sizes of spline on offer, which keep the knots symmetric
+KNOTS = (0.01, 0.99, 0.16, 0.84, 0.31, 0.69, 0.055, 0.945)
+SPLINE_SIZES = (1, 3, 5, 7)  # the parabola, and then the inner knots in pairs
 SKEWED = 2.0  # how much longer one tail is than the other, from the median to the 5th or 95th percentile
 ALIASED = 1e-6  # the share of a function's length that the earlier ones must leave
 MOST_HELPERS = 10
@@ -56,7 +57,8 @@ def _raw_functions(variable: Variable, x: np.ndarray) -> np.ndarray:
     position, knots = (t - low) / (high - low), (np.array([low, *inner]) - low) / (high - low)
     past_knot, past_end = (position[:, None] - knots).clip(min=0), (position[:, None] - 1).clip(min=0)
     cubics = (past_knot * past_knot * past_knot - past_end * past_end * past_end) / (1 - knots)
-    return np.column_stack([x, *[t] * bool(variable.log_scale), cubics[:, 1:] - cubics[:, :1]])
+    parabola = np.square(position) - np.square(position - position.clip(0, 1))
+    return np.column_stack([x, *[t] * bool(variable.log_scale), parabola, cubics[:, 1:] - cubics[:, :1]])
 
 
 def functions(variable: Variable, x: np.ndarray) -> np.ndarray:
@@ -75,7 +77,7 @@ def curve_widths(variable: Variable) -> list[int]:
     if variable.levels:
         return []
     before_spline = 1 + bool(variable.log_scale)
-    widths = {min(before_spline + knots, len(variable.means)) for knots in (0, *INNER_KNOTS)}
+    widths = {min(before_spline + size, len(variable.means)) for size in (0, *SPLINE_SIZES)}
     return sorted(widths - {1})
 
 

@@ -20,7 +20,7 @@ def _is_matrix(rows: list[list[float]], height: int, width: int) -> bool:
 def _raw_width(variable: Variable) -> int:
     if variable.levels:
         return len(variable.levels) - 1
-    return len(variable.knots) - 1 + bool(variable.log_scale) if variable.knots else 1
+    return len(variable.knots) + bool(variable.log_scale) if variable.knots else 1
 
 
 def _is_whole(variable: Variable, variables: list[Variable]) -> bool:

@@ -1,4 +1,9 @@
-"""The format of result.json."""
+"""The format of result.json.
+
+A result is written in the lowest version that holds it, so that an older release can open it. Version 1 is a
+selection by the knockoff filter. Version 2 is a selection by p-values, which a reader of version 1 would
+take for the filter's. Keys that a reader does not know do not raise the version.
+"""
 
 import json
 import math
@@ -13,7 +18,16 @@ from cpf_torch.filter import check_target
 from cpf_torch.findings import Findings
 from cpf_torch.report.model_checks import check_final_model
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 2  # the newest that can be read
+VERSIONS = {"knockoffs": 1, "crt": 2}
+# What release 0.2.0 did not write, with the value that its results have.
+ADDED_KEYS: dict[str, Any] = {
+    "tests": None,
+    "importances": [],
+    "final_model": None,
+    "significant": [],
+    "significant_sets": [],
+}
 # The fields of Findings that are stored under their own names, the short ones first.
 STORED = (
     *("seed", "versions", "command", "outcome", "fit", "diagnostics", "warnings", "notices"),
@@ -41,7 +55,7 @@ def plain(value: Any) -> Any:
 def to_json(findings: Findings) -> str:
     """Strict JSON in ASCII, so that names come back exactly under any locale."""
     record: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
+        "format_version": VERSIONS[findings.method],
         "selected": findings.selected,
         "selected_groups": findings.selected_groups,
         "threshold": findings.threshold,
@@ -96,22 +110,11 @@ def _hints(kind: type) -> dict[str, Any]:
     return get_type_hints(kind)
 
 
-def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 has no p-values, importances or final model. It names no method, which means knockoffs."""
-    return record | {
-        "tests": None,
-        "importances": [],
-        "final_model": None,
-        "significant": [],
-        "significant_sets": [],
-    }
-
-
 def _check_statistics(findings: Findings) -> None:
     groups = {feature.group for feature in findings.features} - {None}
     if not groups or groups != set(range(len(groups))):
         raise ValueError("the groups of its features are not numbered from 0")
-    if findings.method not in ("knockoffs", "crt"):
+    if findings.method not in tuple(VERSIONS):
         raise ValueError(f"its method is {findings.method!r}")
     lacks_draws = findings.method == "knockoffs" and not findings.draws
     if lacks_draws or any(len(draw) != len(groups) for draw in findings.draws):
@@ -167,7 +170,7 @@ def from_json(data: bytes, source: object) -> Findings:
         if type(version) is not int or version < 1:
             raise ValueError("it has no format_version")
         if version <= FORMAT_VERSION:
-            return _findings(_from_version_1(record) if version == 1 else record)
+            return _findings(ADDED_KEYS | record)
     except (ValueError, KeyError, OverflowError, RecursionError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else error
         raise InputError(

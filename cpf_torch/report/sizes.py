@@ -45,7 +45,7 @@ def by_feature(findings: Findings) -> dict[Name, list[EffectSize]]:
 
 def why_no_model(findings: Findings) -> str:
     """A clause that says why a result holds no final model."""
-    if "method" not in findings.settings:  # as in every result of format version 1
+    if "method" not in findings.settings:  # release 0.2.0 named none
         return "this result was saved by a release that fitted no final model; run the analysis again"
     return "no final model was fitted in this run"
 

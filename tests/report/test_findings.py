@@ -82,4 +82,4 @@ def test_version_1_opens_with_no_p_values_and_is_saved_again_whole(tmp_path):
     old = load(HERE / "result_v1.json")
     assert (old.p_values, old.significant, old.significant_sets) == (None, [], [])
     stored, again = json.loads((HERE / "result_v1.json").read_text()), json.loads(to_json(old))
-    assert {key: again[key] for key in stored} == stored | {"format_version": 2}
+    assert {key: again[key] for key in stored} == stored
