@@ -1,11 +1,15 @@
 """The paper's two figures."""
 
+from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from cpf_torch.errors import InputError
 from cpf_torch.findings import CURVE_QUANTILES
@@ -50,38 +54,55 @@ def slopes_figure(result: Result) -> Figure:
 
 
 def box_figure(replicates: pd.DataFrame, fdr: float) -> Figure:
-    """Figure 2: the false discovery proportion and the power of each method in each arm."""
-    figure = Figure(figsize=(11, 10), layout="constrained")
+    """Figure 2: the false discovery proportion and the power of each method in each arm, by covariance."""
+    correlations = sorted(replicates["correlation"].unique())
+    figure = Figure(figsize=(11 + len(correlations) - 1, 10), layout="constrained")
     axes = figure.subplots(4, 4, sharey=True)
     for row, (outcome, title) in zip(axes, OUTCOMES.items(), strict=True):
         for pair, shape in zip((row[:2], row[2:]), ("linear", "nonlinear"), strict=True):
             arm = replicates[replicates["experiment"] == f"{outcome}_{shape}"]
             done = arm[arm["error"].isna()]
-            count = f"{len(done)} replicates" + f", {len(arm) - len(done)} failed" * (len(arm) > len(done))
+            parts = [done[done["correlation"] == correlation] for correlation in correlations]
+            count = " and ".join(str(len(part)) for part in parts) + " replicates"
+            count += f", {len(arm) - len(done)} failed" * (len(arm) > len(done))
             for ax, measure, name in zip(pair, ("fdp", "power"), ("FDP", "Power"), strict=True):
-                _boxes(ax, done, measure)
+                _boxes(ax, parts, measure)
                 ax.set_title(f"{name}, {shape}\n({count})", fontsize=10)
             pair[0].axhline(fdr, color=RED, linestyle="--", linewidth=1)
         row[0].set_ylabel(title, fontsize=12)
     models = "SparseNet" if set(replicates["model"]) == {"sparse"} else "The paper's networks"
-    figure.suptitle(
-        f"{models}, neighbouring features at correlation {replicates['correlation'].iloc[0]:g}. "
-        f"Diamonds are means; the dashed line is the target, {fdr:g}."
-    )
+    labels = [
+        f"neighbouring features at correlation {rho:g}" if rho else "independent features"
+        for rho in correlations
+    ]
+    if len(correlations) == 1:
+        models += f", {labels[0]}"
+    else:
+        keys = [
+            Patch(label=label, **_box_style(GREY, rank, len(labels))) for rank, label in enumerate(labels)
+        ]
+        figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
+    figure.suptitle(f"{models}. Diamonds are means; the dashed line is the target, {fdr:g}.")
     return figure
 
 
-def _boxes(ax: Axes, done: pd.DataFrame, measure: str) -> None:
-    for place, method in enumerate(METHODS):
-        if len(values := done.get(f"{method} {measure}", pd.Series()).dropna()):
-            colour = BLUE if method.startswith("CPF") else GREY
+def _box_style(colour: str, rank: int, count: int) -> dict[str, Any]:
+    """The fill for one of `count` covariances: the higher the correlation, the darker."""
+    return {"facecolor": to_rgba(colour, 0.7 * ((rank + 1) / count) ** 2), "edgecolor": "black"}
+
+
+def _boxes(ax: Axes, parts: list[pd.DataFrame], measure: str) -> None:
+    """For each method, the boxes of `parts` side by side."""
+    step = 0.8 / len(parts)
+    for (place, method), (rank, part) in product(enumerate(METHODS), enumerate(parts)):
+        if len(values := part.get(f"{method} {measure}", pd.Series()).dropna()):
             ax.boxplot(
                 values,
-                positions=[place],
-                widths=0.6,
+                positions=[place + step * (rank - (len(parts) - 1) / 2)],
+                widths=0.8 * step,
                 patch_artist=True,
                 showmeans=True,
-                boxprops={"facecolor": colour, "alpha": 0.6},
+                boxprops=_box_style(BLUE if method.startswith("CPF") else GREY, rank, len(parts)),
                 medianprops={"color": "black"},
                 meanprops={
                     "marker": "D",
@@ -97,12 +118,17 @@ def _boxes(ax: Axes, done: pd.DataFrame, measure: str) -> None:
 
 
 def box_figures(source: Path) -> dict[str, Figure]:
-    """One figure for each covariance, from a study's folder or its replicates.csv."""
+    """Figures by the ending of their file name, from a study's folder or its replicates.csv.
+
+    The one without an ending has every covariance. Where there are several, each also has its own.
+    """
     try:
         table = replicate_table(source) if source.is_dir() else pd.read_csv(source)
-        parts = list(table.groupby("correlation"))
+        table = table.dropna(subset="correlation")
+        parts = {f"_ar{rho:g}": part for rho, part in table.groupby("correlation")}
+        parts = {"": table} | (parts if len(parts) > 1 else {})
         figures = {
-            f"_ar{rho:g}" * (len(parts) > 1): box_figure(part, part["fdr"].iloc[0]) for rho, part in parts
+            ending: box_figure(part, part["fdr"].iloc[0]) for ending, part in parts.items() if len(part)
         }
     except (OSError, KeyError, pd.errors.ParserError) as error:
         raise InputError(f"{source} is not a study's folder or its replicates.csv ({error}).") from None
