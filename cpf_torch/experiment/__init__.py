@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from cpf_torch.data.dataset import Dataset, load_dataset
-from cpf_torch.data.names import declared_types, match_columns
+from cpf_torch.data.names import match_columns
 from cpf_torch.data.options import TableOptions
 from cpf_torch.errors import InputError
 from cpf_torch.experiment.models import configured_model
@@ -55,10 +55,10 @@ class Experiment:
         self.settings = replace(
             self.settings,
             adjust=match_columns(adjust, table.X.columns, "adjust"),
-            types=declared_types(data["categorical"], data["continuous"], table.X.columns),
+            types=table.types,
             outcome_type=data["outcome_type"],
             top_variance=data["top_variance"],
-            **getattr(table, "design", {}),
+            **table.design,
         )
         return table
 

@@ -18,7 +18,6 @@ from cpf_torch.findings import Name
 @dataclass(frozen=True, eq=False)
 class SimulatedDataset(Dataset):
     truth: list[Name] | None = field(default=None, kw_only=True)  # the columns that the outcome depends on
-    design: dict[str, Any] = field(default_factory=dict, kw_only=True)  # `cluster` and `weights`, if any
 
 
 def is_simulated(data: Mapping[str, Any]) -> bool:

@@ -4,10 +4,13 @@ import hashlib
 from importlib.resources import files
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from omegaconf import OmegaConf
 
 from cpf_torch.experiment import Experiment
+from cpf_torch.models.batches import loss_design
+from cpf_torch.outcomes import Outcome
 
 
 def identity(experiment: Experiment) -> dict[str, Any]:
@@ -16,6 +19,10 @@ def identity(experiment: Experiment) -> dict[str, Any]:
     if (table := experiment.table) is None:
         return config
     parts = [table.X, *map(pd.Series, getattr(table.y, "targets", [table.y]))]
+    # The columns that are named for the design count too, where they have left X.
+    design = [values for role, values in table.design.items() if config["data"].get(role) and np.ndim(values)]
+    design += loss_design(table.y).values() if isinstance(table.y, Outcome) else ()
+    parts += [pd.Series(np.asarray(values)) for values in design]
     digest = hashlib.sha256("".join(part.to_csv(index=False) for part in parts).encode()).hexdigest()
     data = {key: value for key, value in config["data"].items() if key not in ("path", "outcomes")}
     return config | {"data": data | {"source": None, "sha256": digest}}
