@@ -96,7 +96,8 @@ def outcome_loss(
     outcome: Outcome, eta: Tensor, targets: Sequence[Tensor], design: Mapping[str, Tensor]
 ) -> Tensor:
     """The outcome's own loss of a batch. With a design, it is per unit of the rows' weight, or of the events'."""
-    if not design:
+    has_windows = isinstance(outcome, TimeToEvent) and eta.ndim == 2 and eta.shape[1] > 1
+    if not design and not has_windows:
         return outcome.batch_loss(eta, *targets)
     batch = outcome._with(targets)
     for part, values in design.items():

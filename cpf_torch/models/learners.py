@@ -92,7 +92,7 @@ class SparseLearner(Learner):
         for place, task in enumerate(tasks):
             model = SparseModel(task.Z.shape[1]).to(task.Z.device)
             try:
-                model.fit(task.Z, task.outcome, progress=progress).eval()
+                model.fit(task.Z, task.outcome, progress=progress, time_varying=True).eval()
             except TrainingError as error:
                 yield place, error
             else:

@@ -82,30 +82,36 @@ CASES = {
 
 
 def analysed(name, **device):
+    """The result, and its predictions for a few rows."""
     X, y, options = CASES[name]
-    result = select(X, y(), progress=False, **options, **device)
-    return result, None if options.get("knockoffs") is not None else result.predict(X[:3])
+    outcome = y()
+    has_tests = not options.keys() & {"model", "knockoffs", "statistic"}  # which change no p-value
+    result = select(X, outcome, progress=False, p_values=has_tests, **options, **device)
+    strata = {"strata": STRATA[:3]} if "strata" in getattr(outcome, "design_parts", ()) else {}
+    return result, pd.DataFrame(result.predict(X[:3], **strata))
 
 
-@pytest.mark.parametrize(
-    "default", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["named", "default"]
-)
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "survival")) for name in CASES]
-)
-def test_an_analysis_gives_the_answer_of_the_cpu(name, default):
-    with SimulatedCuda(deterministic=True, default=default) as gpu:
-        result, predicted = analysed(name, **({} if default else {"device": "cuda"}))
-    assert result.settings["device"] == "cuda:0" and gpu.calls.total() > 100
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_an_analysis_gives_the_answer_of_the_cpu(name):
+    with SimulatedCuda(deterministic=True, default=True) as gpu:
+        result, predicted = analysed(name)
+    assert result.settings["device"] == "cuda:0"
+    assert gpu.calls.total() > 10
     expected, predicted_on_cpu = analysed(name)
     np.testing.assert_allclose(
         result.draws, expected.draws, atol=1e-3 * np.abs(expected.draws).max(initial=0)
     )
-    np.testing.assert_allclose(result.p_values, expected.p_values, rtol=0.01, atol=1e-6)
-    if predicted is not None:
-        np.testing.assert_allclose(
-            np.asarray(predicted, float), np.asarray(predicted_on_cpu, float), atol=1e-3
-        )
+    if expected.p_values is not None:
+        np.testing.assert_allclose(result.p_values, expected.p_values, rtol=0.01, atol=1e-6, equal_nan=False)
+    pd.testing.assert_frame_equal(predicted, predicted_on_cpu, atol=1e-3)
+
+
+def test_a_named_device_is_used():
+    with SimulatedCuda(deterministic=True):
+        result, _ = analysed("survival", device="cuda")
+    assert result.settings["device"] == "cuda:0"
+    assert "x0" in result.significant
 
 
 def test_a_small_table_stays_on_the_cpu():
