@@ -94,14 +94,17 @@ def patient_outcome(seed: int) -> Study:
     return _study(X, y + 0.3 * rng.standard_normal(600), true, cluster=patient)
 
 
-def sites(seed: int) -> Study:
+def sites(seed: int, *, survival: bool = False) -> Study:
     """50 sites of 2 to 60 rows. A column's share of variance between sites is 0, 0.1, 0.5 or 1."""
     rng, centres, true = _start(seed, 50)
     site = np.repeat(np.arange(50), np.geomspace(2, 60, 50).round().astype(int))
     shares = np.resize([0, 0.1, 0.5, 1], FEATURES)
     own = np.asarray(ar_features(len(site), FEATURES, CORRELATION, rng))
     X = np.sqrt(shares) * centres[site] + np.sqrt(1 - shares) * own
-    y = 0.15 * X[:, true].sum(1) + rng.standard_normal(50)[site] + rng.standard_normal(len(site))
+    signal = 0.2 * X[:, true].sum(1) + rng.standard_normal(50)[site]
+    y: Any = signal + rng.standard_normal(len(site))
+    if survival:
+        y = _censored(rng.exponential(size=len(site)) / np.exp(signal), rng.exponential(3, len(site)))
     return _study(X, y, true, cluster=site)
 
 
@@ -202,6 +205,7 @@ STUDIES: dict[str, Callable[[int], Study]] = {
     "Mixed visits, one row a patient": partial(one_row_each, mixed_visits),
     "Mixed visits, with gaps": partial(mixed_visits, gaps=0.2),
     "Sites": sites,
+    "Sites, survival": partial(sites, survival=True),
     "Every row twice": copies,
     "Every row once": partial(copies, count=1),
     "Delayed entry": delayed_entry,

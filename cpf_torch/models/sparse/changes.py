@@ -1,8 +1,9 @@
 """Effects that change with time, for hazards that are not proportional.
 
 The log hazard ratio is f_0(x) + c_1(t) f_1(x) + c_2(t) f_2(x). Each f is a SparseNet of its own. Each c is a
-step, up before a cut and down after it, with mean 0 and variance 1 over the events. The second splits one side
-of the first. A step is added only if the residuals favour it, so proportional hazards cost a few score tests.
+step with a mean square of 1 over the events: positive before a cut, and negative or zero after it. The second
+splits one side of the first. A step is added only if the residuals favour it, so proportional hazards cost a
+few score tests.
 """
 
 import math
@@ -52,7 +53,8 @@ class ChangingFit:
     def __init__(self, main: SparseFit) -> None:
         assert isinstance(main.outcome, TimeToEvent)
         self.fits = [main]
-        self.outcome: TimeToEvent = main.likelihood  # with any design effect in its weights
+        is_plain = isinstance(main.likelihood, TimeToEvent)  # then any design effect is in its weights
+        self.outcome: TimeToEvent = main.likelihood if is_plain else main.outcome
         self.windows = self.outcome.windows(self.outcome.cuts)
         self.profiles = [[1.0] * len(self.windows)]
         self.bounds = [0, len(self.windows)]  # the windows at which the stretches of constant effects start
@@ -85,8 +87,10 @@ class ChangingFit:
 
     def _best_change(self) -> tuple[int, list[float], float] | None:
         """The window at which the likeliest step falls, its profile, and how many inputs it should involve."""
-        main, eta = self.fits[0], self.eta()
+        main, eta = self.fits[0], self.eta() + self.fits[0].offset()
         steps = [(start, cut, end) for start, end in pairwise(self.bounds) for cut in range(start + 1, end)]
+        # An effect that wears off is the commonest kind, and one step down to zero holds all of its evidence.
+        steps += [(0, cut, cut) for start, cut, _ in steps if start == 0 and 2 * cut <= len(self.windows)]
         if not steps:
             return None
         parts = [window.derivatives(eta[:, k : k + 1]) for k, window in enumerate(self.windows)]
@@ -118,7 +122,7 @@ class ChangingFit:
             for step in range(MAX_STEPS // 2):
                 thorough, moves = settled or step == 1, []
                 for fit, profile in zip(self.fits[::-1], self.profiles[::-1], strict=True):
-                    eta = self.eta()
+                    eta = self.eta() + self.fits[0].offset()
                     others = [eta[:, k : k + 1] - profile[k] * fit.eta() for k in starts]
                     fit.likelihood = _Part(stretches, [profile[k] for k in starts], others)
                     moves.append(not fit.step(thorough))
@@ -129,7 +133,8 @@ class ChangingFit:
 
 
 def _step(events: Tensor, start: int, cut: int, end: int) -> Tensor:
-    """Positive in the windows from `start`, and negative from `cut` up to `end`. Its mean over `events` is 0."""
+    """Positive in the windows from `start`, and as negative in all from `cut` up to `end`, if there are any."""
     profile = torch.zeros_like(events)
-    profile[start:cut], profile[cut:end] = 1 / events[start:cut].sum(), -1 / events[cut:end].sum()
+    profile[start:cut] = 1 / events[start:cut].sum()
+    profile[cut:end] = -1 / events[cut:end].sum()
     return profile / (events @ profile.square() / events.sum()).sqrt()

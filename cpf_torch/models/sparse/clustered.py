@@ -10,6 +10,7 @@ from torch import Tensor
 from cpf_torch.devices import group_sums
 from cpf_torch.models.sparse.fitting import SparseFit
 from cpf_torch.outcomes import Outcome
+from cpf_torch.outcomes.survival import TimeToEvent
 
 PROBES = 64  # inputs on which the design effect is measured
 ROUNDS, FIRST_ROUNDS = 2, 8  # of the variances' update, at each step and before the first
@@ -29,30 +30,37 @@ class ClusterSums:
 
 
 class TemperedFit(SparseFit):
-    """Takes the rows as independent, and divides their log likelihood by the design effect.
-
-    That is the variance of an input's score with the clusters over its variance without, for a typical input:
-    2 if every row is there twice, and 1 for start/stop rows.
-    """
+    """Takes the rows as independent, and divides their log likelihood by the design effect."""
 
     def __init__(self, z: Tensor, outcome: Outcome, curved: Tensor) -> None:
-        self.sums, self.design_effect = ClusterSums(outcome), 1.0
-        self.probes = z[:, :: -(-z.shape[1] // PROBES)]
+        self.design_effect = design_effect(z, outcome)
         super().__init__(z, outcome, curved)
 
     def _likelihood_at(self, eta: Tensor) -> Outcome:
         likelihood = self.outcome.noise_model(eta, self.parameters * self.design_effect)
-        scores = self.probes[..., None] * likelihood.derivatives(eta)[0][:, None]
-        ratio = self.sums(scores).square().sum() / scores.square().sum().clamp(min=1e-300)
-        self.design_effect = max(1.0, float(ratio))
         return likelihood.tempered(1 / self.design_effect)
+
+
+def design_effect(z: Tensor, outcome: Outcome) -> float:
+    """The variance of an input's score with the clusters over its variance without: 2 if every row is there twice.
+
+    It is measured before the fit, since a fit to the clusters' noise would hide it. The mean over the inputs
+    leans towards the large ones, which are those that would be overfitted.
+    """
+    eta = outcome.null_eta().expand(len(z), -1)
+    gradient = outcome.noise_model(eta).derivatives(eta)[0]
+    scores = z[:, :: -(-z.shape[1] // PROBES), None] * gradient[:, None]
+    by_row, by_cluster = (each.square().sum((0, 2)) for each in (scores, outcome.cluster_sums(scores)))
+    ratios = by_cluster / by_row.clamp(min=1e-300)
+    return max(1.0, float(ratios.square().sum() / ratios.sum().clamp(min=1e-300)))
 
 
 class RandomIntercepts:
     """The likelihood of eta + u, at the best u, where each cluster's u is normal with mean 0 and `variance`.
 
     This is the penalised quasi-likelihood of Breslow and Clayton (1993, Approximate inference in generalized
-    linear mixed models, JASA 88, 9-25). `effects` (G, 1) holds the u to start from.
+    linear mixed models, JASA 88, 9-25). `effects` (G, 1) holds the u to start from. For a time to an event u is a
+    log frailty, and the curvature is taken as that of Poisson counts, which bounds it.
     """
 
     def __init__(self, rows: Outcome, sums: ClusterSums, variance: Tensor, effects: Tensor) -> None:
@@ -122,18 +130,22 @@ class RandomInterceptFit(SparseFit):
             self.variance = (self.cluster_effects.square().sum() / self.cluster_parameters).clamp(
                 min=LEAST_VARIANCE
             )
-        return RandomIntercepts(rows, self.sums, self.variance, self.cluster_effects)
+        self.intercepts = RandomIntercepts(rows, self.sums, self.variance, self.cluster_effects)
+        return self.intercepts
+
+    def offset(self) -> Tensor:
+        return self.cluster_effects[self.sums.codes].to(self.z.dtype)
 
     def _promise(self, residual: Tensor) -> Tensor:
         """The intercepts take up much of an input that varies little within clusters, so scale its score up."""
         eta = self.eta()
-        of_rows = self.likelihood.derivatives(eta)[1].sum()
-        efficiency = (self.likelihood.line_information(eta, self.z) / of_rows).clamp(min=1e-6)
+        of_rows = self.intercepts.derivatives(eta)[1].sum()
+        efficiency = (self.intercepts.line_information(eta, self.z) / of_rows).clamp(min=1e-6)
         return self.curve_search.log_evidence(residual, self.prior, efficiency.rsqrt().to(self.z.dtype))
 
     def _fit_intercept(self, likelihood: object) -> None:
         """The clusters' intercepts have mean zero, so move theirs into the common one."""
-        effects, precision = self.likelihood.best_effects(self.eta())
+        effects, precision = self.intercepts.best_effects(self.eta())
         shrinkage = 1 - 1 / (precision * self.variance)
         shift = (effects.sum(0) / shrinkage.sum().clamp(min=1e-12)).clamp(-1, 1)
         self.intercept = self.intercept + shift.to(self.z.dtype)
@@ -146,16 +158,18 @@ def fit_sparse(z: Tensor, outcome: Outcome, curved: Tensor, progress: bool) -> S
     Random intercepts gain much where an effect acts from row to row. They lose everything where it acts on the
     patient, and the rows only measure the patient's features with error.
     """
-    is_clustered = outcome.clusters is not None
-    fits = [(TemperedFit if is_clustered else SparseFit)(z, outcome, curved)]
-    if is_clustered and outcome.has_intercept and outcome.n_outputs == 1 and _varies_within_clusters(outcome):
+    fits = [(SparseFit if outcome.clusters is None else TemperedFit)(z, outcome, curved)]
+    if outcome.clusters is not None and outcome.n_outputs == 1 and _suits_intercepts(outcome):
         fits.append(RandomInterceptFit(z, outcome, curved))
     for fit in fits:
         fit.run(progress)
     return max(fits, key=lambda fit: fit.signal)
 
 
-def _varies_within_clusters(outcome: Outcome) -> bool:
+def _suits_intercepts(outcome: Outcome) -> bool:
+    """Whether the outcome varies within clusters, and some cluster has the two events that a frailty needs."""
     sums, y = ClusterSums(outcome), outcome.targets[0].double()
+    if isinstance(outcome, TimeToEvent) and sums(outcome.of_interest.long()).max() < 2:
+        return False
     means = sums(y) / sums(torch.ones_like(y))
     return bool((y - means[sums.codes]).square().mean() > 1e-6 * y.var())

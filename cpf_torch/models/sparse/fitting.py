@@ -98,6 +98,10 @@ class SparseFit:
     def eta(self) -> Tensor:
         return self.terms + self.intercept
 
+    def offset(self) -> Tensor:
+        """What the likelihood adds to eta in each row, such as its cluster's intercept."""
+        return torch.zeros_like(self.terms)
+
     def _likelihood_at(self, eta: Tensor) -> Any:
         """The `Likelihood` for the next step, with any noise level estimated around `eta`."""
         return self.outcome.noise_model(eta, self.parameters)
