@@ -8,7 +8,8 @@ import pandas as pd
 from cpf_torch.findings import Name
 from cpf_torch.knockoffs.two_level import LEAST_ROWS
 
-LEAST_COPIES, LEAST_COPIED_SHARE = 3, 0.01  # fewer copies of rows barely move the FDR
+# So many distinct rows must repeat. Fewer barely move the FDR, and one row that recurs is a filled-in default.
+LEAST_COPIED, LEAST_COPIED_SHARE = 3, 0.01
 BEYOND_CHANCE = 10  # times the pairs of equal rows that independent columns would give
 FOLDS = 5  # of the columns, each left out in turn
 MOST_NEAR_MISSES = 0.1  # for each pair of equal rows
@@ -40,8 +41,7 @@ def copied_rows(values: np.ndarray, outcome: np.ndarray | None = None) -> np.nda
     Discrete rows are often equal by chance, but then many more pairs are nearly equal. Copies have no such
     near misses. Where the features alone leave doubt, the `outcome` (N, parts) must repeat too.
     """
-    least = max(LEAST_COPIES, LEAST_COPIED_SHARE * len(values))
-    if len(values) - len(np.unique(_fingerprints(values[:, :GLANCE]))) < least:
+    if len(values) - len(np.unique(_fingerprints(values[:, :GLANCE]))) < LEAST_COPIED:
         return None
     is_filled = np.isnan(values).mean(1) <= 0.5  # rows that are mostly gaps are alike for that reason alone
     for table in [values] if outcome is None else [values, np.hstack([values, outcome])]:
@@ -50,7 +50,8 @@ def copied_rows(values: np.ndarray, outcome: np.ndarray | None = None) -> np.nda
         parts = [_fingerprints(filled[:, fold[0] : fold[-1] + 1], fold[0]) for fold in folds]
         whole = np.sum(parts, axis=0)
         codes, patterns = pd.factorize(whole)
-        if len(filled) - len(patterns) < least or len(patterns) < LEAST_ROWS:
+        n_copied = (np.bincount(codes) > 1).sum()
+        if n_copied < max(LEAST_COPIED, LEAST_COPIED_SHARE * len(patterns)) or len(patterns) < LEAST_ROWS:
             continue
         equal_pairs = _equal_pairs(whole)
         near_misses = np.median([_equal_pairs(whole - part) - equal_pairs for part in parts])
