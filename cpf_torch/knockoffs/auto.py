@@ -7,6 +7,7 @@ from torch import Tensor
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.diagnostics import diagnose
 from cpf_torch.knockoffs.elliptical import FittedElliptical, split_off_scale
+from cpf_torch.knockoffs.fixed import FixedXSampler
 from cpf_torch.knockoffs.gaussian import GaussianSampler
 from cpf_torch.knockoffs.s_matrix import SOLVERS
 from cpf_torch.knockoffs.sampler import BaseFitted, BaseSampler, Sampler
@@ -68,8 +69,10 @@ def make_sampler(name: str, *, progress: bool = False) -> Sampler:
         return (AutoSampler if name == "auto" else SequentialSampler)(progress=progress)
     if name == "gaussian":
         return GaussianSampler()
+    if name == "fixed":
+        return FixedXSampler()
     if name in SOLVERS:
         return GaussianSampler(method=name)
     raise InputError(
-        f"knockoffs must be one of auto, sequential, gaussian, {', '.join(SOLVERS)}, not {name!r}."
+        f"knockoffs must be one of auto, sequential, gaussian, fixed, {', '.join(SOLVERS)}, not {name!r}."
     )

@@ -101,16 +101,7 @@ class FittedGaussian(BaseFitted):
         self.design = X if len(source) == X.shape[1] else expand_categories(X, levels)[0]
         discrete = two_valued(X) | (torch.tensor(levels, device=X.device) > 0)
         self.discrete = discrete.nonzero()[:, 0].tolist()
-        basis, precision, s = construction.basis, construction.precision, construction.s
-
-        # Both maps act on rows in the units of X: (width, width).
-        self.shift = basis.restore_(precision * -s)
-        for columns, forward, _ in basis.blocks:
-            self.shift[columns] = forward @ self.shift[columns]
-        self.shift.mul_(scale).div_(scale[:, None])
-        scaled = (precision * -s.sqrt()).mul_(s.sqrt()[:, None])
-        scaled.diagonal().add_(2)
-        self.colouring = basis.restore_(ridged_cholesky(scaled).T.mul_(s.sqrt())).mul_(scale)
+        self.shift, self.colouring = _maps(construction, scale)
         # Maps centred rows to orthonormal columns, when the draw is conditional on the sample moments.
         self.whitening = None
         if estimate.is_sample:
@@ -166,3 +157,21 @@ class FittedGaussian(BaseFitted):
                 dealt.append(deal_levels(own, torch.cat([1 - scores.sum(1, True), scores], 1)))
         X_tilde[:, self.discrete] = torch.stack(dealt, 1).to(X_tilde)
         return X_tilde
+
+
+def knockoff_maps(covariance: Tensor, groups: Tensor, method: str = "maxent") -> tuple[Tensor, Tensor]:
+    """`shift` and `colouring`, both (p, p): Z + Z shift + noise colouring is a knockoff of centred rows Z."""
+    scale = covariance.diagonal().sqrt()
+    return _maps(construct(covariance / scale / scale[:, None], method, groups), scale)
+
+
+def _maps(construction: Construction, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """-Sigma^-1 S, and a root of 2S - S Sigma^-1 S, for columns whose standard deviations are `scale`."""
+    basis, precision, s = construction.basis, construction.precision, construction.s
+    shift = basis.restore_(precision * -s)
+    for columns, forward, _ in basis.blocks:
+        shift[columns] = forward @ shift[columns]
+    shift.mul_(scale).div_(scale[:, None])
+    scaled = (precision * -s.sqrt()).mul_(s.sqrt()[:, None])
+    scaled.diagonal().add_(2)
+    return shift, basis.restore_(ridged_cholesky(scaled).T.mul_(s.sqrt())).mul_(scale)

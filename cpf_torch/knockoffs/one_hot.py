@@ -14,13 +14,14 @@ def one_hot_blocks(X: Tensor, groups: Tensor) -> list[list[int]]:
 
     A set's columns are all ungrouped, or all in one group.
     """
+    groups = groups.cpu()
     label = groups.unique(return_inverse=True)[1]
     family = label.masked_fill(label.bincount()[label] == 1, -1)
-    columns = ((groups != ADJUST) & ((X == 0) | (X == 1)).all(0)).nonzero()[:, 0]
-    hot = X[:, columns].float()
+    columns = ((groups != ADJUST) & ((X == 0) | (X == 1)).all(0).cpu()).nonzero()[:, 0]
+    hot = X[:, columns].float().cpu()
     counts, exclusive = (
         hot.sum(0).tolist(),
-        ((hot.T @ hot == 0) & (family[columns, None] == family[columns])).cpu().numpy(),
+        ((hot.T @ hot == 0) & (family[columns, None] == family[columns])).numpy(),
     )
     blocks, taken = [], set()
     for first in range(len(columns)):
@@ -34,3 +35,13 @@ def one_hot_blocks(X: Tensor, groups: Tensor) -> list[list[int]]:
             taken.update(block)
             blocks.append(columns[torch.tensor(block)].tolist())
     return blocks
+
+
+def join_one_hot(blocks: list[list[int]], groups: Tensor) -> tuple[list[list[int]], Tensor]:
+    """The blocks that were not yet groups, and new labels in which they are. A block is swapped as a whole."""
+    labels = groups.tolist()
+    ungrouped = [block for block in blocks if labels[block[0]] != labels[block[1]]]
+    for block in ungrouped:
+        for column in block:
+            labels[column] = labels[block[0]]
+    return ungrouped, groups.new_tensor(labels)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cpf_torch.knockoffs.columns import regression_columns, two_valued
 from cpf_torch.knockoffs.conditionals import draw_levels, draw_ordered
-from cpf_torch.knockoffs.one_hot import one_hot_blocks
+from cpf_torch.knockoffs.one_hot import join_one_hot, one_hot_blocks
 from cpf_torch.knockoffs.partners import choose_partners, explained, nearest_columns
 from cpf_torch.knockoffs.ridge import LEAST_PENALTY, GrowingRidge, likeliest_penalty
 from cpf_torch.knockoffs.row_scale import POWERS, find_row_scale, likeliest_power
@@ -87,10 +87,7 @@ class FittedSequential(BaseFitted):
         self.X = X
         # A one-hot block is drawn as the category that it spells out, or each column would be a copy.
         blocks = one_hot_blocks(X, groups)
-        self.one_hot = [block for block in blocks if groups[block[0]] != groups[block[1]]]  # not yet grouped
-        groups = groups.clone()
-        for block in self.one_hot:
-            groups[block] = int(groups[block[0]])
+        self.one_hot, groups = join_one_hot(blocks, groups)
         self.groups = groups.to(self.device)  # the sets of columns that can be swapped with their knockoffs
 
         self.columns, places = regression_columns(X, levels)  # (width, N)

@@ -27,8 +27,17 @@ class Encoded:
         if isinstance(self.table, Tensor):
             return X_tilde
         values, drawn = self.values.numpy(), X_tilde.cpu().numpy()
+        if isinstance(self.table, np.ndarray) and is_numeric(self.table.dtype):
+            return _in_own_type(drawn, self.table.dtype)
         restored = with_knockoffs(as_frame(self.table), list(range(values.shape[1])), values, drawn)
         return restored if isinstance(self.table, pd.DataFrame) else restored.to_numpy()
+
+
+def _in_own_type(drawn: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Floats as `dtype`, unless that is a type of whole numbers that cannot hold them."""
+    with np.errstate(invalid="ignore"):
+        converted = drawn.astype(dtype)
+    return converted if dtype.kind == "f" or (converted == drawn).all() else drawn
 
 
 def as_frame(X: Table, role: str = "X") -> pd.DataFrame:
@@ -47,11 +56,14 @@ def encode(X: Table) -> Encoded:
     if isinstance(X, Tensor):
         return Encoded(X, X.detach(), [0] * X.shape[-1] if X.ndim else [])
     frame = as_frame(X)
-    values, levels = np.empty(frame.shape, order="F"), []
-    for place, (name, column) in enumerate(frame.items()):
-        values[:, place], count = _encode_column(column, f"Column {name!r}")
-        levels.append(count)
-    return Encoded(frame if hasattr(X, "columns") else frame.to_numpy(), torch.from_numpy(values), levels)
+    table = frame if hasattr(X, "columns") else frame.to_numpy()
+    if all(map(is_numeric, set(frame.dtypes))):
+        values = frame.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+        return Encoded(table, torch.from_numpy(values), [0] * frame.shape[1])
+    columns, levels = zip(
+        *(_encode_column(cells, f"Column {name!r}") for name, cells in frame.items()), strict=True
+    )
+    return Encoded(table, torch.from_numpy(np.stack(columns)).T, list(levels))
 
 
 def _encode_column(column: pd.Series, title: str) -> tuple[np.ndarray, int]:
@@ -92,28 +104,37 @@ def _check_shapes(shape: tuple[int, ...], knockoff_shape: tuple[int, ...]) -> No
 def with_knockoffs(
     frame: pd.DataFrame, places: list[int], values: np.ndarray, drawn: np.ndarray
 ) -> pd.DataFrame:
-    """A copy of `frame`, in which the columns at `places`, coded as `values`, are replaced by `drawn`."""
-    columns = [frame.iloc[:, place].array for place in range(frame.shape[1])]
+    """A copy of `frame`, in which the columns at `places`, coded as `values`, are replaced by `drawn`.
+
+    A cell whose value is NaN stays as it is.
+    """
+    if {str(dtype) for dtype in frame.dtypes} in ({"float64"}, {"float32"}):  # all columns at once
+        cells = frame.to_numpy(copy=True)
+        cells[:, places] = np.where(np.isnan(values), cells[:, places], drawn)
+        return pd.DataFrame(cells, frame.index, frame.columns)
+    columns = [column.reset_index(drop=True) for _, column in frame.items()]
     for place, own, new in zip(places, values.T, drawn.T, strict=True):
-        columns[place] = _restore_column(frame.iloc[:, place], own, new).array
-    series = {place: pd.Series(column, dtype=_dtype(column)) for place, column in enumerate(columns)}
-    return pd.DataFrame(series).set_axis(frame.index, axis=0).set_axis(frame.columns, axis=1)
-
-
-def _dtype(column: pd.api.extensions.ExtensionArray) -> object:
-    """Stated, since pandas would otherwise infer a new type for a column of objects."""
-    return column.dtype.numpy_dtype if isinstance(column, pd.arrays.NumpyExtensionArray) else column.dtype
+        columns[place] = _restore_column(columns[place], own, new)
+    return pd.concat(columns, axis=1).set_axis(frame.index, axis=0).set_axis(frame.columns, axis=1)
 
 
 def _restore_column(column: pd.Series, values: np.ndarray, drawn: np.ndarray) -> pd.Series:
-    """The column's own cells, if it has every value that was drawn, and otherwise floats. Gaps stay gaps."""
-    gaps, order = np.isnan(values), np.argsort(values, kind="stable")
+    """The column's own cells, if it has every value that was drawn, and otherwise floats."""
+    kept, order = np.isnan(values), np.argsort(values, kind="stable")
     donors = order[np.searchsorted(values[order], drawn).clip(max=len(order) - 1)]
-    donors[gaps] = np.flatnonzero(gaps)
-    if (values[donors] == drawn)[~gaps].all():
-        return column.iloc[donors]
-    floats = pd.Series(np.where(gaps, np.nan, drawn))
+    donors[kept] = np.flatnonzero(kept)
+    if (values[donors] == drawn)[~kept].all():
+        return column.iloc[donors].reset_index(drop=True)
     if column.dtype.kind in "mM":
-        own_units = pd.to_timedelta(floats - np.nanmin(values), unit="D") + column.min()
-        return own_units.astype(column.dtype)
-    return floats.astype(column.dtype) if column.dtype.kind == "f" else floats
+        days = pd.Series(np.where(kept, np.nan, drawn) - np.nanmin(values))
+        return column.where(
+            kept, (pd.to_timedelta(days, unit="D") + column[~kept].min()).astype(column.dtype)
+        )
+    if not is_numeric(column.dtype):
+        return pd.Series(np.where(kept, np.nan, drawn))
+    floats = pd.Series(np.where(kept, column.to_numpy(dtype=np.float64, na_value=np.nan), drawn))
+    is_whole = column.dtype.kind in "iu" and not (floats % 1).any()
+    if is_whole:
+        limits = np.iinfo(getattr(column.dtype, "numpy_dtype", column.dtype))
+        is_whole = limits.min <= floats.min() and floats.max() <= limits.max
+    return floats.astype(column.dtype) if is_whole or column.dtype.kind == "f" else floats
