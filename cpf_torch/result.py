@@ -14,9 +14,10 @@ from cpf_torch.checks import real_number, whole_number
 from cpf_torch.data.names import nearest
 from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import AnalysisWarning, InputError, require
+from cpf_torch.estimates import FinalModel
 from cpf_torch.final_model.prediction import predict
 from cpf_torch.findings import Findings, Name
-from cpf_torch.report import answer, figures, sizes
+from cpf_torch.report import answer, figures, size_figures, sizes
 from cpf_torch.report.chart import Chart
 from cpf_torch.report.methods import methods_paragraph
 from cpf_torch.report.page import framed_page
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 MOST_PANELS = 60
+MOST_FOREST_ROWS = 500
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,11 +109,10 @@ class Result(Findings):
         >>> result.predict(pd.DataFrame({"dose": [0, 1], "age": 0, "bmi": 0})).round(1).tolist()
         [10.0, 12.0]
         """
-        if self.final_model is None:
-            raise InputError(f"There is nothing to predict with: {sizes.why_no_model(self)}.")
+        predictor = self._final_model().predictor
         names = [*(feature.name for feature in self.features), *(self.settings.get("adjust") or [])]
         width = max((name + 1 for name in names if isinstance(name, int)), default=0)
-        predictions, cautions = predict(self.final_model.predictor, X_new, times, strata, width)
+        predictions, cautions = predict(predictor, X_new, times, strata, width)
         for message in cautions:
             warnings.warn(message, AnalysisWarning, stacklevel=2)
         return predictions
@@ -159,16 +160,19 @@ class Result(Findings):
         features: Name | list[Name] | None = None,
         *,
         time: float | None = None,
+        bands: bool = False,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """The fitted effect of a feature, of several, or by default of all that are selected or significant.
 
         A censored outcome gets survival or incidence curves over time. With `time`, it gets the prediction
-        across the feature's values, at the nearest time that was stored.
+        across the feature's values, at the nearest time that was stored. These curves come from the
+        model that made the selection. With `bands`, they are the final model's: each value against the
+        median, in the measure of `effect_sizes`, with 95% bands and the data's spread beneath.
         """
         if features is None:
             features = [name for each in answer.candidates(self) if each.found for name in each.members]
-        names = [features] if isinstance(features, str | Integral | int) else list(features)
+        names = _as_list(features)
         if not names:
             raise InputError("Nothing was selected. Name the features whose fitted effects you want to see.")
         if len(names) > (most := MOST_PANELS if ax is None else 1):
@@ -176,7 +180,39 @@ class Result(Findings):
             raise InputError(
                 f"{place} holds {counted(most, 'effect')}, not {len(names)}. Name fewer features."
             )
-        return _plot([self._effect_chart(name, time) for name in names], ax)
+        if bands and time is not None:
+            raise InputError(
+                "time does not apply with bands=True, which shows ratios. Leave one of them out."
+            )
+        return _plot(
+            [self._banded_chart(name) if bands else self._effect_chart(name, time) for name in names], ax
+        )
+
+    def plot_forest(self, features: Name | list[Name] | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """A forest plot of `effect_sizes`: of one feature, of several, or by default of all, strongest first."""
+        model = self._final_model()
+        if features is None:
+            rows = [size for own in size_figures.forest_rows(self) for size in own]
+        else:
+            names = [self._in_final_model(name) for name in _as_list(features)]
+            rows = [size for name in names for size in model.sizes if size.feature == name]
+        if not rows:
+            reasons = sizes.availability(self) or ["Nothing was selected or significant."]
+            raise InputError(" ".join(["There are no effect sizes to plot.", *reasons]))
+        if len(rows) > MOST_FOREST_ROWS:
+            raise InputError(
+                f"A forest plot holds {MOST_FOREST_ROWS} rows, not {len(rows):,}. Name fewer features."
+            )
+        return _plot([size_figures.forest_chart(model, rows)], ax)
+
+    def plot_interactions(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Each of `interactions`, as one feature's curve at a few values of the other; on `ax`, the strongest."""
+        model = self._final_model()
+        if not model.interactions:
+            raise InputError("The final model holds no interaction.")
+        return _plot(
+            [size_figures.interaction_chart(model, each) for each in model.interactions[:MOST_PANELS]], ax
+        )
 
     def plot_fit(self, *, ax: "Axes | None" = None) -> "Figure":
         """The held-out fit of the model beside the lasso's and a constant's."""
@@ -190,21 +226,43 @@ class Result(Findings):
             raise InputError("This result has no knockoff diagnostics to plot.")
         return _plot([chart], ax)
 
+    def _final_model(self) -> FinalModel:
+        if self.final_model is None:
+            raise InputError(f"Effect sizes and predictions are not available: {sizes.why_no_model(self)}.")
+        return self.final_model
+
+    def _check_known(self, name: Name) -> None:
+        known = [feature.name for feature in self.features]
+        if name not in known:
+            raise InputError(f"There is no feature called {name!r}. {nearest(name, known)}")
+
+    def _in_final_model(self, name: Name) -> Name:
+        self._check_known(name)
+        if name not in self._final_model().features:
+            raise InputError(
+                f"{name!r} is not in the final model, which holds only what the run itself found."
+            )
+        return name
+
+    def _banded_chart(self, name: Name) -> Chart:
+        model = self._final_model()
+        return size_figures.curve_chart(model, model.curves[model.features.index(self._in_final_model(name))])
+
     def _effect_chart(self, name: Name, time: float | None) -> Chart:
         curve = next((curve for curve in self.effects if curve.feature == name), None)
         if curve is None:
-            known = [feature.name for feature in self.features]
-            if name in known:
-                raise InputError(
-                    f"No effect curve was computed for {name!r}: only the top features have one."
-                )
-            raise InputError(f"There is no feature called {name!r}. {nearest(name, known)}")
+            self._check_known(name)
+            raise InputError(f"No effect curve was computed for {name!r}: only the top features have one.")
         if time is None:
             return figures.time_chart(self, curve) if curve.times else figures.effect_chart(self, curve)
         if not curve.times:
             raise InputError("time applies only to survival and competing risks. Leave it out.")
         real_number("time", time)
         return figures.effect_chart(self, curve, time)
+
+
+def _as_list(features: Name | list[Name]) -> list[Name]:
+    return [features] if isinstance(features, str | Integral | int) else list(features)
 
 
 def _plot(charts: list[Chart], ax: "Axes | None") -> "Figure":

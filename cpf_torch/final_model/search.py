@@ -74,10 +74,11 @@ class Evidence:
         return np.append(0, np.square(self.scores[self.first :]).cumsum())[list(sizes)] / self.design_effect
 
     def squared_error(self, size: int, larger: int) -> np.ndarray:
-        """The outer square of how far the coefficients at `size` are from those at a larger size."""
+        """What stopping at `size` adds to the covariance of the coefficients, if the larger size is true."""
         added = slice(self.first + size, self.first + larger)
-        shift = self.steps[:, added] @ self.scores[added]
-        return np.outer(shift, shift)
+        steps = self.steps[:, added]
+        shift = steps @ self.scores[added]
+        return np.outer(shift, shift) + self.design_effect * steps @ steps.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +144,9 @@ class _Quadratic:
         least = LEAST_DESIGN_EFFECT if self.fit.likelihood.has_design else 1.0
         design_effect = max(float(variances[first:].mean()), least)
         is_new = np.square(triangle.diagonal()) > LEAST_NEW * self.information.diagonal()[own]
-        return Evidence(steps, self.target @ directions, first, design_effect, int(is_new[first:].cumprod().sum()))
+        return Evidence(
+            steps, self.target @ directions, first, design_effect, int(is_new[first:].cumprod().sum())
+        )
 
     def choose(self, term: Term) -> Choice:
         """The best size for a term, with everything else as it is."""
@@ -151,7 +154,11 @@ class _Quadratic:
         now = int(self.held[own[first:]].sum())
         if self.is_open[own].any():  # a quadratic says nothing about an infinite coefficient
             return Choice(now, 0.0)
-        evidence, events, others = self._evidence(own, first), self.fit.likelihood.events, self.held.sum() - now
+        evidence, events, others = (
+            self._evidence(own, first),
+            self.fit.likelihood.events,
+            self.held.sum() - now,
+        )
         room = max(events / EVENTS_PER_COEFFICIENT - others, term.sizes[1])
         sizes = [size for size in term.sizes if size <= max(now, min(evidence.usable, room))]
         worth = evidence.chi_squares(sizes) - term.penalties[: len(sizes)]

@@ -3,7 +3,8 @@
 import math
 
 from cpf_torch.filter import ROUNDING
-from cpf_torch.findings import Findings
+from cpf_torch.findings import Findings, Name
+from cpf_torch.report import sizes
 from cpf_torch.report.candidates import Candidate, candidates, runners_up
 from cpf_torch.report.text import aligned, counted, in_words, number, p_value, percent, printable, shorten
 
@@ -169,11 +170,54 @@ def cautions(findings: Findings) -> list[str]:
     return [*findings.warnings, changed]
 
 
+def effect_words(candidate: Candidate, shapes: dict[Name, str]) -> str:
+    """The direction or shape of a feature, or those that a group's members have."""
+    words = list(dict.fromkeys(shapes[name] for name in candidate.members if name in shapes))
+    clear = [word for word in words if not word.startswith("unclear")] or words[:1]
+    return "mixed" if len(clear) > 2 else ", ".join(clear) or "-"
+
+
+def effect_legend(findings: Findings) -> list[str]:
+    """What the words for effects mean, as far as they are used."""
+    model, words = findings.final_model, set(sizes.shapes(findings).values())
+    if not model or not words:
+        return []
+    sentences = [f"Effect: how {sizes.response(model)} moves as the feature rises, or at its second level."]
+    if any(word.startswith("unclear") for word in words):
+        sentences.append('"Unclear" means that no direction stands out in the final model.')
+    if any(word.endswith("*") for word in words):
+        sentences.append("* Borderline evidence, so the size is probably overstated.")
+    return sentences
+
+
+def _effect_lines(findings: Findings) -> list[str]:
+    lines = [" ".join(legend)] if (legend := effect_legend(findings)) else []
+    if findings.final_model and (interactions := findings.final_model.interactions):
+        products = [" x ".join(shorten(name, 24) for name in each.features) for each in interactions]
+        lines.append(f"Interactions: {in_words(products)}.")
+    if changing := time_varying(findings):
+        lines.append(f"The effect changes with time for {in_words(changing)}.")
+    # Studies and benchmarks fit no final model on purpose, and a failed fit has its own notice.
+    if findings.final_model or sizes.predates_final_model(findings):
+        lines += sizes.availability(findings)
+    return lines
+
+
+def time_varying(findings: Findings) -> list[Name]:
+    """The listed features whose effect changes with time, in the selection's model or in the final one."""
+    changing = set(findings.outcome.get("time_varying") or [])
+    changing |= set(findings.final_model.time_varying if findings.final_model else [])
+    return [name for name in sizes.found(findings) if name in changing]
+
+
 def _table(findings: Findings, shown: list[Candidate]) -> list[str]:
     words = {unit(findings): [candidate.label(48) for candidate in shown]}
     if findings.tests and any(candidate.found for candidate in shown):
         words["beyond doubt"] = ["yes" if candidate.significant else "-" for candidate in shown]
         words["selected"] = ["yes" if candidate.selected else "-" for candidate in shown]
+    shapes = sizes.shapes(findings)
+    if any(name in shapes for candidate in shown for name in candidate.members):
+        words["effect"] = [effect_words(candidate, shapes) for candidate in shown]
     numbers = {}
     if findings.tests:
         numbers["p-value"] = [p_value(candidate.p_value) for candidate in shown]
@@ -219,7 +263,7 @@ def summary(findings: Findings, *, warnings: bool = True) -> str:
     ranked, lines = candidates(findings), _headlines(findings)
     shown = [candidate for candidate in ranked if candidate.found]
     if shown or any_beyond_doubt(findings):
-        lines += _discoveries(findings, shown)
+        lines += _discoveries(findings, shown) + _effect_lines(findings)
     else:
         lines.append(why_nothing(findings))
         if shown := runners_up(ranked):

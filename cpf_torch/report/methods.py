@@ -2,8 +2,11 @@
 
 import math
 
+from cpf_torch.estimates import FinalModel
 from cpf_torch.findings import Findings, Tests
-from cpf_torch.report.answer import combines_draws, error_rate, unit
+from cpf_torch.report.answer import combines_draws, error_rate, time_varying, unit
+from cpf_torch.report.sizes import availability
+from cpf_torch.report.study_design import design_sentences
 from cpf_torch.report.text import counted, in_words, number, percent, printable
 
 REFERENCES = {
@@ -12,6 +15,8 @@ REFERENCES = {
     "Benjamini and Hochberg, 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a "
     "practical and powerful approach to multiple testing. Journal of the Royal Statistical Society B 57, "
     "289-300.",
+    "Buckland et al., 1997": "Buckland ST, Burnham KP, Augustin NH (1997). Model selection: an integral part of "
+    "inference. Biometrics 53, 603-618.",
     "Candès et al., 2018": "Candès E, Fan Y, Janson L, Lv J (2018). Panning for gold: 'model-X' knockoffs "
     "for high dimensional controlled variable selection. Journal of the Royal Statistical Society B 80, "
     "551-577.",
@@ -49,6 +54,7 @@ def _design(findings: Findings) -> str:
         f"the outcome given all the others, in {counted(outcome.get('rows', 0), 'observation')}. "
         f"The outcome was {outcome.get('summary')}."
     )
+    text = " ".join([text, *design_sentences(findings)])
     if settings.get("adjust"):
         text += f" All tests were adjusted for {in_words(settings['adjust'], 30)}."
     if unit(findings) == "group":
@@ -130,6 +136,35 @@ def _significance(findings: Findings, tests: Tests) -> str:
     )
 
 
+def _final_model(findings: Findings, model: FinalModel) -> str:
+    columns = "the features that were selected" + " or significant" * bool(findings.tests)
+    columns += " and the adjustment covariates" * bool(findings.settings.get("adjust"))
+    columns += " in the first analysis" * bool(availability(findings))
+    sentences = [f"We then fitted an unpenalised {model.family} regression to {columns}."]
+    if model.splines:
+        sentences.append(f"Cubic splines with straight tails were used for {in_words(model.splines, 30)}.")
+    products = [" \N{MULTIPLICATION SIGN} ".join(map(str, each.features)) for each in model.interactions]
+    if len(model.predictor.variables) > 1:
+        sentences.append(
+            "Products of two or three columns were searched by Bonferroni-corrected score tests, and "
+            + (f"the model kept {in_words(products, 30)}." if products else "none was kept.")
+        )
+    if model.time_varying:
+        windows = model.predictor.outputs
+        sentences.append(
+            f"It gave {in_words(model.time_varying, 30)} an effect in each of {windows} time windows."
+        )
+    if any(feature.missing for feature in findings.features if feature.name in model.features):
+        sentences.append("Missing values were replaced by their regression on the model's other columns.")
+    sentences.append(
+        f"Effects are {model.measure}s between the upper and the lower quartile, between the turning points of "
+        f"a curve, or between levels. Their 95% intervals use {model.variance} standard errors, widened for the "
+        "choice between a line and a curve (Buckland et al., 1997). They do not allow for the selection, so the "
+        "sizes of borderline features are probably overstated."
+    )
+    return " ".join(sentences)
+
+
 def methods_paragraph(findings: Findings) -> str:
     sentences, tests = [_design(findings)], findings.tests
     if findings.method == "knockoffs":
@@ -143,6 +178,12 @@ def methods_paragraph(findings: Findings) -> str:
         if findings.method == "crt":
             sentences.append(_selection(findings))
         sentences.append(_significance(findings, tests))
+    if changing := time_varying(findings):
+        sentences.append(
+            f"The hazards were not proportional: the effect changed with time for {in_words(changing, 30)}."
+        )
+    if findings.final_model and findings.final_model.features:
+        sentences.append(_final_model(findings, findings.final_model))
     version = findings.versions.get("cpf_torch", "")
     sentences.append(f"We used cpf_torch {version} with random seed {findings.seed}.")
     return printable(" ".join(sentences))

@@ -71,6 +71,8 @@ def check_final_model(model: FinalModel, features: set[Name]) -> None:
     with_average = {size.feature for size in model.sizes if not size.given}
     if not with_average == {size.feature for size in model.sizes} == set(model.features) <= features:
         raise ValueError("the final model's sizes are not those of its features")
+    if [curve.feature for curve in model.curves] != model.features:
+        raise ValueError("the final model's curves are not those of its features")
     for curve in [*model.curves, *(interaction.curve for interaction in model.interactions)]:
         lengths = {len(part) for band in curve.bands for part in (band.estimate, band.lower, band.upper)}
         if lengths != {len(curve.values)} or len(curve.values) < 2 or not curve.counts:

@@ -10,9 +10,10 @@ import jinja2
 from markupsafe import Markup, escape
 
 from cpf_torch.findings import Findings
-from cpf_torch.report import answer, figures, methods, text
+from cpf_torch.report import answer, figures, methods, size_figures, sizes, text
 from cpf_torch.report.candidates import Candidate
-from cpf_torch.report.svg import svg
+from cpf_torch.report.study_design import design_facts
+from cpf_torch.report.svg import forest_scale, forest_strip, svg
 
 TABLE_ROWS = 2000
 OPEN_CURVES = 12
@@ -28,6 +29,11 @@ def _names(shown: Iterable[Candidate]) -> str:
     """The first few in words, with each group in brackets."""
     labels = [each.label(60) if len(each.members) == 1 else f"({each.label(60)})" for each in shown]
     return text.in_words(labels, NAMED_AT_TOP)
+
+
+def _value(value: float | str) -> str:
+    """A level, or a number with enough digits for a year."""
+    return value if isinstance(value, str) else f"{value:.4g}" if abs(value) < 1e4 else text.number(value)
 
 
 @cache
@@ -47,6 +53,10 @@ def _template() -> jinja2.Template:
         in_words=text.in_words,
     )
     environment.globals.update(svg=svg, names=_names, answer=answer, figures=figures)
+    environment.filters.update(value=_value)
+    environment.globals.update(
+        sizes=sizes, size_figures=size_figures, forest_strip=forest_strip, forest_scale=forest_scale
+    )
     return environment.get_template("page.html")
 
 
@@ -55,6 +65,7 @@ def page(findings: Findings, *, navigation: bool = True) -> str:
     found = [candidate for candidate in ranked if candidate.found]
     members = [name for candidate in found for name in candidate.members]
     curves = {curve.feature: curve for curve in findings.effects}
+    banded = {curve.feature: curve for curve in findings.final_model.curves} if findings.final_model else {}
     measured = [candidate for candidate in ranked if math.isfinite(candidate.knockoff_correlation)]
     paragraph = methods.methods_paragraph(findings)
     return _template().render(
@@ -68,6 +79,11 @@ def page(findings: Findings, *, navigation: bool = True) -> str:
         by_knockoffs=findings.method == "knockoffs",
         curves=[curves[name] for name in members if name in curves],
         without_curve=[name for name in members if name not in curves],
+        forest=size_figures.forest_rows(findings),
+        banded_curves=[banded[name] for name in members if name in banded],
+        shapes=sizes.shapes(findings),
+        changing=answer.time_varying(findings),
+        design=design_facts(findings),
         hardest=sorted(measured, key=lambda candidate: -candidate.knockoff_correlation)[:6],
         altered=[feature for feature in findings.features if feature.missing or feature.group is None],
         paragraph=paragraph,

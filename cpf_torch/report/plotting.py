@@ -4,14 +4,16 @@ import io
 import math
 from typing import Any
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cpf_torch.report.chart import Chart, Series, signed_root, signed_square
+from cpf_torch.report.chart import HISTOGRAM_SHARE, Axis, Chart, Series, signed_root, signed_square
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # a $ in a name is a dollar
 COLUMNS = 3
+LETTER = 0.08  # inches
 
 
 class NotebookFigure(Figure):
@@ -30,15 +32,42 @@ def _marks(ax: Axes, series: Series) -> Any:
     return ax.plot(series.x, series.y, style, color=series.colour, markersize=5)[0]
 
 
+def _intervals(ax: Axes, series: Series, x: Axis) -> None:
+    if series.style == "line":
+        ax.fill_between(series.x, series.low, series.high, color=series.colour, alpha=0.18, linewidth=0)
+        return
+    low, high, rows = np.array(series.low), np.array(series.high), np.array(series.y)
+    ax.hlines(rows, low.clip(x.start, x.end), high.clip(x.start, x.end), color=series.colour)
+    for runs_on, edge, arrow in ((low < x.start, x.start, "<"), (high > x.end, x.end, ">")):
+        if runs_on.any():
+            ax.scatter([edge] * runs_on.sum(), rows[runs_on], 20, series.colour, marker=arrow, clip_on=False)
+
+
+def _extras(chart: Chart, ax: Axes) -> None:
+    for series in chart.series:
+        if series.low:
+            _intervals(ax, series, chart.x)
+    if chart.histogram:
+        edges, counts = chart.histogram
+        heights = 0.9 * HISTOGRAM_SHARE * np.array(counts) / max(1, *counts)
+        ax.stairs(heights, edges, fill=True, color="#cfd5db", transform=ax.get_xaxis_transform())
+    for row, text in enumerate(chart.margin):
+        ax.text(1.02, row, text, transform=ax.get_yaxis_transform(), va="center", **LITERAL)
+
+
 def draw(chart: Chart, ax: Axes) -> None:
     drawn: list[tuple[Artist, str]] = [(_marks(ax, series), series.label) for series in chart.series]
     for rule in chart.rules:
         across = ax.axvline if rule.axis == "x" else ax.axhline
         drawn.append((across(rule.value, color=rule.colour, linestyle="--", linewidth=1.2), rule.label))
+    _extras(chart, ax)
     for axis, side, set_scale in ((chart.x, ax.xaxis, ax.set_xscale), (chart.y, ax.yaxis, ax.set_yscale)):
         if axis.root:
             set_scale("function", functions=(signed_root, signed_square))
-        if axis.root or axis.levels:
+        if axis.log:
+            set_scale("log")
+            side.set_ticks([], minor=True)
+        if axis.root or axis.log or axis.levels:
             ticks = axis.ticks()
             side.set_ticks(list(ticks), list(ticks.values()), **LITERAL)
         side.set_label_text(axis.label, **LITERAL)
@@ -61,7 +90,9 @@ def figure(charts: list[Chart], ax: Axes | None = None) -> Figure:
         return ax.figure.figure  # the second step leaves a subfigure
     columns, rows = min(len(charts), COLUMNS), math.ceil(len(charts) / COLUMNS)
     height = max(3.2, 1.2 + 0.22 * max(len(chart.y.levels) for chart in charts))
-    new = NotebookFigure(figsize=(max(7, 4.2 * columns), height * rows), layout="constrained")
+    texts = (text for chart in charts if chart.margin for text in chart.y.levels)
+    width = max(7, 4.2 * columns, 6 + LETTER * max(map(len, texts), default=0))
+    new = NotebookFigure(figsize=(width, height * rows), layout="constrained")
     for place, chart in enumerate(charts, 1):
         draw(chart, new.add_subplot(rows, columns, place))
     return new

@@ -5,9 +5,9 @@ from collections import defaultdict
 
 import pandas as pd
 
-from cpf_torch.estimates import EffectSize, Name
+from cpf_torch.estimates import EffectSize, FinalModel, Name
 from cpf_torch.findings import Findings
-from cpf_torch.report.text import in_words, number
+from cpf_torch.report.text import in_words, number, printable
 
 COLUMNS = (
     *("feature", "contrast", "measure", "estimate", "lower", "upper", "shape", "borderline"),
@@ -18,11 +18,9 @@ BORDERLINE_NOTE = (
     "The evidence is borderline, so the size is probably overstated: a feature like this is found more "
     "often when chance has enlarged it (the winner's curse)."
 )
-# What goes up when an effect is "increasing", by the model's family.
 RESPONSES = {
     "linear": "the outcome",
-    "logistic": "the odds",
-    "multinomial logistic": "the odds of a class",
+    "multinomial logistic": "each class's chance, against the first class's,",
     "Cox": "the hazard",
     "Fine-Gray": "the cumulative incidence",
 }
@@ -43,9 +41,21 @@ def by_feature(findings: Findings) -> dict[Name, list[EffectSize]]:
     return dict(sizes)
 
 
+def response(model: FinalModel) -> str:
+    """What goes up when an effect is "increasing"."""
+    if model.family == "logistic":
+        return f"the chance of {printable(model.predictor.labels[-1])}"
+    return RESPONSES[model.family]
+
+
+def predates_final_model(findings: Findings) -> bool:
+    """Whether release 0.2.0 made this result. It named no method, and every later one does."""
+    return "method" not in findings.settings
+
+
 def why_no_model(findings: Findings) -> str:
     """A clause that says why a result holds no final model."""
-    if "method" not in findings.settings:  # release 0.2.0 named none
+    if predates_final_model(findings):
         return "this result was saved by a release that fitted no final model; run the analysis again"
     return "no final model was fitted in this run"
 
@@ -75,12 +85,27 @@ def shape_word(sizes: list[EffectSize]) -> str:
     return "by class" if len(words) > 1 else words.pop()
 
 
+def shapes(findings: Findings) -> dict[Name, str]:
+    """A word for each feature that has sizes, with an asterisk if its evidence is borderline."""
+    return {
+        name: shape_word(own) + "*" * any(size.borderline for size in own)
+        for name, own in by_feature(findings).items()
+    }
+
+
 def limits(size: EffectSize, is_ratio: bool) -> tuple[float, float]:
     """The interval, with an open end at the measure's own bound."""
     lowest = 0.0 if is_ratio else -math.inf
     return lowest if math.isnan(size.lower) else size.lower, math.inf if math.isnan(
         size.upper
     ) else size.upper
+
+
+def drawn_limits(size: EffectSize, is_ratio: bool) -> tuple[float, float]:
+    """`limits`; or NaN where both ends are open, since a line across the whole plot would say too much."""
+    return (
+        (math.nan, math.nan) if math.isnan(size.lower) and math.isnan(size.upper) else limits(size, is_ratio)
+    )
 
 
 def interval_text(size: EffectSize) -> str:

@@ -1,15 +1,16 @@
 """A chart as inline SVG. Its text stays text, set in the browser's fonts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from markupsafe import Markup, escape
 
-from cpf_torch.report.chart import Chart, Series
+from cpf_torch.report.chart import HISTOGRAM_SHARE, Axis, Chart, Series
 from cpf_torch.report.text import width
 
 LETTER, ROW = 7.2, 19  # pixels for one column of text, and for one named row
 TOP, RIGHT, BOTTOM = 8, 18, 42
+STRIP_WIDTH, STRIP_HEIGHT, STRIP_MARGIN = 300, 26, 14  # of one row of the forest plot
 
 
 def _line(style: str, x1: float, y1: float, x2: float, y2: float, colour: str = "") -> str:
@@ -40,9 +41,69 @@ def _marks(series: Series, xs: np.ndarray, ys: np.ndarray, zero: float) -> Itera
     yield "</g>"
 
 
+def _band(xs: np.ndarray, lows: np.ndarray, highs: np.ndarray, colour: str) -> str:
+    drawn = np.flatnonzero(np.isfinite(lows + highs))
+    outline = [
+        *zip(xs[drawn], lows[drawn], strict=True),
+        *zip(xs[drawn][::-1], highs[drawn][::-1], strict=True),
+    ]
+    return (
+        f'<polygon class="band" points="{" ".join(f"{x:.1f},{y:.1f}" for x, y in outline)}" fill="{colour}"/>'
+    )
+
+
+def _whisker(low: float, high: float, y: float, left: float, right: float, colour: str) -> str:
+    """An interval, with an arrowhead at an end that runs past `left` or `right`."""
+    if np.isnan(low) or np.isnan(high):
+        return ""
+    path = f"M{min(max(low, left), right):.1f} {y:.1f}H{max(min(high, right), left):.1f}"
+    path += f"M{left + 5:.1f} {y - 4:.1f}l-5 4l5 4" * bool(low < left)
+    path += f"M{right - 5:.1f} {y - 4:.1f}l5 4l-5 4" * bool(high > right)
+    return f'<path class="whisker" d="{path}" stroke="{colour}"/>'
+
+
+def _histogram(edges: np.ndarray, counts: Sequence[int], bottom: float, tallest: float) -> str:
+    heights = tallest * np.array(counts) / max(1, *counts)
+    steps = "".join(f"V{bottom - high:.1f}H{edge:.1f}" for high, edge in zip(heights, edges[1:], strict=True))
+    return f'<path class="histogram" d="M{edges[0]:.1f} {bottom}{steps}V{bottom}Z"/>'
+
+
+def _along_strip(axis: Axis, values: Sequence[float]) -> np.ndarray:
+    return STRIP_MARGIN + (STRIP_WIDTH - 2 * STRIP_MARGIN) * axis.share(values)
+
+
+def _strip(parts: list[str]) -> Markup:
+    box = f'viewBox="0 0 {STRIP_WIDTH} {STRIP_HEIGHT}" width="{STRIP_WIDTH}"'
+    return Markup("".join([f'<svg class="strip" {box} aria-hidden="true">', *parts, "</svg>"]))
+
+
+def forest_strip(
+    axis: Axis, no_effect: float, estimate: float, limits: Sequence[float], colour: str
+) -> Markup:
+    """One row of a forest plot, for a cell of a table."""
+    zero, point, low, high = _along_strip(axis, [no_effect, estimate, *limits])
+    middle, parts = STRIP_HEIGHT / 2, [_line("frame", zero, 0, zero, STRIP_HEIGHT)]
+    parts.append(_whisker(low, high, middle, STRIP_MARGIN, STRIP_WIDTH - STRIP_MARGIN, colour))
+    if np.isfinite(point):
+        parts.append(f'<rect x="{point - 4:.1f}" y="{middle - 4}" width="8" height="8" fill="{colour}"/>')
+    return _strip(parts)
+
+
+def forest_scale(axis: Axis) -> Markup:
+    """The axis that the rows of a forest plot share."""
+    ticks, parts = axis.ticks(), [_line("frame", STRIP_MARGIN, 0, STRIP_WIDTH - STRIP_MARGIN, 0)]
+    ticks = axis.ticks(
+        int(np.clip(STRIP_WIDTH / (LETTER * max(map(len, ticks.values()), default=0) + 14), 3, 8))
+    )
+    for x, label in zip(_along_strip(axis, list(ticks)), ticks.values(), strict=True):
+        parts += [_line("frame", x, 0, x, 5), _text("tick", x, 18, label)]
+    return _strip(parts)
+
+
 def svg(chart: Chart, wide: int, high: int) -> Markup:
     """`chart` in a box of that many pixels, made taller if its named rows need it."""
-    high = max(high, TOP + BOTTOM + ROW * len(chart.y.levels))
+    side_by_side = sum(bool(series.low) for series in chart.series)
+    high = max(high, TOP + BOTTOM + max(ROW, ROW * side_by_side // 2) * len(chart.y.levels))
     y_ticks = chart.y.ticks(max(5, high // 45))
     left = 10 + LETTER * max(map(width, y_ticks.values()), default=0) + (20 if chart.y.label else 4)
     right, bottom = wide - RIGHT, high - BOTTOM
@@ -66,7 +127,16 @@ def svg(chart: Chart, wide: int, high: int) -> Markup:
     parts += [_line("frame", left, bottom, right, bottom), _line("frame", left, TOP, left, bottom)]
     parts.append(_text("label", (left + right) / 2, high - 7, chart.x.label))
     parts.append(_text("label", 13, (TOP + bottom) / 2, chart.y.label, turn=-90))
+    if chart.histogram:
+        edges, counts = chart.histogram
+        parts.append(_histogram(across(edges), counts, bottom, 0.9 * HISTOGRAM_SHARE * (bottom - TOP)))
     for series in chart.series:
+        if series.low and series.style == "line":
+            lows, highs = (up(ends).clip(TOP, bottom) for ends in (series.low, series.high))
+            parts.append(_band(across(series.x), lows, highs, series.colour))
+        elif series.low:
+            intervals = zip(across(series.low), across(series.high), up(series.y), strict=True)
+            parts += [_whisker(*interval, left, right, series.colour) for interval in intervals]
         parts += _marks(series, across(series.x), up(series.y), across(0)[0])
     for rule in chart.rules:
         x, y = across(rule.value)[0], up(rule.value)[0]
