@@ -12,7 +12,7 @@ from cpf_torch.estimates import Coefficient, FinalModel, Name, Predictor
 from cpf_torch.final_model.contrasts import Contrasts
 from cpf_torch.final_model.families import FAMILIES, Family
 from cpf_torch.final_model.fitting import Fit
-from cpf_torch.final_model.search import EVENTS_PER_COEFFICIENT, search, with_time_windows
+from cpf_torch.final_model.search import EVENTS_PER_COEFFICIENT, Search
 from cpf_torch.final_model.sizes import Sizes
 from cpf_torch.final_model.variables import Parameter, Table, line_width, truncated
 from cpf_torch.outcomes import Outcome
@@ -62,9 +62,9 @@ def fit_final_model(
         raise TrainingError(f"{lines:,} coefficients are too many for {len(values):,} rows")
     table = Table.learn([each.name for each in inputs], [each.levels for each in inputs], values)
     is_feature = [each.group is not None for each in inputs]
-    fit, errors = search(table, family.likelihood, is_feature, searched)
-    known = [j for j, each in enumerate(inputs) if each.name in time_varying]
-    fit = with_time_windows(fit, table, known, suspected=_borderline(fit, inputs, searched))
+    search = Search(table, family.likelihood, is_feature, searched)
+    search.run([j for j, each in enumerate(inputs) if each.name in time_varying])
+    fit, errors = search.fit, search.errors
 
     sizes = Sizes(Contrasts(fit, table, errors), family.scale, family.averages(fit), family.windows(fit))
     features, borderline = np.flatnonzero(is_feature).tolist(), _borderline(fit, inputs, searched)

@@ -1,5 +1,6 @@
 """Maximum likelihood by Newton's method, and the covariance of the estimates."""
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -65,6 +66,13 @@ class Fit:
                 break
             coefficients, value = coefficients - step, trial
         raise TrainingError("its likelihood has no maximum that Newton's method could find")
+
+    def in_windows(self, likelihood: Likelihood) -> "Fit":
+        """The same fit, under a likelihood that splits this one's into windows of time."""
+        other = copy.copy(self)
+        other.likelihood, other.pattern = likelihood, output_pattern(self.parameters, likelihood.outputs)
+        other.eta = other._eta(self.coefficients)
+        return other
 
     def start_for(self, parameters: Sequence[Parameter]) -> np.ndarray:
         """These coefficients, in the order of another model's parameters, with 0 for those that are new."""

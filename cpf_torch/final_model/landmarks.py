@@ -65,6 +65,15 @@ def _labels(values: list[float], span: float) -> list[str]:
     return [f"{value + 0.0:.15g}" for value in rounded]
 
 
+def _histogram(ordered: np.ndarray, distinct: np.ndarray, start: float, end: float) -> list[int]:
+    edges, inside = np.linspace(start, end, BINS + 1), distinct[(distinct >= start) & (distinct <= end)]
+    if not BINS < len(inside) < 4 * BINS:
+        return np.histogram(ordered, edges)[0].tolist()
+    # Rounded values such as ages would make a comb, with one in some bins and two in others.
+    ranks = (np.searchsorted(ordered, inside) + np.searchsorted(ordered, inside, side="right")) / 2
+    return np.diff(np.interp(edges, inside, ranks)).round().astype(int).tolist()
+
+
 def landmarks(variable: Variable, column: np.ndarray) -> Landmarks:
     known = np.sort(column[~np.isnan(column)])
     if variable.levels:
@@ -91,7 +100,7 @@ def landmarks(variable: Variable, column: np.ndarray) -> Landmarks:
         values=values,
         shown=values.tolist(),
         labels=_labels(values.tolist(), span[1] - span[0]),
-        counts=np.histogram(known, BINS, (curve[0], curve[-1]))[0].tolist(),
+        counts=_histogram(known, distinct, curve[0], curve[-1]),
         typical=places(typical),
         is_discrete=False,
         curve=places(curve),

@@ -11,7 +11,7 @@ variance of that variable's effect (after Buckland, Burnham and Augustin, 1997).
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +20,6 @@ from scipy.special import softmax
 from cpf_torch.final_model.fitting import RIDGE, Fit
 from cpf_torch.final_model.likelihoods import Likelihood, PartialLikelihood
 from cpf_torch.final_model.terms import (
-    TIME_LEVEL,
     ProductSearch,
     Term,
     curve_terms,
@@ -211,47 +210,62 @@ def _batches(terms: Sequence[Term], rows: int) -> Iterator[list[Term]]:
         yield batch
 
 
-def search(
-    table: Table, likelihood: Likelihood, is_feature: Sequence[bool], searched: int
-) -> tuple[Fit, dict[int, FormError]]:
-    """The final fit, and the error of form by variable. `searched` counts the columns that were tested."""
-    outputs = likelihood.free_outputs
-    parameters = list(in_outputs([()], outputs)) if likelihood.has_intercept else []
-    for j, variable in enumerate(table.variables):
-        parameters += own_functions(j, 0, line_width(variable), outputs)
-    fit = Fit(likelihood, parameters, table.matrix(parameters), np.zeros(len(parameters)))
-    errors: dict[int, FormError] = {}
-    if not table.variables:
-        return fit, errors
-    curves, products = curve_terms(table, outputs), ProductSearch(table, is_feature, searched, outputs)
-    held_products: list[Term] = []
-    for _ in range(MAX_ROUNDS):
-        before = fit
-        on_trial = {term.parameters: term for term in [*products.propose(fit), *held_products]}
-        for batch in _batches([*curves, *on_trial.values()], len(table)):
-            quadratic = _Quadratic(fit, table, batch)
-            errors |= quadratic.settle(batch)
-            fit = quadratic.refit()
-        held_products = [term for term in on_trial.values() if term.parameters[0] in fit.place]
-        if fit is before:
-            break
-    return fit, errors
+class Search:
+    """`fit` is the final fit, and `errors` holds the error of form by variable, once `run` has ended.
 
-
-def with_time_windows(fit: Fit, table: Table, known: Sequence[int], suspected: Sequence[int]) -> Fit:
-    """The fit with an effect in each window of time for the variables `known`, and for those of `suspected`
-    that show one. An effect that reverses averages to nothing, so the weak ones are the suspects.
+    `searched` counts the features that the selection chose from.
     """
-    likelihood = fit.likelihood
-    count = next((count for count, least in EVENTS_FOR_WINDOWS.items() if likelihood.events >= least), 0)
-    if not isinstance(likelihood, PartialLikelihood) or not count or not (known or suspected):
+
+    def __init__(
+        self, table: Table, likelihood: Likelihood, is_feature: Sequence[bool], searched: int
+    ) -> None:
+        outputs = likelihood.free_outputs
+        parameters = list(in_outputs([()], outputs)) if likelihood.has_intercept else []
+        for j, variable in enumerate(table.variables):
+            parameters += own_functions(j, 0, line_width(variable), outputs)
+        self.table, self.is_feature, self.searched = table, is_feature, searched
+        self.fit = Fit(likelihood, parameters, table.matrix(parameters), np.zeros(len(parameters)))
+        self.errors: dict[int, FormError] = {}
+        self.products: list[Term] = []
+
+    def run(self, time_varying: Collection[int] = ()) -> None:
+        """The variables `time_varying` get an effect in each window of time, whatever the evidence."""
+        if not self.table.variables:
+            return
+        products = ProductSearch(self.table, self.is_feature, self.searched, self.fit.likelihood.free_outputs)
+        self._choose_curves_and_products(products)
+        # In a proportional fit, effects that change with time pass for curves and products.
+        if self._choose_windows(time_varying):
+            self._choose_curves_and_products(products)
+
+    def _try(self, fit: Fit, terms: Sequence[Term]) -> Fit:
+        for batch in _batches(terms, len(self.table)):
+            quadratic = _Quadratic(fit, self.table, batch)
+            self.errors |= quadratic.settle(batch)
+            fit = quadratic.refit()
         return fit
-    if not (cuts := likelihood.outcome.window_cuts(count)):
-        return fit
-    levels = {j: TIME_LEVEL / len(suspected) for j in suspected} | dict.fromkeys(known, 1.0)
-    timed = Fit(PartialLikelihood(likelihood.outcome, cuts), fit.parameters, fit.matrix, fit.coefficients)
-    for batch in _batches(time_terms(fit, table, len(cuts) + 1, levels), len(table)):
-        quadratic = _Quadratic(timed, table, batch)
-        quadratic.settle(batch)
-        timed = quadratic.refit()
-    return fit if timed.parameters == fit.parameters else timed
+
+    def _choose_curves_and_products(self, products: ProductSearch) -> None:
+        curves = curve_terms(self.table, self.fit.likelihood.free_outputs)
+        for _ in range(MAX_ROUNDS):
+            before = self.fit
+            on_trial = {term.parameters: term for term in [*products.propose(before), *self.products]}
+            self.fit = self._try(before, [*curves, *on_trial.values()])
+            self.products = [term for term in on_trial.values() if term.parameters[0] in self.fit.place]
+            if self.fit is before:
+                break
+
+    def _choose_windows(self, time_varying: Collection[int]) -> bool:
+        """Returns whether any feature has an effect that changes with time."""
+        fit, likelihood = self.fit, self.fit.likelihood
+        count = next((count for count, least in EVENTS_FOR_WINDOWS.items() if likelihood.events >= least), 0)
+        features = np.flatnonzero(self.is_feature).tolist()
+        if not isinstance(likelihood, PartialLikelihood) or not count or not features:
+            return False
+        if not (cuts := likelihood.outcome.window_cuts(count)):
+            return False
+        terms = time_terms(fit, self.table, len(cuts) + 1, features, time_varying)
+        timed = self._try(fit.in_windows(PartialLikelihood(likelihood.outcome, cuts)), terms)
+        if timed.parameters != fit.parameters:
+            self.fit = timed
+        return self.fit is timed

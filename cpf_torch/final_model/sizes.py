@@ -15,8 +15,8 @@ from cpf_torch.final_model.variables import Parameter
 
 LEAST_REFERENCE = 10  # rows that the first level needs, to be the one that the others are compared with
 MOST_PROFILED = 6  # open intervals that get a finite end, each of which takes several fits
-UNCLEAR = "unclear"
-SEPARATED = "No finite estimate: this separates the outcome perfectly, as when a level has no events."
+UNCLEAR, BY_LEVEL = "unclear", "by level"
+SEPARATED = "No finite estimate: it separates the outcome (no events, or only events)."
 UNDETERMINED = "No estimate: the data cannot tell this apart from the other columns in the model."
 
 
@@ -87,9 +87,7 @@ class Sizes:
         """A word, and the pairs of values (compared, reference) that show the effect."""
         marks, clear = self.marks[j], self.fit.critical_value
         if marks.is_discrete and len(marks.values) > 2:
-            return "by level", [
-                (level, reference) for level in range(len(marks.values)) if level != reference
-            ]
+            return BY_LEVEL, [(level, reference) for level in range(len(marks.values)) if level != reference]
         span = (marks.span[1], marks.span[0])
         turns = profile.turning_points(marks.anchors) if j in self.curved else list(marks.span)
         pairs = [(end, start) for start, end in pairwise(turns)]
@@ -167,25 +165,29 @@ class Sizes:
     def effect_sizes(self, j: int, borderline: bool) -> list[EffectSize]:
         """The average effect of a variable first, and then its effect wherever the model lets that differ."""
         partners = [[other for other in members if other != j] for members in self.products if j in members]
+        names = dict.fromkeys(
+            str(self.table.variables[other].name) for others in partners for other in others
+        )
+        reasons = [f"depends on {', '.join(names)}"] * bool(names) + ["changes with time"] * (j in self.timed)
+        note = f"An average: the effect {', and '.join(reasons)}." if reasons else ""
         reference, sizes = self._reference(j, self._profile(j, self.averages[0])), []
+
+        def rows(views: Sequence[View]) -> list[EffectSize]:
+            return [row for view in views for row in self._rows(j, view, reference, borderline)]
+
         for average in self.averages:
-            views = [view for others in partners for view in self._at_partners(others, average)]
-            views += self.windows * (j in self.timed)
-            overall = list(self._rows(j, average, reference, borderline))
-            particular = [row for view in views for row in self._rows(j, view, reference, borderline)]
-            # An average over effects that differ in shape has no shape of its own.
-            shape, notes = overall[0].shape, []
-            if partners:
-                names = dict.fromkeys(
-                    str(self.table.variables[k].name) for others in partners for k in others
-                )
-                notes.append(f"An average: the effect depends on {', '.join(names)}.")
-                if shape == UNCLEAR or {row.shape for row in particular} - {shape, UNCLEAR}:
-                    shape = "interaction"
-            if j in self.timed:
-                shape, notes = "time-varying", [*notes, "An average: the effect changes with time."]
-            sizes += [replace(row, shape=shape, note=row.note or " ".join(notes)) for row in overall]
-            sizes += particular
+            overall, by_time = rows([average]), rows(self.windows * (j in self.timed))
+            by_partner = rows([view for others in partners for view in self._at_partners(others, average)])
+            shape = own = overall[0].shape
+            for word, particular in (("interaction", by_partner), ("time-varying", by_time)):
+                # An average over effects that differ in shape has no shape of its own.
+                if particular and (
+                    own in (UNCLEAR, BY_LEVEL) or {row.shape for row in particular} - {own, UNCLEAR}
+                ):
+                    shape = word
+            sizes += (
+                [replace(row, shape=shape, note=row.note or note) for row in overall] + by_partner + by_time
+            )
         return sizes
 
     def curve(self, j: int, views: Sequence[View] = ()) -> FittedCurve:

@@ -1,7 +1,7 @@
 """The parts that the final model may hold beside its lines: curves, products and changes with time."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 
@@ -23,7 +23,7 @@ TRIPLE_VARIABLES = 24
 ON_TRIAL = 8  # products that get the exact test, beside those that pass the rough one
 MOST_ON_TRIAL = 48
 
-TIME_LEVEL = 0.01  # family-wise, for a change with time that the selection did not report
+TIME_LEVEL = 0.005  # family-wise, for lines and again for bends, where the selection reported no change
 
 
 @dataclass(frozen=True)
@@ -61,18 +61,17 @@ def tested_term(parameters: tuple[Parameter, ...], level: float, given: tuple[Pa
     return Term(parameters, (0, len(parameters)), (0.0, float(special.chdtri(len(parameters), level))), given)
 
 
-def time_terms(fit: Fit, table: Table, windows: int, levels: Mapping[int, float]) -> list[Term]:
-    """For each variable in `levels`, a change of its line in each later window, and likewise of its bend."""
-    terms = []
-    for j, level in levels.items():
-        terms.append(
-            tested_term(own_functions(j, 0, line_width(table.variables[j]), range(1, windows)), level)
-        )
+def time_terms(
+    fit: Fit, table: Table, windows: int, features: Sequence[int], known: Collection[int]
+) -> list[Term]:
+    """For each feature, a change of its line in each later window, and likewise of its first bend."""
+    terms, level = [], TIME_LEVEL / len(features)
+    for j in features:
+        line = own_functions(j, 0, line_width(table.variables[j]), range(1, windows))
+        terms.append(tested_term(line, 1.0 if j in known else level))
         if curve_widths(table.variables[j]):
-            has_bend = Parameter(((j, 1),)) in fit.place
-            terms.append(
-                tested_term(own_functions(j, 1, 2, range(has_bend, windows)), TIME_LEVEL / len(levels))
-            )
+            has_shared_bend = Parameter(((j, 1),)) in fit.place
+            terms.append(tested_term(own_functions(j, 1, 2, range(has_shared_bend, windows)), level))
     return terms
 
 
@@ -103,6 +102,8 @@ class ProductSearch:
 
     def propose(self, fit: Fit) -> list[Term]:
         residuals = fit.likelihood.residuals(fit.eta)[self.rows].astype(np.float32)
+        if len(self.outputs) == 1:  # a product is the same in every window of time
+            residuals = residuals.sum(1, keepdims=True)
         rivals = self._rivals(fit)
         ranked = sorted([*self._pairs(residuals), *self._triples(residuals)], reverse=True)
         terms: list[Term] = []

@@ -182,7 +182,7 @@ def effect_legend(findings: Findings) -> list[str]:
     model, words = findings.final_model, set(sizes.shapes(findings).values())
     if not model or not words:
         return []
-    sentences = [f"Effect: how {sizes.response(model)} moves as the feature rises, or at its second level."]
+    sentences = [f"Effect: how {sizes.response(model)} moves with the feature."]
     if any(word.startswith("unclear") for word in words):
         sentences.append('"Unclear" means that no direction stands out in the final model.')
     if any(word.endswith("*") for word in words):

@@ -13,7 +13,7 @@ from cpf_torch.findings import Findings
 from cpf_torch.report import answer, figures, methods, size_figures, sizes, text
 from cpf_torch.report.candidates import Candidate
 from cpf_torch.report.study_design import design_facts
-from cpf_torch.report.svg import forest_scale, forest_strip, svg
+from cpf_torch.report.svg import forest_rule, forest_scale, forest_strip, svg
 
 TABLE_ROWS = 2000
 OPEN_CURVES = 12
@@ -33,7 +33,9 @@ def _names(shown: Iterable[Candidate]) -> str:
 
 def _value(value: float | str) -> str:
     """A level, or a number with enough digits for a year."""
-    return value if isinstance(value, str) else f"{value:.4g}" if abs(value) < 1e4 else text.number(value)
+    if isinstance(value, str):
+        return text.shorten(value, 24)
+    return f"{value:.4g}" if 100 <= abs(value) < 1e4 else text.number(value)
 
 
 @cache
@@ -55,7 +57,11 @@ def _template() -> jinja2.Template:
     environment.globals.update(svg=svg, names=_names, answer=answer, figures=figures)
     environment.filters.update(value=_value)
     environment.globals.update(
-        sizes=sizes, size_figures=size_figures, forest_strip=forest_strip, forest_scale=forest_scale
+        sizes=sizes,
+        size_figures=size_figures,
+        forest_strip=forest_strip,
+        forest_scale=forest_scale,
+        forest_rule=forest_rule,
     )
     return environment.get_template("page.html")
 

@@ -13,9 +13,9 @@ from cpf_torch.report.figures import BLUE, GREY, PALETTE
 from cpf_torch.report.text import in_words, shorten
 
 AMBER = "#b45309"
-# An axis reaches at most this many times the span of its estimates beyond them, so that one very wide
+# An axis reaches at most this many times the span of its estimates, or a typical limit, beyond them, so that one very wide
 # interval does not flatten the rest.
-REACH = 1.0
+REACH = 2.0
 DODGE = 0.5  # of a row, over which the points of several bands are spread
 
 
@@ -27,7 +27,7 @@ def _measure_axis(model: FinalModel, label: str, estimates: np.ndarray, limits: 
     with np.errstate(divide="ignore"):
         spaced = [np.log(each) if model.is_ratio else each for each in (estimates, limits)]
     centres, ends = (np.append(each[np.isfinite(each)], 0.0) for each in spaced)
-    reach = REACH * max(np.ptp(centres), np.median(np.abs(ends)))
+    reach = REACH * max(np.ptp(centres), np.median(np.abs(ends[ends != 0])) if ends.any() else 0)
     shown = np.append(centres, ends.clip(centres.min() - reach, centres.max() + reach))
     return Axis.of_ratios(label, shown) if model.is_ratio else Axis.around(label, shown)
 
@@ -62,7 +62,7 @@ def forest_chart(model: FinalModel, rows: list[EffectSize]) -> Chart:
         names,
         series,
         [Rule("x", no_effect(model), GREY)],
-        margin=[sizes.interval_text(size) for size in rows],
+        margin=[sizes.interval_text(size, model.is_ratio) for size in rows],
     )
 
 
@@ -103,6 +103,12 @@ def curve_chart(model: FinalModel, curve: FittedCurve) -> Chart:
     return Chart(
         title, Axis.around(title, values), axis.with_room_below(), lines, rules, (edges, curve.counts)
     )
+
+
+def without_estimate(curve: FittedCurve) -> list[str]:
+    """The levels that a chart has no mark for."""
+    gaps = np.isnan([band.estimate for band in curve.bands]).any(0)
+    return [level for level, gap in zip(curve.values, gaps, strict=True) if gap and isinstance(level, str)]
 
 
 def interaction_chart(model: FinalModel, interaction: Interaction) -> Chart:

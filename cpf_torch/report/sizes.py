@@ -5,9 +5,10 @@ from collections import defaultdict
 
 import pandas as pd
 
+from cpf_torch.cells import tidy
 from cpf_torch.estimates import EffectSize, FinalModel, Name
 from cpf_torch.findings import Findings
-from cpf_torch.report.text import in_words, number, printable
+from cpf_torch.report.text import in_words, number, printable, shorten
 
 COLUMNS = (
     *("feature", "contrast", "measure", "estimate", "lower", "upper", "shape", "borderline"),
@@ -82,7 +83,8 @@ def availability(findings: Findings) -> list[str]:
 def shape_word(sizes: list[EffectSize]) -> str:
     """One feature's direction or shape."""
     words = {size.shape for size in sizes if not size.given}
-    return "by class" if len(words) > 1 else words.pop()
+    word = "by class" if len(words) > 1 else words.pop()
+    return f"{word} at {shorten(tidy(sizes[0].value), 16)}" if word in ("higher", "lower") else word
 
 
 def shapes(findings: Findings) -> dict[Name, str]:
@@ -108,21 +110,25 @@ def drawn_limits(size: EffectSize, is_ratio: bool) -> tuple[float, float]:
     )
 
 
-def interval_text(size: EffectSize) -> str:
+def interval_text(size: EffectSize, is_ratio: bool) -> str:
     """The estimate and its interval, as a paper prints them."""
     if math.isnan(size.lower) and math.isnan(size.upper):
         return "no estimate"
-    if math.isnan(size.estimate):
-        return f"above {number(size.lower)}" if math.isnan(size.upper) else f"below {number(size.upper)}"
-    # The same decimals for all three: enough for two digits of the interval's width, and two at least.
-    width = size.upper - size.lower
-    decimals = max(1 - math.floor(math.log10(width)), 0) if 1e-6 < width < 1e6 else None
-    values = (size.estimate, size.lower, size.upper)
-    if decimals is None or 0 < size.lower < width / 20:  # a ratio whose interval spans orders of magnitude
-        texts = [number(value) if math.isfinite(value) else "infinity" for value in values]
+    lower, upper = limits(size, is_ratio)
+    values, width = (size.estimate, lower, upper), upper - lower
+    if 1e-6 < width < 1e6 and not (is_ratio and lower < width / 10):
+        # The same decimals for all three: enough for two digits of the width, and two at least for a ratio.
+        decimals = max(1 - math.floor(math.log10(width)), 2 * is_ratio)
+        texts = [f"{value:z,.{decimals}f}" for value in values]
     else:
-        texts = [f"{value:z,.{max(decimals, 2 * (abs(size.estimate) < 10))}f}" for value in values]
-    return "{} ({} to {})".format(*texts)
+        texts = ["infinity" if value == math.inf else number(value) for value in values]
+    return "{} ({} to {})".format("none" if math.isnan(size.estimate) else texts[0], *texts[1:])
+
+
+def comparison(size: EffectSize, own: list[EffectSize]) -> str:
+    """A row's contrast among a feature's `own` rows, less what they all share."""
+    is_shared = len({(each.value, each.reference, each.outcome_class) for each in own}) == 1
+    return size.given if size.given and is_shared else size.contrast
 
 
 def effect_table(findings: Findings) -> pd.DataFrame:

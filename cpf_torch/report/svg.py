@@ -89,6 +89,12 @@ def forest_strip(
     return _strip(parts)
 
 
+def forest_rule(axis: Axis, no_effect: float) -> str:
+    """A cell's style that carries the line of no effect through a row taller than its strip."""
+    place = float(_along_strip(axis, [no_effect])[0]) - STRIP_WIDTH / 2
+    return f"background-position:calc(50% + {place:.1f}px) 0"
+
+
 def forest_scale(axis: Axis) -> Markup:
     """The axis that the rows of a forest plot share."""
     ticks, parts = axis.ticks(), [_line("frame", STRIP_MARGIN, 0, STRIP_WIDTH - STRIP_MARGIN, 0)]
