@@ -54,6 +54,6 @@ def _plain(value: Any) -> Any:
         return {_plain(key): _plain(entry) for key, entry in value.items()}
     if type(value) is tuple:
         return tuple(map(_plain, value))
-    if isinstance(value, Sequence) and not isinstance(value, tuple | str):
+    if isinstance(value, Sequence) and not isinstance(value, tuple | str | bytes):
         return list(map(_plain, value))
     raise TypeError(type(value))

@@ -59,7 +59,9 @@ class Model(LightningModule):
         """Put checked settings in `hparams`, as plain values that load without unpickling NumPy or Hydra objects."""
         self._setting_names |= set(settings)
         self.hparams.update(self._arguments.plain | dict(self.hparams) | settings)
+        # As `save_hyperparameters` does. It would also take up the arguments of any module that is building this one.
         self._hparams_name, self._hparams_initial = "kwargs", copy.deepcopy(self.hparams)
+        self._log_hyperparams = True
 
     def check_design(self, parts: Iterable[str]) -> None:
         """Raise an InputError if the loss cannot take one of `parts`, as in `Outcome.design_parts`."""

@@ -8,7 +8,7 @@ import operator
 from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import suppress
 from itertools import chain, islice
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from lightning import LightningModule, Trainer
@@ -76,7 +76,7 @@ def _through_hooks(model: LightningModule, batch: Any) -> Any:
 def _own_loader(trainer: Trainer) -> Iterable[Any]:
     """A loader of each training row, with no workers and no stream of random numbers to disturb."""
     loader = trainer.train_dataloader
-    if not isinstance(loader, DataLoader):
+    if not _is_stock(loader):
         return islice(loader or [], _batch_limit(trainer))
     options: dict[str, Any] = {"collate_fn": loader.collate_fn, "generator": torch.Generator()}
     if isinstance(loader.dataset, IterableDataset):
@@ -95,6 +95,11 @@ def _own_loader(trainer: Trainer) -> Iterable[Any]:
     if loader.batch_sampler is None:
         return DataLoader(loader.dataset, None, sampler=keys, **options)
     return DataLoader(loader.dataset, batch_sampler=keys, **options)
+
+
+def _is_stock(loader: object) -> TypeGuard[DataLoader[Any]]:
+    """Whether a new DataLoader can stand in for it. A subclass with its own `__iter__` may change the rows."""
+    return getattr(type(loader), "__iter__", None) is DataLoader.__iter__
 
 
 def _order(loader: DataLoader[Any]) -> Any:
@@ -162,7 +167,7 @@ def _distinct(keys: Iterable[Any]) -> list[Any]:
 
 def _is_whole(loader: Any) -> bool:
     """Whether `_own_loader` has undone the sharing among processes, and so gives the rows of them all."""
-    order = _order(loader) if isinstance(loader, DataLoader) else None
+    order = _order(loader) if _is_stock(loader) else None
     sampler = order.sampler if type(order) is BatchSampler else order
     return type(sampler) is DistributedSampler or _unwrapped(sampler) is not sampler
 

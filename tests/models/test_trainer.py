@@ -246,6 +246,23 @@ def test_an_argument_that_cannot_be_saved_is_asked_for(tmp_path):
     assert torch.equal(loaded.predict(X), model.predict(X))
 
 
+def test_the_settings_reach_a_logger(tmp_path):
+    model, logger = Wide(4, gain=3.0), lightning.pytorch.loggers.CSVLogger(tmp_path)
+    fitted(model, data.DataLoader(rows_for(model), 50), logger=logger, max_epochs=1)
+    lines = Path(logger.log_dir, "hparams.yaml").read_text().splitlines()
+    assert {"gain: 3.0", "activation: relu"} <= set(lines)
+
+
+def test_a_loader_with_its_own_loop_is_read_through_it():
+    class Scaling(data.DataLoader):
+        def __iter__(self):
+            return ([x / 10, *targets] for x, *targets in super().__iter__())
+
+    model = MODELS["DeepSurv"]()
+    fitted(model, Scaling(data.TensorDataset(10 * X, TIME, EVENT), 50))
+    assert_baseline_fits(model)
+
+
 def test_a_forgotten_kind_is_named():
     with pytest.raises(InputError, match="Set kind"):
         fitted(SparseNet(8), data.DataLoader(data.TensorDataset(X, TIME, EVENT), 50))

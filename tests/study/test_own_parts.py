@@ -17,7 +17,9 @@ from simulated_cuda import SimulatedCuda
 from cpf_torch import InputError, load
 from cpf_torch.console import analyse
 from cpf_torch.experiment import Experiment
-from cpf_torch.study.job import run_job
+from cpf_torch.pipeline.analysis import Analysis
+from cpf_torch.study.identity import identity
+from cpf_torch.study.job import arm_configs, run_job
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE, STORED = ROOT / "examples" / "own_experiment", ROOT / "tests" / "stored"
@@ -191,3 +193,31 @@ def test_a_table_study_of_format_1_resumes_on_the_same_table_alone(tmp_path):
         0,
         1,
     ]
+
+
+def test_a_tables_design_reaches_the_analysis_and_the_studys_identity(tmp_path):
+    table = pd.read_csv(STORED / "table_study_v1" / "table.csv").drop(columns="patient")
+    table = table.assign(family=table.index // 2, w=1 + table.index % 3, start=table.years / 2)
+    table.to_csv(tmp_path / "a.csv", index=False)
+    roles = {
+        "time": "years",
+        "event": "died",
+        "entry": "start",
+        "strata": "smoker",
+        "cluster": "family",
+        "weights": "w",
+    }
+    keys = [f"data.path={tmp_path / 'a.csv'}", "data.outcome=null", "model=sparse"]
+    keys += [f"data.{role}={column}" for role, column in roles.items()]
+    (config,) = arm_configs(STUDY | {"arms": ["residential"]}, keys).values()
+    first = Experiment(config)
+    data, settings = first.replicate(0)
+    assert set(Analysis(data.X, data.y, settings).outcome.design_parts) == {
+        "entry",
+        "strata",
+        "cluster",
+        "weights",
+    }
+    for changed in ({"start": table.years / 3}, {"w": 2 + table.index % 3}, {"family": table.index // 4}):
+        table.assign(**changed).to_csv(tmp_path / "a.csv", index=False)
+        assert identity(Experiment(config)) != identity(first)

@@ -36,6 +36,7 @@ def experiment(name, *overrides):
     return Experiment(config)
 
 
+@pytest.mark.slow
 def test_the_eight_arms_run_and_are_drawn(tmp_path):
     table = study(tmp_path / "study", "paper", replicates=1)
     assert set(table.experiment) == set(ARMS) and table[["LCD+ power", "CPF fdp"]].notna().all(axis=None)
@@ -49,6 +50,7 @@ def test_figure_1_shows_the_slopes_of_a_parabola():
     assert slopes == pytest.approx([-1.93, -0.86, 0, 0.86, 1.93], abs=0.25)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_stack_or_the_workers(tmp_path):
     whole = study(tmp_path / "whole", ["cox_linear"], correlations=[0, 0.2])
     for worker in (1, 0):
@@ -82,6 +84,7 @@ def test_a_failed_replicate_is_reported(tmp_path):
     assert pd.read_csv(tmp_path / "summary.csv").failed.tolist() == [3]
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_losing_and_repeating_nothing(tmp_path):
     command = [
         sys.executable,
@@ -109,6 +112,7 @@ def test_a_study_of_a_newer_format_is_refused(tmp_path):
         Cell(tmp_path).settings()
 
 
+@pytest.mark.slow
 def test_train_writes_its_result_and_nothing_else(tmp_path):
     command = [sys.executable, "-m", "cpf_torch.train", "+experiment=cox_nonlinear", "model=sparse"]
     subprocess.run(
@@ -135,6 +139,7 @@ def test_an_application_splits_its_rows_and_reports_both_thresholds(shared_data)
     assert list(result.simulation["methods"]) == ["LCD", "LCD+", "CPF", "CPF+"]
 
 
+@pytest.mark.slow
 def test_a_study_takes_a_table_and_counts_its_selections(tmp_path):
     data = simulate("continuous_linear", 200, 12, 6)
     pd.DataFrame(data.X).add_prefix("=x").assign(**{"V-9": data.signal}).to_csv(
