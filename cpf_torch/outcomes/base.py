@@ -236,6 +236,10 @@ class Outcome(ABC):
             blocks.append(centred.T @ centred)
         return torch.stack(blocks)
 
+    def working_information(self, eta: Tensor, basis: Tensor) -> Tensor:
+        """`information`, or a close upper bound that is cheaper. It is for the steps of a fit."""
+        return self.information(eta, basis)
+
     def score_residuals(self, eta: Tensor, basis: Tensor) -> Tensor:
         """(n_outputs, N, m) in float64: each row's part of the score, minus the gradient of `loss` in the
         coefficients of `basis` (N, m). The weights are included, and the intercept is profiled out.

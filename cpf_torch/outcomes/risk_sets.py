@@ -8,6 +8,7 @@ from cpf_torch.outcomes.censoring import observation_curve
 from cpf_torch.outcomes.intervals import LEAST_LOG_RISK, interval_keys, range_sums, running, split_exactly
 
 LEAST_PLAIN_LOG_RISK = -300.0  # keeps 1 / D^2 inside float64
+POOLS = 64  # runs of events. A risk set changes little over a 64th of them
 CACHED_CELLS = 2**16  # float64 sums over so many cells stay in a CPU's cache
 
 
@@ -161,6 +162,18 @@ class RiskSets:
         if self.weights is not None:
             means *= self.mean_weight.sqrt().to(means.dtype)
         return means @ means.T
+
+    def pooled_mean_products(self, eta: Tensor, basis: Tensor) -> Tensor:
+        """A lower bound of `mean_products`, in which each run of neighbouring events shares its average mean."""
+        risk = self._risk(self._log_risk(eta))
+        hazard = self.mean_weight / self._over_risk_sets(risk)
+        pool = torch.arange(len(hazard), device=risk.device) * POOLS // len(hazard)
+        means = []
+        for numbers in torch.arange(POOLS, device=risk.device).split(max(1, 16 * CACHED_CELLS // len(risk))):
+            expected = risk * self._over_events(hazard * (pool == numbers[:, None]))  # (pools, N)
+            shares = expected / expected.sum(1, keepdim=True).sqrt()
+            means.append(shares.to(basis.dtype).index_select(1, self.restore) @ basis)
+        return torch.cat(means).T @ torch.cat(means)
 
     def score_residuals(self, eta: Tensor, basis: Tensor) -> Tensor:
         """(N, m): each row's part of the score, w_j times the integral of (x_j - mean(t)) dM_j(t)."""

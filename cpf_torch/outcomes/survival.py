@@ -1,7 +1,7 @@
 """Right-censored outcomes, with one cause or several."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, ClassVar, Self
@@ -21,7 +21,7 @@ from cpf_torch.outcomes.follow_up import follow_up_remarks, read_durations
 from cpf_torch.outcomes.heads import HazardCurve
 from cpf_torch.outcomes.losses import cox_loss
 from cpf_torch.outcomes.metrics import concordant_pairs
-from cpf_torch.outcomes.risk_sets import RiskSets
+from cpf_torch.outcomes.risk_sets import POOLS, RiskSets
 
 MOST_WINDOWS = 6  # enough to place a change within a sixth of the events
 LEAST_WINDOW_EVENTS = 30  # fewer say little about any effect
@@ -176,9 +176,21 @@ class TimeToEvent(Outcome):
         return self.risk_sets.derivatives(eta)
 
     def information(self, eta: Tensor, basis: Tensor) -> Tensor:
+        return self._information(eta, basis, self.risk_sets.mean_products)
+
+    def working_information(self, eta: Tensor, basis: Tensor) -> Tensor:
+        # Neighbouring events of different strata have nothing in common, and small problems gain nothing.
+        is_large = basis.shape[1] > POOLS and len(self.risk_sets.event_rows) > 8 * POOLS
+        if self.stratum is not None or not is_large:
+            return self.information(eta, basis)
+        return self._information(eta, basis, self.risk_sets.pooled_mean_products)
+
+    def _information(
+        self, eta: Tensor, basis: Tensor, mean_products: Callable[[Tensor, Tensor], Tensor]
+    ) -> Tensor:
         expected = self.derivatives(eta)[1].to(basis.dtype)
         centred = basis - (expected.T @ basis) / expected.sum().clamp(min=1e-12)  # only for precision
-        between_events = self.risk_sets.mean_products(eta, centred)
+        between_events = mean_products(eta, centred)
         centred *= expected.sqrt()
         return (centred.T @ centred - between_events)[None]
 

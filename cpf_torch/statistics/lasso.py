@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from cpf_torch.devices import cpu_by_default
 from cpf_torch.outcomes import Outcome
 from cpf_torch.progress import progress_bar
 from cpf_torch.statistics.lasso_solver import LassoFit
@@ -43,6 +44,7 @@ def _start(Z: Tensor, outcome: Outcome, free: Tensor | None) -> tuple[LassoFit, 
     return fit, max(float(fit.slope()[penalised].abs().max()), 1e-12)
 
 
+@cpu_by_default()
 def fit_lasso(
     Z: Tensor,
     outcome: Outcome,
@@ -55,6 +57,7 @@ def fit_lasso(
     """The lasso of `outcome` on standardised columns Z, with the penalty of least cross-validated loss.
 
     `free` marks columns that are not penalised. `one_split` holds out only the first of the five folds.
+    The loss takes the outcome's weights, entry times and strata, and the folds keep its clusters whole.
     """
     outcome = outcome.to(Z.device)
     whole, penalty = _start(Z, outcome, free)
@@ -93,6 +96,7 @@ def _advance(fits: list[LassoFit], penalty: float) -> None:
             return
 
 
+@cpu_by_default()
 def entry_penalties(Z: Tensor, outcome: Outcome, *, free: Tensor | None = None) -> Tensor:
     """The largest penalty at which each column is in the lasso. Zero for one that the path does not reach.
 

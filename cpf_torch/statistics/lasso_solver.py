@@ -63,7 +63,7 @@ class LassoFit:
         basis, eta = self.Z.T[columns].T, self.eta[self.rows]
         own, curvature = basis[self.rows], self.outcome.derivatives(eta)[1]
         centre = own.T @ (curvature / curvature.sum(0).clamp(min=1e-12)).to(own.dtype)
-        information = self.outcome.information(eta, own).double() / len(own)
+        information = self.outcome.working_information(eta, own).double() / len(own)
         return Quadratic(columns, basis, centre.double(), information)
 
     def step(self, penalty: float, slope: Tensor, shared: Quadratic | None = None) -> float:

@@ -37,8 +37,8 @@ class _Part:
         gradient = torch.stack([c * own for c, own, _ in parts]).sum(0)
         return gradient, torch.stack([c**2 * own for c, _, own in parts]).sum(0)
 
-    def information(self, eta: Tensor, basis: Tensor) -> Tensor:
-        parts = [c**2 * window.information(rest + c * eta, basis) for window, c, rest in self.windows]
+    def working_information(self, eta: Tensor, basis: Tensor) -> Tensor:
+        parts = [c**2 * window.working_information(rest + c * eta, basis) for window, c, rest in self.windows]
         return torch.stack(parts).sum(0)
 
 

@@ -98,12 +98,12 @@ class RandomIntercepts:
         within = (basis - means[self.sums.codes]) * curvature.sqrt().to(basis.dtype)
         return torch.cat([within, (means - weights.T @ means / weights.sum()) * weights.sqrt()])
 
-    def information(self, eta: Tensor, basis: Tensor) -> Tensor:
+    def working_information(self, eta: Tensor, basis: Tensor) -> Tensor:
         parts = self._parts(eta, basis)
         return (parts.T @ parts)[None]
 
     def line_information(self, eta: Tensor, z: Tensor) -> Tensor:
-        """(inputs,): the diagonal of `information`."""
+        """(inputs,): the diagonal of `working_information`."""
         return torch.cat([self._parts(eta, block).square().sum(0) for block in z.split(256, 1)])
 
 

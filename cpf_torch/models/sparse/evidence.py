@@ -1,11 +1,15 @@
 """Bayes factors and posterior means of candidate terms, under a mixture of normal priors."""
 
-import copy
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from cpf_torch.devices import in_chunks
+
+Array = TypeVar("Array", Tensor, np.ndarray)
 
 
 class Evidence:
@@ -14,6 +18,11 @@ class Evidence:
     `information` is (outputs, M, K, K), `covariance` (M, K, K) is that of the terms' basis functions,
     `spreads` (S, K) holds the prior shapes, and `variances` (V,) the prior variances of a term's effect.
     """
+
+    rotation: Any  # these are tensors, or arrays after `in_numpy`
+    posterior_variance: Any
+    complexity: Any
+    parameters: Any
 
     def __init__(self, information: Tensor, covariance: Tensor, spreads: Tensor, variances: Tensor) -> None:
         effect_variance = covariance.diagonal(dim1=-2, dim2=-1) @ spreads.square().T  # (M, S)
@@ -33,24 +42,42 @@ class Evidence:
         """The number of coefficients for each output."""
         return self.shape[1] * self.shape[3]
 
-    def of(self, terms: Tensor) -> "Evidence":
-        """The same, for some of the terms."""
-        part = copy.copy(self)
-        part.rotation, part.posterior_variance = self.rotation[:, terms], self.posterior_variance[:, terms]
-        part.complexity, part.parameters = self.complexity[terms], self.parameters[terms]
-        part.shape = part.posterior_variance.shape[:-1]
-        return part
+    def in_numpy(self) -> "Evidence":
+        """The same, with methods that take and give NumPy arrays."""
+        return self._mapped(Tensor.numpy, Tensor.numpy)
 
-    def rotate(self, score: Tensor) -> Tensor:
+    def of(self, terms: Array) -> "Evidence":
+        """The same, for some of the terms."""
+        return self._mapped(lambda values: values[:, terms], lambda values: values[terms])
+
+    def _mapped(self, by_output: Callable[[Any], Any], by_term: Callable[[Any], Any]) -> "Evidence":
+        other = object.__new__(Evidence)
+        other.rotation, other.posterior_variance = (
+            by_output(self.rotation),
+            by_output(self.posterior_variance),
+        )
+        other.complexity, other.parameters = by_term(self.complexity), by_term(self.parameters)
+        other.shape = other.posterior_variance.shape[:-1]
+        return other
+
+    def rotate(self, score: Array) -> Array:
         """(outputs, M K) scores to (outputs, M, S, K, 1) in the diagonal coordinates."""
         outputs, terms, _, size = self.shape
-        return (self.rotation * score.view(outputs, terms, 1, size)).sum(-1).view(*self.shape, 1)
+        return (self.rotation @ score.reshape(outputs, terms, size, 1)).reshape(*self.shape, 1)
 
-    def log_bayes_factors(self, rotated: Tensor) -> Tensor:
+    def log_bayes_factors(self, rotated: Array) -> Array:
         """(M, S, V), against no effect."""
-        return ((rotated.square() * self.posterior_variance).sum((0, 3)) - self.complexity) / 2
+        fit = (rotated * rotated).swapaxes(-1, -2) @ self.posterior_variance
+        return (fit.sum(0)[:, :, 0] - self.complexity) / 2
 
-    def posterior_mean(self, rotated: Tensor, probability: Tensor) -> Tensor:
+    def posterior_mean(self, rotated: Array, probability: Array) -> Array:
         """(outputs, M K) coefficients, averaged with the weights `probability` (M, S, V)."""
-        mean = (self.posterior_variance * probability[:, :, None]).sum(-1, keepdim=True) * rotated
-        return (self.rotation * mean.flatten(2, 3)).sum(2).flatten(1)
+        outputs, terms, shapes, size = self.shape
+        variance = self.posterior_variance @ _like(probability, rotated)[..., None]
+        mean = (variance * rotated).reshape(outputs, terms, 1, shapes * size)
+        return (mean @ self.rotation).reshape(outputs, terms * size)
+
+
+def _like(values: Array, other: Array) -> Array:
+    """torch, unlike NumPy, multiplies only matrices of one dtype."""
+    return values.to(other.dtype) if isinstance(values, Tensor) else values

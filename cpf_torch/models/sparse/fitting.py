@@ -39,7 +39,7 @@ class Likelihood(Protocol):
 
     def derivatives(self, eta: Tensor) -> tuple[Tensor, Tensor]: ...
 
-    def information(self, eta: Tensor, basis: Tensor) -> Tensor: ...
+    def working_information(self, eta: Tensor, basis: Tensor) -> Tensor: ...
 
 
 def _squared_length(coefficients: Tensor, information: Tensor) -> float:
@@ -180,9 +180,27 @@ class SparseFit:
         inputs, factors = self.inputs, as_factors(list(products), self.z)
         for rows, out in zip(self.z.split(1024), self.basis.split(1024), strict=True):
             torch.cat([expand(rows[:, inputs]).flatten(1), multiply(rows, factors)], dim=1, out=out)
+        self._find_distinct_columns()
         terms = self._combine(self.single_effects.sum(0))
         self.intercept = self.intercept + self.terms.mean(0) - terms.mean(0)
         self.terms = terms
+
+    def _find_distinct_columns(self) -> None:
+        """Every basis function of a two-valued input is its line times a gain, plus a constant.
+
+        So a table of categories needs the information of only an eighth of its columns. `sources` says which of
+        `distinct_basis` each column follows. `gains` is empty if they are all distinct.
+        """
+        is_line = ~torch.tensor(self.curve_search.sample.is_curved, device="cpu")[self.chosen]
+        self.distinct_basis, self.gains = self.basis, self.single_effects.new_zeros(0)
+        if is_line.any():
+            covariance = self.curve_search.covariance[self.chosen, 0]
+            gains = torch.where(is_line[:, None], covariance / covariance[:, :1].clamp(min=1e-12), 1)
+            follows = is_line[:, None] & (torch.arange(N_BASIS, device="cpu") > 0)
+            is_distinct = torch.nn.functional.pad(~follows.flatten(), (0, len(self.products)), value=True)
+            self.gains = torch.nn.functional.pad(gains.flatten(), (0, len(self.products)), value=1)
+            self.sources = is_distinct.cumsum(0) - 1
+            self.distinct_basis = self.basis.index_select(1, is_distinct.nonzero()[:, 0].to(self.z.device))
 
     def _combine(self, coefficients: Tensor) -> Tensor:
         """(N, outputs): the basis times coefficients (outputs, m) from the CPU."""
@@ -209,13 +227,17 @@ class SparseFit:
         centre = (curvature / curvature.sum(0).clamp(min=1e-12)).T.to(eta.dtype) @ self.basis
         products = self.basis[:, len(self.chosen) * N_BASIS :]
         information, slope, total, product_variance = _on_cpu(
-            self.likelihood.information(eta, self.basis),
+            self.likelihood.working_information(eta, self.distinct_basis),
             gradient.T.to(eta.dtype) @ self.basis - gradient.sum(0).to(eta.dtype)[:, None] * centre,
             self._total_information(curvature),
             products.var(0) if self.products else products[0],
         )
         if not (information.sum().isfinite() and slope.isfinite().all()):
             raise TrainingError("SparseNet diverged: its likelihood is no longer finite.")
+        if len(self.gains):
+            information = (
+                information[:, self.sources][:, :, self.sources].mul_(self.gains).mul_(self.gains[:, None])
+            )
         prior = self.prior
         # Collinear columns can leave the information indefinite by rounding, and damping then restores it.
         for damping in (0.0, 1e-3, 1e-1):

@@ -14,8 +14,11 @@ N_BINS = 64
 CHUNK = 2**21  # entries
 MAX_PRODUCT_ROWS = 10_000
 SAMPLE_ROWS, RIVAL_ROWS = 2500, 1000  # at least, if there are so many
+LONG_COLUMN = 2000  # rows from which a CPU is quicker one column at a time, reading the bins as bytes
+MANY_INPUTS = 1024  # past this, each input is tried only with its likeliest partner
 MAX_ANCHORS = 48
 TRIPLE_INPUTS = 24
+MOST_FOUND = 32  # products from one block of the search
 LEAST_INTERACTION = 0.02  # the share of a product's variance that curves in its factors must leave
 Product = tuple[int, ...]  # sorted factors, padded in front with NO_FACTOR
 
@@ -84,7 +87,7 @@ class CurveSearch:
     def _totals(self, values: Tensor) -> Tensor:
         """(inputs, bins): the sum of `values` over the rows in each bin."""
         values = values.contiguous()
-        if values.is_cpu:  # where this is the quicker, as it reads the bins as bytes
+        if values.is_cpu and len(values) >= LONG_COLUMN:
             return torch.stack([bins.bincount(values, N_BINS) for bins in self.bins])
         totals = values.new_zeros(self.inputs, N_BINS)
         for bins, part in zip(self.bins.split(self.chunk), totals.split(self.chunk), strict=True):
@@ -105,6 +108,12 @@ class CurveSearch:
         return (total.cpu() + prior.curves).flatten(1).logsumexp(1)
 
 
+def _fair(chi_square: Tensor, places: Tensor, log_prior: float, width: int) -> list[tuple[int, int]]:
+    """The row and column of each of `places` in a matrix of that width, where the posterior odds exceed one."""
+    kept = torch.where(chi_square / 2 + log_prior > 0, places, -1).tolist()
+    return [divmod(place, width) for place in kept if place >= 0]
+
+
 class ProductSearch:
     """Finds products that the residuals favour, each with the log prior that pays for the search."""
 
@@ -116,19 +125,32 @@ class ProductSearch:
 
     def _best(self, left: Tensor, right: Tensor, log_prior: float) -> list[tuple[int, int]]:
         """The index pairs of the columns of `left` and `right` whose product has fair posterior odds."""
-        chi_square = sum(((left * column[:, None]).T @ right).square() for column in self.residual.T)
         variance = (left.square() * self.weight).T @ right.square() + self.weight.mean()
-        best = (chi_square / variance).flatten()
-        best = best.topk(min(32, len(best)))
-        places = torch.where(best.values / 2 + log_prior > 0, best.indices, -1).tolist()
-        return [divmod(place, right.shape[1]) for place in places if place >= 0]
+        best = (self._squared_scores(left, right) / variance).flatten()
+        best = best.topk(min(MOST_FOUND, len(best)))
+        return _fair(best.values, best.indices, log_prior, right.shape[1])
+
+    def _best_partners(self, left: Tensor, right: Tensor, log_prior: float) -> list[tuple[int, int]]:
+        """`_best` at a third of the cost, among the pairs in which a column of `left` has its largest score."""
+        squares = self._squared_scores(left, right)
+        squares.fill_diagonal_(0)  # `right` starts with the columns of `left`
+        largest, partners = squares.max(1)
+        variance = ((left * right[:, partners]).square() * self.weight).sum(0) + self.weight.mean()
+        best = (largest / variance).topk(min(MOST_FOUND, len(largest)))
+        places = best.indices * right.shape[1] + partners[best.indices]
+        return _fair(best.values, places, log_prior, right.shape[1])
+
+    def _squared_scores(self, left: Tensor, right: Tensor) -> Tensor:
+        first, *others = (((left * column[:, None]).T @ right).square_() for column in self.residual.T)
+        return sum(others, first)
 
     def pairs(self) -> dict[Product, float]:
         """Every product of two inputs."""
         log_prior, found = math.log(0.6 * 2 / self.inputs**2), {}
         step = min(256, max(16, CHUNK // self.inputs))
+        best = self._best_partners if self.inputs > MANY_INPUTS else self._best
         for start in range(0, self.inputs, step):
-            for a, b in self._best(self.z[:, start : start + step], self.z[:, start:], log_prior):
+            for a, b in best(self.z[:, start : start + step], self.z[:, start:], log_prior):
                 if a != b:
                     found[as_product(2 * (start + a), 2 * (start + b))] = log_prior
         return found
