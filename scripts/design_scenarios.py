@@ -27,6 +27,7 @@ class Study:
     y: Any
     truth: list[str]
     options: dict[str, Any] = field(default_factory=dict)
+    changing: list[str] = field(default_factory=list)  # the true features whose effects change with time
 
 
 def _start(seed: int, n_rows: int) -> tuple[np.random.Generator, np.ndarray, np.ndarray]:
@@ -184,15 +185,15 @@ def weights(seed: int, *, kind: str = "continuous") -> Study:
     return _study(X, y, true, weights=weight)
 
 
-def changing_effects(seed: int, *, late: float = -1.0, change: float = 0.6, size: float = 0.2) -> Study:
-    """1,500 rows. The log hazard is z up to the time `change`, and `late` times z after it."""
+def changing_effects(seed: int, *, late: float = -1.0, change: float = 0.6, count: int = TRUE) -> Study:
+    """1,500 rows. After the time `change`, the effects of `count` true features are multiplied by `late`."""
     rng, X, true = _start(seed, 1500)
-    z, exposure = size * X[:, true].sum(1), rng.exponential(size=1500)
-    by_change = change * np.exp(z)
-    time = np.where(
-        exposure < by_change, exposure / np.exp(z), change + (exposure - by_change) / np.exp(late * z)
-    )
-    return _study(X, _censored(time, rng.exponential(5, 1500)), true)
+    early_risk = np.exp(0.2 * X[:, true].sum(1))
+    late_risk = np.exp(0.2 * (late * X[:, true[:count]].sum(1) + X[:, true[count:]].sum(1)))
+    exposure, by_change = rng.exponential(size=1500), change * early_risk
+    time = np.where(exposure < by_change, exposure / early_risk, change + (exposure - by_change) / late_risk)
+    study = _study(X, _censored(time, rng.exponential(5, 1500)), true)
+    return replace(study, changing=study.truth[:count])
 
 
 STUDIES: dict[str, Callable[[int], Study]] = {
@@ -221,5 +222,5 @@ STUDIES: dict[str, Callable[[int], Study]] = {
     "Effects reverse": changing_effects,
     "Effects reverse by half": partial(changing_effects, late=-0.5),
     "Effects fade early": partial(changing_effects, late=0.0, change=0.2),
-    "Effects stay": partial(changing_effects, late=1.0, size=0.08),
+    "Effects reverse in two features": partial(changing_effects, count=2),
 }

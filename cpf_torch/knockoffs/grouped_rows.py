@@ -41,7 +41,7 @@ class GroupedRows:
 
     def are_constant(self, values: np.ndarray) -> np.ndarray:
         """For each column, whether no cluster has two different values. NaN is passed over."""
-        return ~(self.extreme(np.fmin, values) < self.extreme(np.fmax, values)).any(0)
+        return np.asarray(~(self.extreme(np.fmin, values) < self.extreme(np.fmax, values)).any(0))
 
     def frequencies(self) -> np.ndarray:
         """Of each contrast, between 0 and 1: k / n for the one with k half waves over a cluster's n rows."""

@@ -12,7 +12,7 @@ from torch import Tensor
 from cpf_torch.knockoffs.columns import expand_categories, normal_scores
 from cpf_torch.knockoffs.grouped_rows import GroupedRows
 from cpf_torch.knockoffs.latent import Unit, latent_variables
-from cpf_torch.knockoffs.one_hot import one_hot_blocks
+from cpf_torch.knockoffs.one_hot import join_one_hot, one_hot_blocks
 from cpf_torch.knockoffs.sampler import ADJUST, FittedSampler, Sampler, numpy_generator
 
 LEAST_ROWS = 20  # of either table. A shorter one is too little to learn from, and is its own knockoff
@@ -46,10 +46,7 @@ class FittedTwoLevel:
     ) -> None:
         self.device, X, groups = X.device, X.cpu(), groups.cpu()
         blocks = one_hot_blocks(X, groups)
-        self.one_hot = [block for block in blocks if groups[block[0]] != groups[block[1]]]
-        groups = groups.clone()
-        for block in blocks:
-            groups[block] = int(groups[block[0]])
+        self.one_hot, groups = join_one_hot(blocks, groups)
         self.groups = groups.to(self.device)  # the sets of columns that can be swapped with their knockoffs
 
         self.X, labels = X.numpy(), groups.numpy()

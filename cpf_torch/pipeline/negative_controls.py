@@ -13,7 +13,9 @@ from cpf_torch.errors import InputError
 from cpf_torch.knockoffs import Diagnostics, Sampler, diagnose
 from cpf_torch.knockoffs.auto import make_sampler
 from cpf_torch.knockoffs.conditioned import Fit, FittedGiven
+from cpf_torch.knockoffs.fixed import FixedXSampler
 from cpf_torch.knockoffs.missing import blank
+from cpf_torch.knockoffs.one_hot import join_one_hot, one_hot_blocks
 from cpf_torch.knockoffs.sampler import ADJUST, FittedSampler, check_supported
 from cpf_torch.knockoffs.two_level import FittedTwoLevel
 from cpf_torch.pipeline.covariates import Covariates
@@ -52,6 +54,9 @@ class GivenKnockoffs:
             raise InputError(
                 f"knockoffs has NaN, infinity or a level that X lacks in column {listed(faulty)}."
             )
+        # Blocks that stay one-hot in the knockoffs were drawn together, and are swapped together.
+        blocks = one_hot_blocks(torch.cat([covariates.X, self.matrix]), covariates.groups)
+        self.one_hot, self.groups = join_one_hot(blocks, covariates.groups)
 
     def draw(self, generator: torch.Generator) -> Tensor:
         return self.matrix
@@ -83,6 +88,11 @@ def fit_sampler(covariates: Covariates, rows: np.ndarray, settings: Settings) ->
 def _fit_by_design(sampler: Sampler, covariates: Covariates, settings: Settings) -> FittedSampler:
     """Fit so that the knockoffs keep the clusters' dependence, and are drawn given the rest of the design."""
     X, design = covariates.X, covariates.design
+    if isinstance(sampler, FixedXSampler) and design.weights is not None:
+        raise InputError(
+            f"{sampler.title} cannot take weights, which would break its guarantee. "
+            f"The default, {option('knockoffs', 'auto')}, can."
+        )
     fit: Fit = sampler.fit
     two_level = partial(FittedTwoLevel, sampler, generator=settings.generator("latent variables"))
     # Matched sets are too many for a column each, and keeping each set's means conditions on it as well.

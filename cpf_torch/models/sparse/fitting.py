@@ -28,6 +28,7 @@ LEAST_RATE = 1e-3
 CANDIDATES = 28  # inputs on trial at a time, beside those in the model
 MAX_PRODUCTS = 96
 KEEP, KEEP_PRODUCT = 0.25, 0.01  # the probabilities that keep a curve, and a product, in the working set
+STALE = 0.01  # so small a change in the residuals moves a pair's z-score by about 0.1
 TOLERANCE = 0.3  # of a step's squared length, in standard errors, for each 1,000 rows
 RELATIVE_TOLERANCE = 1e-5  # of the fit's own squared length, which is huge when there is no noise
 
@@ -79,6 +80,7 @@ class SparseFit:
         self.basis = z[:, :0]
         self.intercept = outcome.null_eta().to(z.dtype)
         self.terms = z.new_zeros(len(z), outcome.n_outputs)  # their sum, in each row
+        self.searched = torch.zeros_like(self.terms)
         self.parameters = 0.0  # their effective number
         self.signal = 0.0  # the squared length of the fit, in standard errors
         self.likelihood = self._likelihood_at(self.eta())
@@ -151,13 +153,21 @@ class SparseFit:
             search = ProductSearch(sample, residual, (curvature / mean_curvature).mean(1).to(self.z.dtype))
             anchors = self.chosen[self.curve_probability > 0.5].tolist()
             likely = [old[t] for t in ranked if probability[t] > 0.5]
-            for found in (search.pairs(), search.extensions(anchors, likely), search.triples()):
+            pairs = search.pairs() if self._has_moved(residual) else {}
+            for found in (pairs, search.extensions(anchors, likely), search.triples()):
                 for product, log_prior in found.items():
                     if product in products or (
                         len(products) < MAX_PRODUCTS and sample.is_interaction(product)
                     ):
                         products[product] = max(log_prior, products.get(product, -math.inf))
         self._move_to(inputs, products)
+
+    def _has_moved(self, residual: Tensor) -> bool:
+        """Whether the residuals differ from those that all pairs were last tried on. If so, they replace them."""
+        if (residual - self.searched).square().sum() <= STALE * residual.square().sum():
+            return False
+        self.searched = residual
+        return True
 
     def _log_evidence_on_trial(self, promise: Tensor) -> Tensor:
         """Terms in the working set have absorbed part of their own residual, so go by their probability."""

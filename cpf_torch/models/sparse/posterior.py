@@ -79,7 +79,8 @@ class Posterior:
         """The expected numbers of clear effects. Those in doubt are dropped, and new ones are added."""
         priors = [log_prior.numpy() for log_prior in log_priors]
         counts = [np.zeros_like(log_prior) for log_prior in priors]
-        score, waiting, self.clear = self._unexplained(sum(self.clear, self.faint)), self.clear, []
+        score = self._unexplained(np.sum([self.faint, *self.clear], axis=0))
+        waiting, self.clear = self.clear, []
         while len(self.clear) < MAX_CLEAR_EFFECTS:
             is_new = not waiting
             if waiting:

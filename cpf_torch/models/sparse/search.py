@@ -126,8 +126,8 @@ class ProductSearch:
     def _best(self, left: Tensor, right: Tensor, log_prior: float) -> list[tuple[int, int]]:
         """The index pairs of the columns of `left` and `right` whose product has fair posterior odds."""
         variance = (left.square() * self.weight).T @ right.square() + self.weight.mean()
-        best = (self._squared_scores(left, right) / variance).flatten()
-        best = best.topk(min(MOST_FOUND, len(best)))
+        chi_square = (self._squared_scores(left, right) / variance).flatten()
+        best = chi_square.topk(min(MOST_FOUND, len(chi_square)))
         return _fair(best.values, best.indices, log_prior, right.shape[1])
 
     def _best_partners(self, left: Tensor, right: Tensor, log_prior: float) -> list[tuple[int, int]]:
