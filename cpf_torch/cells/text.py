@@ -16,13 +16,14 @@ MISSING = frozenset(
 # Missing among numbers. Among labels a dash is a level: negative, or the consensus letter.
 DASHES = frozenset("-\N{EN DASH}\N{EM DASH}")
 
+_FLOATS = (float, np.floating)
 _INVISIBLE = re.compile("[\u200b\ufeff\u200e\u200f\u2060]")
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 def tidy(cell: Any) -> str:
     """A cell as text, with single plain spaces. Whole numbers have no decimal point."""
-    if isinstance(cell, float | np.floating):
+    if isinstance(cell, _FLOATS):
         return str(cell + 0).removesuffix(".0")  # adding 0 turns -0 into 0
     text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
     if not text.isascii():

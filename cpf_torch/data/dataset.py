@@ -62,7 +62,7 @@ def load_dataset(
     observed = _observed(y, len(table.frame))
 
     frame = table.frame
-    every = [*frame.columns, *table.skipped, *(table.matrix.names if table.matrix else ())]
+    every = [*frame.columns.tolist(), *table.skipped, *(table.matrix.names if table.matrix else ())]
     in_roles = {name for names in found.values() for name in names}
     asked = match_columns(options.drop, every, option("drop"))
     dropped = [name for name in asked if name not in in_roles and name not in table.skipped]

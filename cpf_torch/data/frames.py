@@ -19,7 +19,7 @@ def as_frame(X: Any) -> tuple[pd.DataFrame, list[Name], list[str]]:
     if hasattr(X, "to_pandas"):  # Polars and Arrow tables, whose names would otherwise be lost
         X = X.to_pandas()
     if isinstance(X, pd.DataFrame):
-        names = [int(name) if isinstance(name, Integral) else _joined(name) for name in X.columns]
+        names = [name if type(name) is str else _plain_name(name) for name in X.columns.tolist()]
         distinct, repeats = distinct_names(names)
         return X, distinct, [*_carried_notices(X), *repeats]
     array = as_array(X, "X")
@@ -31,7 +31,9 @@ def as_frame(X: Any) -> tuple[pd.DataFrame, list[Name], list[str]]:
     return pd.DataFrame(array, copy=False), list(range(array.shape[1])), []
 
 
-def _joined(name: Any) -> str:
+def _plain_name(name: Any) -> Name:
+    if isinstance(name, Integral):
+        return int(name)
     return " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name)
 
 

@@ -1,7 +1,7 @@
 """The quick way through a large text file that is regular and mostly numbers.
 
-No cell becomes a Python object unless it is a word. Lines are joined into one Arrow column, a million cells
-at a time, so that wide and tall files cost the same. Anything irregular is left to `layout.lay_out`.
+No cell becomes a Python object unless it is a word. Lines are joined into one Arrow column, a few hundred
+thousand cells at a time, so that wide and tall files cost the same. Anything irregular is left to `layout.lay_out`.
 """
 
 import re
@@ -22,7 +22,8 @@ from cpf_torch.data.options import FileFormat, Intent
 from cpf_torch.data.text_files import split_line
 from cpf_torch.progress import progress_bar
 
-CHUNK_CELLS = 1 << 20
+CHUNK_CELLS = 1 << 18
+HEAD_CELLS = 1 << 18  # that are split up front, to find the names and the decimal mark
 LEAST_HEAD_ROWS = 12  # enough to find the names in a very wide file
 SAMPLED_CELLS = 30  # of each feature, to see that it varies
 PROOF_OF_COMMAS = 20  # distinct values such as 1,25. Fewer might be lists of answers
@@ -53,7 +54,7 @@ def _read(text: str, delimiter: str, form: FileFormat, intent: Intent) -> Number
     widest = max(line.count(delimiter) + 1 for _, line in lines[:LEAST_HEAD_ROWS])
     if delimiter != " ":  # spaces may pad the cells
         check_columns(widest)
-    head_rows = min(2 * layout.LOOKED_AT_ROWS, max(LEAST_HEAD_ROWS, CHUNK_CELLS // widest)) + (
+    head_rows = min(2 * layout.LOOKED_AT_ROWS, max(LEAST_HEAD_ROWS, HEAD_CELLS // widest)) + (
         form.header or 0
     )
     head = [(number, split_line(line, delimiter)) for number, line in lines[:head_rows]]
@@ -69,7 +70,7 @@ def _read(text: str, delimiter: str, form: FileFormat, intent: Intent) -> Number
     is_shifted = len(sample[0]) == len(names) + 1
     has_row_names = is_shifted and any(tidy(row[-1]) for row in sample)  # R writes no name over them
     names = ["", *names] if has_row_names else [*names, ""] if is_shifted else names
-    repeats_heading = not {line for _, line in lines[:start]}.isdisjoint(body)
+    repeats_heading = any(line in body for _, line in lines[:start])
     if repeats_heading or layout.may_be_footer(split_line(body[-1], delimiter)):
         raise _Irregular
     decimal = form.decimal or _decimal_mark(sample)
@@ -88,12 +89,12 @@ def _read(text: str, delimiter: str, form: FileFormat, intent: Intent) -> Number
 def _lines(text: str, delimiter: str) -> list[Line]:
     """The lines that are not blank."""
     ending = "\n" if "\n" in text else "\r"
-    lines = []
+    lines, is_filled = [], re.compile(rf'[^{re.escape(delimiter)} \t"]').search
     for number, line in enumerate(text.split(ending), 1):
         line = line.removesuffix("\r")
         if "\r" in line or SEPARATOR in line or ('"' in line and line.count('"') % 2):
             raise _Irregular
-        if line.lstrip(f'{delimiter} \t"'):
+        if is_filled(line):
             lines.append((number, line))
     if not lines:
         raise _Irregular
@@ -149,7 +150,7 @@ def _text_columns(sample: list[list[str]]) -> list[int]:
     return places
 
 
-def _separated(line: str, delimiter: str, width: int) -> str:
+def _separated(line: str, delimiter: str) -> str:
     """The line with its quotes resolved, and `SEPARATOR` between its cells."""
     if delimiter == " " and ("  " in line or line[0] == " "):
         cut = -1
@@ -158,42 +159,60 @@ def _separated(line: str, delimiter: str, width: int) -> str:
     else:
         cut = 0
     start, rest = (line, "") if cut < 0 else (line[:cut], line[cut:])
-    separated = SEPARATOR.join(split_line(start, delimiter)) if start else ""
-    separated += rest.replace(delimiter, SEPARATOR)
-    if separated.count(SEPARATOR) != width - 1:
-        raise _Irregular
-    return separated
+    resolved = SEPARATOR.join(split_line(start, delimiter)) if start else ""
+    return resolved + rest.replace(delimiter, SEPARATOR)
 
 
-def _as_column(lines: list[str]) -> pyarrow.Array:
+def _as_column(lines: list[str], delimiter: str, width: int) -> pyarrow.Array:
     """All of the cells of these lines as one Arrow array."""
-    data = (SEPARATOR.join(lines) + SEPARATOR).encode(errors="replace")
-    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord(SEPARATOR))
-    offsets = np.append(0, ends - np.arange(len(ends))).astype(np.int64)  # once the separators are gone
-    contents = data.translate(None, SEPARATOR.encode())
-    cells = pyarrow.LargeStringArray.from_buffers(
-        len(ends), pyarrow.py_buffer(offsets), pyarrow.py_buffer(contents)
-    )
+    if delimiter == " " or not delimiter.isascii() or any('"' in line for line in lines):
+        lines, delimiter = [_separated(line, delimiter) for line in lines], SEPARATOR
+    encoded, mark = [line.encode(errors="replace") for line in lines], delimiter.encode()
+    data = mark.join([*encoded, b""])
+    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord(mark))
+    line_ends = np.cumsum([len(line) + 1 for line in encoded]) - 1
+    if len(ends) != width * len(lines) or (ends[width - 1 :: width] != line_ends).any():
+        raise _Irregular
+    offsets = np.zeros(len(ends) + 1, dtype=np.int64)
+    np.subtract(ends, np.arange(len(ends)), out=offsets[1:])  # once the delimiters are gone
+    contents = data.translate(None, mark)
+    cells = pyarrow.LargeStringArray.from_buffers(len(ends), *map(pyarrow.py_buffer, (offsets, contents)))
     return compute.ascii_trim_whitespace(cells) if b" " in contents else cells
 
 
-def _numbers(cells: pyarrow.Array, is_text: np.ndarray, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """The cells' values, and a mask of those that are words."""
-    is_gap = compute.is_in(cells, pyarrow.array(_MISSING, cells.type)).to_numpy(zero_copy_only=False)
+def _values(cells: pyarrow.Array, skipped: np.ndarray) -> np.ndarray:
+    """The cells as numbers, with NaN for the skipped ones. Arrow raises if any other is no number."""
+    validity = pyarrow.py_buffer(np.packbits(~skipped, bitorder="little"))
+    masked = pyarrow.Array.from_buffers(cells.type, len(cells), [validity, *cells.buffers()[1:]])
+    return masked.cast(pyarrow.float64()).to_numpy(zero_copy_only=False)
 
-    def values_without(is_word: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        numbers = compute.if_else(pyarrow.array(is_word | is_gap), None, cells)
-        pointed = compute.replace_substring(numbers, ",", ".") if decimal == "," else numbers
-        values = pointed.cast(pyarrow.float64()).to_numpy(zero_copy_only=False)
-        return values, is_word | (np.abs(values) >= EXACT_INTEGERS)
 
-    if decimal != ",":
+class _NumberReader:
+    """Reads chunks of cells. Each search, for gaps and for stray words, starts once a chunk has needed it."""
+
+    def __init__(self, decimal: str | None) -> None:
+        self.has_commas = decimal == ","
+        self.finds_gaps = self.finds_words = self.has_commas
+
+    def read(self, cells: pyarrow.Array, is_text: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cells' values, and a mask of those that are words."""
+        is_word, is_gap = is_text, np.zeros_like(is_text)
+        if self.finds_gaps:
+            is_gap = np.asarray(compute.is_in(cells, pyarrow.array(_MISSING, cells.type)))
+        if self.finds_words:
+            is_number = np.asarray(
+                compute.match_substring_regex(cells, _NUMBER["," if self.has_commas else "."])
+            )
+            is_word = is_text | ~(is_number | is_gap)
         try:
-            return values_without(is_text)
-        except pyarrow.ArrowInvalid:  # a stray word, which takes a slower search
-            pass
-    is_number = compute.match_substring_regex(cells, _NUMBER[decimal or "."]).to_numpy(zero_copy_only=False)
-    return values_without(is_text | ~(is_number | is_gap))
+            pointed = compute.replace_substring(cells, ",", ".") if self.has_commas else cells
+            values = _values(pointed, is_word | is_gap)
+        except pyarrow.ArrowInvalid:
+            if self.finds_words:
+                raise _Irregular from None
+            self.finds_gaps, self.finds_words = True, self.finds_gaps
+            return self.read(cells, is_text)
+        return values, is_word | (np.abs(values) >= EXACT_INTEGERS)
 
 
 def _parse(
@@ -202,13 +221,13 @@ def _parse(
     width = len(names)
     numbers, step = np.empty((1 + len(body), width)), max(1, CHUNK_CELLS // width)
     numbers[0] = np.nan
-    is_text = np.isin(np.arange(width), text_columns)
-    places, words = [], []
+    is_text = np.tile(np.isin(np.arange(width), text_columns), step)
+    reader, places, words = _NumberReader(decimal), [], []
     with progress_bar("Reading", len(body), unit="row") as bar:
         for start in range(0, len(body), step):
-            lines = [_separated(line, delimiter, width) for line in body[start : start + step]]
-            cells = _as_column(lines)
-            values, is_word = _numbers(cells, np.tile(is_text, len(lines)), decimal)
+            lines = body[start : start + step]
+            cells = _as_column(lines, delimiter, width)
+            values, is_word = reader.read(cells, is_text[: len(cells)])
             numbers[1 + start : 1 + start + len(lines)] = values.reshape(-1, width)
             found = np.flatnonzero(is_word)
             places.append(found + (1 + start) * width)

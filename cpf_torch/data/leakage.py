@@ -53,9 +53,10 @@ def _copies_numbers(X: np.ndarray, labelled: np.ndarray, y: np.ndarray) -> np.nd
     linear = np.abs(_correlation(X, y[:, None]))
     leaks = linear >= CORRELATION
     # Ranking is the slow step, and a monotone copy is sure to correlate somewhat.
-    for place in np.flatnonzero(np.maximum(linear, np.abs(_correlation(X, ranks[:, None]))) > 0.15):
-        both = pd.DataFrame({"x": X[:, place], "y": y}).dropna().rank().to_numpy()
-        leaks[place] |= abs(_correlation(both[:, :1], both[:, 1:])[0]) >= CORRELATION
+    related = np.maximum(linear, np.abs(_correlation(X, ranks[:, None]))) > 0.15
+    beside = np.where(np.isnan(X[:, related]), np.nan, y[:, None])  # y on the rows that each column has
+    own, theirs = (pd.DataFrame(values).rank().to_numpy() for values in (X[:, related], beside))
+    leaks[related] |= np.abs(_correlation(own, theirs)) >= CORRELATION
     # A time before censoring equals the outcome in many rows, whatever their correlation.
     equal, count = y[:, None] == X, (~np.isnan(X)).sum(axis=0)
     for place in np.flatnonzero(equal.sum(axis=0) >= IDENTICAL * count):

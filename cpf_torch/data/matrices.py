@@ -16,7 +16,7 @@ from cpf_torch.findings import Name
 from cpf_torch.outcomes import as_outcome
 from cpf_torch.spelling import option
 
-CHUNK_CELLS = 1 << 20
+CHUNK_CELLS = 1 << 17
 
 
 def variances(values: Any) -> np.ndarray:
@@ -28,11 +28,11 @@ def variances(values: Any) -> np.ndarray:
     for start in range(0, values.shape[1], width):
         block = np.array(values[:, start : start + width], dtype=np.float64, order="F")
         gaps = np.isnan(block)
-        count = len(block) - gaps.sum(axis=0)
-        block[gaps] = 0
+        count = len(block) - np.count_nonzero(gaps, axis=0) if gaps.any() else np.array(len(block))
+        np.copyto(block, 0, where=gaps)
         block -= block.sum(axis=0) / count.clip(min=1)
-        block[gaps] = 0
-        result[start : start + width] = np.square(block, out=block).sum(axis=0) / (count - 1).clip(min=1)
+        np.copyto(block, 0, where=gaps)
+        result[start : start + width] = np.einsum("ij,ij->j", block, block) / (count - 1).clip(min=1)
     return result
 
 

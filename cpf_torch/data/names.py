@@ -13,9 +13,13 @@ from cpf_torch.findings import Name
 from cpf_torch.spelling import option
 
 
+def _as_list(columns: Iterable[Name]) -> list[Name]:
+    return columns.tolist() if hasattr(columns, "tolist") else list(columns)  # an Index is slow to walk
+
+
 def find_column(name: Any, columns: Iterable[Name], argument: str) -> Name:
     """The column that `name` stands for: itself, or the only one that differs from it in stray spaces."""
-    columns = list(columns)
+    columns = _as_list(columns)
     if isinstance(name, str | int) and name in columns:
         return columns[columns.index(name)]
     same = [column for column in columns if tidy(column) == tidy(name)]
@@ -33,7 +37,7 @@ def nearest(name: Any, choices: Sequence[Name]) -> str:
 
 def match_columns(patterns: Iterable[Any], columns: Iterable[Name], argument: str) -> list[Name]:
     """The columns that names, or patterns with * ? and [ ], stand for. Each must match something."""
-    known = dict.fromkeys(columns)
+    known = dict.fromkeys(_as_list(columns))
     found: list[Name] = []
     for pattern in map(str, patterns):
         if pattern in known:
@@ -46,7 +50,8 @@ def match_columns(patterns: Iterable[Any], columns: Iterable[Name], argument: st
 
 def matching(patterns: Iterable[Any], columns: Iterable[Name]) -> list[Name]:
     """The columns that `match_columns` would give, with no error for a pattern that matches nothing."""
-    patterns, known = [*map(str, patterns)], {str(column): column for column in columns}
+    patterns = [*map(str, patterns)]
+    known = {str(column): column for column in _as_list(columns)} if patterns else {}
     found = [known[name] for pattern in patterns for name in _matches(pattern, known)]
     return list(dict.fromkeys(found))
 

@@ -1,0 +1,89 @@
+"""The time and memory of reading a large gene file, beside pandas. Each job is a process of its own.
+
+python scripts/speed_reader.py [--repeats 3] [--genes 60000] [--samples 500]
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from timing import mean_and_error
+
+KEPT, TRUE_GENES = 200, 10
+PANDAS = f"""
+import pandas as pd
+genes = pd.read_csv("genes.tsv", sep="\\t", index_col=0).T
+genes[genes.var().nlargest({KEPT}).index]
+"""
+READ_AND_CUT = f"""
+from cpf_torch.data.dataset import load_dataset
+from cpf_torch.data.features import prepare_features
+from cpf_torch.data.options import TableOptions
+options = TableOptions(transpose=True, outcomes="clinical.csv", id=["sample"], outcome="y", top_variance={KEPT})
+prepare_features(load_dataset("genes.tsv", options).X, top_variance={KEPT})
+"""
+SELECT = (
+    "-m cpf_torch select genes.tsv --transpose --outcomes clinical.csv --id sample --outcome y --overwrite"
+)
+# The arguments of Python, and the exit status that shows the job did its work.
+JOBS = {
+    "pandas reads and cuts": (["-c", PANDAS], 0),
+    "importing torch and pandas alone": (["-c", "import torch, pandas"], 0),
+    "we read, join and cut": (["-c", READ_AND_CUT], 0),
+    "`cpf select`, p-values off": (f"{SELECT} --top-variance {KEPT} --no-p-values".split(), 0),
+    "`cpf select`": (f"{SELECT} --top-variance {KEPT}".split(), 0),
+    "refusing it without `--top-variance`": (SELECT.split(), 2),
+    "refusing 60 rows x 30,000 columns": (["-m", "cpf_torch", "select", "wide.csv", "--outcome", "g0"], 2),
+}
+
+
+def write_files(folder: Path, genes: int, samples: int) -> None:
+    """Log expression with two decimals, in which the outcome depends on ten of the most variable genes."""
+    rng = np.random.default_rng(0)
+    names, y = [f"S{sample:04d}" for sample in range(samples)], rng.normal(size=samples)
+    with (folder / "genes.tsv").open("w") as file:
+        print("gene", *names, sep="\t", file=file)
+        for gene in range(genes):
+            values = 5 + rng.normal(size=samples) * (1.5 if gene < TRUE_GENES else rng.uniform(0.1, 1.2))
+            y += values / 3 if gene < TRUE_GENES else 0
+            print(f"G{gene}", "\t".join(map(str, values.round(2).tolist())), sep="\t", file=file)
+    rows = [f"{name},{value:.3f}\n" for name, value in zip(names, y, strict=True)]
+    (folder / "clinical.csv").write_text("sample,y\n" + "".join(rows))
+    header = ",".join(f"g{column}" for column in range(30_000))
+    np.savetxt(folder / "wide.csv", rng.normal(size=(60, 30_000)), "%.3f", ",", header=header, comments="")
+
+
+def cost(arguments: list[str], status: int, folder: Path) -> tuple[float, float]:
+    """The CPU seconds and the peak gigabytes of one process, on Linux."""
+    process = subprocess.Popen(
+        [sys.executable, *arguments], cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    _, waited, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(waited)
+    if process.returncode != status:
+        raise RuntimeError(f"python {' '.join(arguments)} ended with status {process.returncode}.")
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, default in (("repeats", 3), ("genes", 60_000), ("samples", 500)):
+        parser.add_argument(f"--{name}", type=int, default=default)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        write_files(folder := Path(name), options.genes, options.samples)
+        print(f"{(folder / 'genes.tsv').stat().st_size / 1e6:.0f} MB, {options.repeats} repeats\n")
+        # (repeats, jobs, 2). The jobs take turns, so a drift in the machine's speed hits them all.
+        costs = np.array([[cost(*job, folder) for job in JOBS.values()] for _ in range(options.repeats)])
+    print("| Process | CPU seconds | Times pandas' | Peak GB |\n| --- | --- | --- | --- |")
+    for job, (seconds, memory) in zip(JOBS, costs.transpose(1, 2, 0), strict=True):
+        ratios = mean_and_error(seconds / costs[:, 0, 0])
+        print(f"| {job} | {mean_and_error(seconds, 1)} | {ratios} | {memory.max():.2f} |")
+
+
+if __name__ == "__main__":
+    main()
