@@ -1,9 +1,12 @@
 """`select` as a scikit-learn selector."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import torch
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
@@ -11,15 +14,36 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cpf_torch.data.names import distinct_names
 from cpf_torch.errors import InputError
+from cpf_torch.findings import Name
+from cpf_torch.outcomes import Outcome
+from cpf_torch.outcomes.base import Times
 from cpf_torch.pipeline import select
+from cpf_torch.pipeline.argument_types import ByRow, Groups, Knockoffs, Model, Table
 from cpf_torch.pipeline.problem import LEAST_ROWS
+from cpf_torch.statistics.protocol import Statistic
 
 
 class KnockoffSelector(SelectorMixin, BaseEstimator):
     """Keeps the features that `select` finds, and any adjustment covariates.
 
-    The parameters are those of `select`, with `random_state` for its seed. `y` may be scikit-survival's
-    structured array. After `fit`, `result_` is the whole result, and `W_` has one value a column.
+    The parameters are those of `select`, with `random_state` for its seed. Progress bars are off by default.
+    In cross-validation, give `cluster` and `weights` as the names of columns, or pass their values to `fit`,
+    so that they are split with the rows.
+
+    Attributes:
+        result_: The whole `Result`.
+        support_: A mask of the columns that are kept.
+        W_: The W of each column. NaN for one that was not tested, and with `method="crt"`.
+        pvalues_: The p-value of each column. NaN for one that was not tested, or if p-values are off.
+
+    Examples:
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(200, 6))
+        >>> y = X[:, 1] + X[:, 4] ** 2 + rng.normal(size=200)
+        >>> selector = KnockoffSelector(fdr=0.05, method="crt").fit(X, y)
+        >>> selector.get_support(indices=True).tolist()
+        [1, 4]
     """
 
     def __init__(
@@ -27,52 +51,109 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         fdr: float = 0.2,
         *,
         offset: int = 1,
-        model: Any = "sparse",
-        statistic: str = "cpf",
-        knockoffs: Any = "auto",
+        method: str = "knockoffs",
+        p_values: bool = True,
+        alpha: float = 0.05,
+        model: Model = "sparse",
+        statistic: str | Statistic = "cpf",
+        knockoffs: Knockoffs = "auto",
         draws: int = 1,
-        groups: Any = None,
-        adjust: Any = None,
-        types: Any = None,
+        groups: Groups = None,
+        adjust: Sequence[Name] | Name | None = None,
+        cluster: ByRow | bool = None,
+        weights: ByRow = None,
+        types: Mapping[Name, str] | None = None,
         outcome_type: str | None = None,
+        top_variance: int | None = None,
+        times: Times = None,
+        n: int = 100,
+        J: int = 5,
+        delta: float | None = None,
         check_fit: bool = True,
-        device: str | None = None,
+        keep: bool = False,
+        device: str | torch.device | None = None,
+        progress: bool = False,
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.fdr = fdr
         self.offset = offset
+        self.method = method
+        self.p_values = p_values
+        self.alpha = alpha
         self.model = model
         self.statistic = statistic
         self.knockoffs = knockoffs
         self.draws = draws
         self.groups = groups
         self.adjust = adjust
+        self.cluster = cluster
+        self.weights = weights
         self.types = types
         self.outcome_type = outcome_type
+        self.top_variance = top_variance
+        self.times = times
+        self.n = n
+        self.J = J
+        self.delta = delta
         self.check_fit = check_fit
+        self.keep = keep
         self.device = device
+        self.progress = progress
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(
+        self,
+        X: Table,
+        y: ArrayLike | Outcome,
+        sample_weight: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
+    ) -> Self:
+        """Run `select`.
+
+        Args:
+            X: A pandas or Polars DataFrame, or an array.
+            y: What `select` takes, or scikit-survival's structured array.
+            sample_weight: A sampling weight for each row. It is no count of repeats: only ratios matter.
+            cluster: A cluster label for each row.
+
+        Returns:
+            The selector itself.
+
+        Raises:
+            InputError: As `select` does, and if weights or clusters are given both here and as a parameter.
+        """
         if y is None:
             raise InputError("KnockoffSelector requires y to be passed, but the target y is None.")
-        is_table = isinstance(X, pd.DataFrame)
-        X = validate_data(
-            self, X, skip_check_array=is_table, ensure_all_finite="allow-nan", ensure_min_samples=LEAST_ROWS
-        )
+        table = self._as_table(X)
         options = self.get_params(deep=False)
+        for name, values in (("weights", sample_weight), ("cluster", cluster)):
+            if values is not None and options[name] is not None:
+                raise InputError(f"{name} is given both to KnockoffSelector and to its fit. Give one.")
+            options[name] = options[name] if values is None else values
+        if not isinstance(X, pd.DataFrame):  # its rows have no labels to match
+            y, options["weights"], options["cluster"] = map(
+                _by_position, (y, options["weights"], options["cluster"])
+            )
         seed = options.pop("random_state")
         if seed is None or isinstance(seed, np.random.RandomState):
             seed = int((seed or np.random.RandomState()).randint(2**31))
-        table = X if is_table else pd.DataFrame(X)
-        names = distinct_names([name if isinstance(name, int) else str(name) for name in table.columns])[0]
-        y = y if is_table or not isinstance(y, pd.Series) else y.reset_index(drop=True)
-        self.result_ = select(table.set_axis(names, axis=1), y, seed=seed, progress=False, **options)
+        self.result_ = select(table, y, seed=seed, **options)
+
         kept = {*self.result_.selected, *self.result_.settings["adjust"]}
-        W = {feature.name: w for feature, w in zip(self.result_.features, self.result_.W, strict=True)}
-        self.support_ = np.array([name in kept for name in names])
-        self.W_ = np.array([W.get(name, np.nan) for name in names])
+        self.support_ = np.array([name in kept for name in table.columns])
+        by_column = self.result_.table.set_index("feature").reindex(table.columns)
+        self.W_, self.pvalues_ = by_column["W"].to_numpy(), by_column["p_value"].to_numpy()
         return self
+
+    def _as_table(self, X: Any) -> pd.DataFrame:
+        """X with the names that the result will use. scikit-learn records its width and names here."""
+        is_table = isinstance(X, pd.DataFrame) or hasattr(X, "to_pandas")
+        X = validate_data(
+            self, X, skip_check_array=is_table, ensure_all_finite="allow-nan", ensure_min_samples=LEAST_ROWS
+        )
+        table = X if isinstance(X, pd.DataFrame) else X.to_pandas() if is_table else pd.DataFrame(X)
+        names = distinct_names([name if isinstance(name, int) else str(name) for name in table.columns])[0]
+        return table.set_axis(names, axis=1)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
@@ -83,3 +164,7 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         tags.target_tags.required = tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _by_position(values: Any) -> Any:
+    return values.reset_index(drop=True) if isinstance(values, pd.Series) else values

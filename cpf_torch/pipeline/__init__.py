@@ -9,16 +9,17 @@ import torch
 
 from cpf_torch.errors import AnalysisWarning
 from cpf_torch.findings import Name
-from cpf_torch.outcomes.base import Times
+from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.pipeline.analysis import Analysis
+from cpf_torch.pipeline.argument_types import ByRow, Groups, Knockoffs, Model, Table, Values
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.result import Result
 from cpf_torch.statistics.protocol import Statistic
 
 
 def select(
-    X: Any,
-    y: Any,
+    X: Table,
+    y: Outcome | Values | Name,
     fdr: float = 0.2,
     *,
     seed: int = 0,
@@ -26,14 +27,14 @@ def select(
     method: str = "knockoffs",
     p_values: bool = True,
     alpha: float = 0.05,
-    model: Any = "sparse",
+    model: Model = "sparse",
     statistic: str | Statistic = "cpf",
-    knockoffs: Any = "auto",
+    knockoffs: Knockoffs = "auto",
     draws: int = 1,
-    groups: Any = None,
+    groups: Groups = None,
     adjust: Sequence[Name] | Name | None = None,
-    cluster: Any = None,
-    weights: Any = None,
+    cluster: ByRow | bool = None,
+    weights: ByRow = None,
     types: Mapping[Name, str] | None = None,
     outcome_type: str | None = None,
     top_variance: int | None = None,
@@ -49,18 +50,29 @@ def select(
     """Select the columns of X that matter to y given all the others, with the FDR controlled.
 
     Args:
-        X: A DataFrame, array or tensor, one row for each observation.
-        y: Numbers, class labels, `Survival(time, event)` or `CompetingRisks(time, event, cause)`.
+        X: One row for each observation: a pandas or Polars DataFrame, an array, a tensor, a SciPy sparse
+            matrix or AnnData.
+        y: Numbers, class labels, `Survival(time, event)` or `CompetingRisks(time, event, cause)`. With
+            AnnData, it may name a column of `obs`, as `adjust`, `cluster` and `weights` may.
         fdr: The target false discovery rate.
         seed: Fixes everything that is random.
         offset: 1 is knockoff+, which controls the FDR. 0 controls only the modified FDR.
+        method: "knockoffs" selects by the knockoff filter. "crt" selects by the p-values of conditional
+            randomization tests, and suits a table of fewer than 10 / fdr features. Choose before you run.
+        p_values: Test each feature too, and list what is significant.
+        alpha: The family-wise error rate of `significant` and `significant_sets` together.
         model: "sparse", "mlp", "deepsurv", "deephit", a torch module, a function from
             (n_inputs, n_outputs) to one, or a scikit-learn estimator. A copy is fitted.
-        statistic: "cpf", or the lasso's "lcd" or "lsm", which use no other model.
-        knockoffs: "auto", "sequential", "gaussian", the name of an S solver, a sampler, or a matrix.
+        statistic: "cpf"; the lasso's "lcd" or "lsm", which use no other model; or a function from the
+            blinded design and the outcome to an importance for each column (`statistics.Statistic`).
+        knockoffs: "auto", "sequential", "gaussian", the name of an S solver, "deep", "gan", "vae", "fixed",
+            a sampler, or a table of knockoffs that were made without the outcome.
         draws: How many draws of knockoffs to combine by e-values.
         groups: "auto", lists of columns, or a label for each column. Selection and FDR are then by group.
         adjust: Columns to condition on and never test.
+        cluster: A column of X, or a label for each row, that marks the rows of one patient, family or site.
+            By default a repeated identifier or repeated rows are clustered, with a warning. False forbids that.
+        weights: A column of X, or a sampling weight for each row. Only their ratios matter.
         types: "continuous" or "categorical" by column name, in place of the inferred type.
         outcome_type: "continuous" or "categorical", likewise.
         top_variance: Keep only so many numeric columns, those of highest variance.
@@ -69,10 +81,39 @@ def select(
         J: Percentiles at which it takes a slope.
         delta: Its step, in standard deviations. By default 0.1 for dense networks, and otherwise 1.
         check_fit: Measure the held-out fit beside the lasso's. It does not change the selection.
-        device: By default CUDA where there is one.
+        keep: Keep the first draw's `knockoffs`, `model` and `design` on the result, in memory only.
+        device: By default the CPU for a small table, and CUDA for a large one where there is one.
         progress: Show bars on standard error when the work is long.
 
-    Each of the result's warnings is also raised as an `AnalysisWarning`.
+    Returns:
+        A `Result`. `selected` carries the FDR, `significant` and `significant_sets` are beyond doubt at
+        `alpha`, and `table` has a row for each feature.
+
+    Raises:
+        InputError: If the data or a setting cannot be used. The message names the cause.
+        TrainingError: If the model could not be fitted.
+
+    Warns:
+        AnalysisWarning: Once for each of the result's `warnings`.
+
+    References:
+        Shi Y, Martens M (2023). The conditional prediction function: a novel technique to control false
+        discovery rate for complex models. arXiv:2310.04919.
+
+        Candès E, Fan Y, Janson L, Lv J (2018). Panning for gold: 'model-X' knockoffs for high dimensional
+        controlled variable selection. Journal of the Royal Statistical Society B 80, 551-577.
+
+        Liu M, Katsevich E, Janson L, Ramdas A (2022). Fast and powerful conditional randomization testing
+        via distillation. Biometrika 109, 277-293.
+
+    Examples:
+        >>> import numpy as np, pandas as pd
+        >>> rng = np.random.default_rng(0)
+        >>> X = pd.DataFrame(rng.normal(size=(300, 4)), columns=["age", "bmi", "dose", "noise"])
+        >>> y = X["age"] + X["bmi"] ** 2 + rng.normal(size=300)
+        >>> result = select(X, y, fdr=0.05, method="crt")
+        >>> result.selected, result.significant
+        (['age', 'bmi'], ['age', 'bmi'])
     """
     options = {name: value for name, value in locals().items() if name not in ("X", "y")}
     result = Analysis(X, y, Settings(**options)).run()
@@ -87,8 +128,7 @@ def _call(options: dict[str, Any]) -> str:
     for name, value in options.items():
         text = " ".join(repr(value).split()) if hasattr(value, "get_params") else repr(value)
         if name in ("fdr", "seed") or (name != "progress" and text != repr(getattr(defaults, name))):
-            is_plain = isinstance(value, str | int | float | list | tuple | dict) or hasattr(
-                value, "get_params"
-            )
+            is_literal = isinstance(value, str | int | float | list | tuple | dict)
+            is_plain = is_literal or hasattr(value, "get_params")
             arguments.append(f"{name}={text if is_plain and len(text) < 2000 else name}")
     return f"cpf_torch.select({', '.join(arguments)})"

@@ -9,7 +9,7 @@ from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import TrainingError
 from cpf_torch.models.learners import Fit, Learner, SparseLearner, Task
 from cpf_torch.pipeline.design import Design, real_design
-from cpf_torch.pipeline.effects import effect_curves
+from cpf_torch.pipeline.effects import effect_curves, time_varying
 from cpf_torch.pipeline.final import with_final_model
 from cpf_torch.pipeline.fit_check import FitCheck
 from cpf_torch.pipeline.fitting import task_for
@@ -81,6 +81,8 @@ class Analysis:
             return result
         if self.learner and not fit and (settings.curves or settings.keep):
             fit = self.learner.fit(self.task(), settings.progress)
+        if fit and (changing := time_varying(fit, self.design, self.problem.covariates)):
+            result = replace(result, outcome=result.outcome | {"time_varying": changing})
         if settings.check_fit:
             check = FitCheck(self.problem, self.design, self.learner, settings, self.test_rows)
             report, cautions = check.run(fit, lasso)

@@ -1,6 +1,7 @@
 """The knockoff half of an analysis: draw, blind, measure, and compare each feature with its knockoff."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from cpf_torch.knockoffs import Diagnostics
 from cpf_torch.models.learners import Fit, Task
 from cpf_torch.pipeline.design import Design, build_design
 from cpf_torch.pipeline.fitting import task_for
+from cpf_torch.pipeline.fixed_x import check_fixed_x
 from cpf_torch.pipeline.negative_controls import draw_pair, fit_sampler
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.pipeline.settings import Settings
@@ -34,6 +36,9 @@ class KnockoffDraws:
     ) -> None:
         self.problem, self.settings, self.statistic, self.test_rows = problem, settings, statistic, test_rows
         self.sampler = fit_sampler(problem.covariates, problem.rows, settings)
+        self.is_fixed_x = bool(getattr(self.sampler, "fixed_x", False))
+        if self.is_fixed_x:
+            check_fixed_x(problem, settings, statistic)
         self.diagnostics: Diagnostics | None = None
         self.kept: Tensor | None = None  # the first draw, with `keep`
         self.design = self._design(0)
@@ -41,6 +46,9 @@ class KnockoffDraws:
     def _design(self, draw: int) -> Design:
         covariates, settings = self.problem.covariates, self.settings
         X, X_tilde, diagnostics = draw_pair(self.sampler, covariates, settings, draw)
+        if diagnostics and self.is_fixed_x:
+            # The classifiers test whether rows are exchangeable, which these knockoffs do not claim.
+            diagnostics = replace(diagnostics, classifier_auc=math.nan, p_value=math.nan)
         if draw == 0:
             self.diagnostics = diagnostics
             self.kept = X_tilde if settings.keep else None

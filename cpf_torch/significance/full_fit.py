@@ -8,6 +8,7 @@ from torch import Tensor
 
 from cpf_torch.devices import group_sums
 from cpf_torch.models.sparse.basis import MAX_FACTORS, N_BASIS, NO_FACTOR, expand, factor_values
+from cpf_torch.models.sparse.clustered import TemperedFit
 from cpf_torch.models.sparse.fitting import SparseFit
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.survival import TimeToEvent
@@ -53,7 +54,7 @@ class FullFit:
     def __init__(self, inputs: Inputs, outcome: Outcome, progress: bool) -> None:
         self.outcome = outcome
         self.windows = outcome.windows(outcome.window_cuts()) if isinstance(outcome, TimeToEvent) else []
-        fit = SparseFit(inputs.z.T, outcome, inputs.curved)
+        fit = (SparseFit if outcome.clusters is None else TemperedFit)(inputs.z.T, outcome, inputs.curved)
         fit.run(progress)
         self.likelihood = fit.likelihood
         weights, split = fit.effects.sum(0), len(fit.inputs) * N_BASIS
@@ -102,7 +103,7 @@ class FullFit:
             gradient, curvature = torch.cat(
                 [torch.stack([gradient, curvature]), torch.stack(parts).sum(0)], 2
             )
-        weights = self.outcome.row_weights()
+        weights = likelihood.row_weights()
         return -gradient.T / weights, curvature.T / weights
 
     def clear_terms(self, own: np.ndarray) -> np.ndarray:

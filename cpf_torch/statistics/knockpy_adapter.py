@@ -56,6 +56,8 @@ class KnockpyStatistic:
     def __call__(self, Z: Tensor, outcome: Outcome, layout: Layout) -> Tensor:
         if outcome.kind not in SUPPORTED:
             raise InputError(f"knockpy's statistics need a continuous or binary outcome, not {outcome.kind}.")
+        if outcome.weights is not None:
+            raise InputError("knockpy's statistics cannot take weights.")
         first, second = np.hsplit(Z[:, : 2 * layout.pairs].cpu().double().numpy(), 2)
         y = outcome.targets[0].cpu().double().numpy()
         group = layout.group[: layout.pairs].cpu()
