@@ -41,7 +41,7 @@ class ClusteredResiduals:
         within = (self.sums(projection.leverage) - between) / (self.sizes - 1).clamp(min=1)
         self.between_inflation = (clustering.kept - local).clamp(min=LEAST_KEPT).rsqrt()[:, None]
         self.within_inflation = (1 - within).clamp(LEAST_KEPT, 1).rsqrt()[:, None]
-        self.free_share = 1 - between.mean(1, keepdim=True)  # of the clusters' degrees of freedom
+        self.freedom = (1 - between).sum(1, keepdim=True).clamp(min=1)  # (H, 1), between clusters
 
         restored = self.restored(residuals)
         squares = restored.square().sum((1, 2))
@@ -59,6 +59,10 @@ class ClusteredResiduals:
         """The covariance of the scores of `columns` (H, ..., k, N), for equally correlated unit residuals."""
         sums, correlation = self.sums(columns), self.correlation.view(-1, *[1] * (columns.ndim - 1))
         return torch.lerp(columns @ columns.mT, sums @ sums.mT, correlation)
+
+    def share_between(self, direction: Tensor) -> Tensor:
+        """(H, S): how much of the unit variance of each `direction`'s score comes from the clusters' effects."""
+        return self.correlation[:, None] * self.sums(direction).square().sum(-1)
 
     def as_rows(self, direction: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
         """The part of a sum that lies between clusters, with residuals of one variance that could be shuffled."""

@@ -19,7 +19,9 @@ from cpf_torch.significance.inputs import Inputs
 CLEAR = 6.0
 ROWS_PER_TERM = 10  # at least, so that the clear terms leave the tests most of their degrees of freedom
 REFIT_STEPS = 3  # the projection that follows takes up what they leave
-REFIT_RIDGE = 2.0  # a prior precision that keeps a refit finite where a class can be separated
+# Prior precisions in a refit. The first only keeps it finite where classes can be separated. The second lets
+# stand-ins take over only on much evidence: on little, they would separate the classes and leave no residuals.
+TERM_PRECISION, STAND_IN_PRECISION = 2.0, 200.0
 VARIANCE_BINS, ROWS_PER_BIN = 8, 25
 
 
@@ -159,15 +161,18 @@ class FullFit:
         for place in np.flatnonzero(dropped.any(1)).tolist():
             start = self.eta - (faint[place] + self.clear_effect(dropped[place : place + 1])[0]).T
             others = self.terms[np.flatnonzero(~dropped[place])].flatten(0, 1)
-            eta = self._refitted(start, torch.cat([torch.ones_like(start.T[:1]), others, stand_ins[place]]))
+            eta = self._refitted(start, others, stand_ins[place])
             values[place] = self._derivatives(self.outcome.noise_model(eta), eta)[0]
             variance[place] = _relative_variance(values[place], eta.T)
         return Residuals(values, variance)
 
-    def _refitted(self, eta: Tensor, columns: Tensor) -> Tensor:
-        """eta after a few ridge-penalised Newton steps on the coefficients of `columns` (m, N)."""
+    def _refitted(self, eta: Tensor, terms: Tensor, stand_ins: Tensor) -> Tensor:
+        """eta after a few Newton steps on an intercept and on the coefficients of these (m, N) columns."""
         likelihood = self.outcome.noise_model(eta)
-        ridge = REFIT_RIDGE * torch.eye(len(columns), dtype=columns.dtype, device=columns.device)
+        columns = torch.cat([torch.ones_like(eta.T[:1]), terms, stand_ins])
+        precisions = torch.full_like(columns[:, 0], STAND_IN_PRECISION)
+        precisions[: 1 + len(terms)] = TERM_PRECISION
+        ridge = precisions.diag()
         rates = 0.5 ** torch.arange(3, dtype=eta.dtype, device=eta.device)
         for _ in range(REFIT_STEPS):
             gradient, curvature = likelihood.derivatives(eta)

@@ -105,12 +105,14 @@ class ScoreTests:
         relative_variance = (shares / shares.sum(-1, keepdim=True).clamp(min=1e-200)) @ self.relative_variance
         excess = vecdot(squares, relative_variance) / squares.sum(-1).clamp(min=1e-200)
         z = z / excess.clamp(min=1).sqrt()
-        statistic = _shuffled_square(z, direction, residuals)
+        statistic, freedom = _shuffled_square(z, direction, residuals), self.freedom
         if self.clusters is not None:
             statistic = statistic.minimum(_shuffled_square(z, *self.clusters.as_rows(direction, residuals)))
+            between = self.clusters.share_between(direction)
+            freedom = 1 / (between / self.clusters.freedom + (1 - between) / freedom)
         # The variance was estimated with any effect left in it. Bartlett's form of the F test undoes that.
-        explained = (statistic / self.freedom).clamp(max=1 - 1e-12)
-        return -(self.freedom - 1 - degrees / 2).clamp(min=1) * torch.log1p(-explained)
+        explained = (statistic / freedom).clamp(max=1 - 1e-12)
+        return -(freedom - 1 - degrees / 2).clamp(min=1) * torch.log1p(-explained)
 
     def _against_sandwich(self, z: Tensor, direction: Tensor, residuals: Tensor, degrees: Tensor) -> Tensor:
         """The chi-square statistic that is as rare as the robust t statistic."""
@@ -126,11 +128,10 @@ class ScoreTests:
         # Each term is scaled up by its own leverage, as in the jackknife.
         variance = terms.div_((1 - leverage).clamp_(min=0.01)).square_().sum(-1).clamp(min=1e-200)
         freedom = 1 / vecdot(leverage, leverage).clamp(min=1e-200)  # Satterthwaite's
-        if self.clusters is None:
-            # Only the excess over the shuffled variance, which is 1, rests on so few degrees of freedom.
-            freedom = (freedom + GRANTED_FREEDOM) / (1 - 1 / variance).clamp(min=0.01).square()
-        else:
-            freedom = (freedom * self.clusters.free_share - 1).clamp(min=1)
+        # Only the excess over the shuffled variance, which is 1, rests on so few degrees of freedom.
+        freedom = (freedom + GRANTED_FREEDOM) / (1 - 1 / variance).clamp(min=0.01).square()
+        all_freedom = self.freedom if self.clusters is None else self.clusters.freedom
+        freedom = freedom.minimum((all_freedom - 1).clamp(min=1))
         return (freedom + degrees / 2 - 1) * torch.log1p(z.square() / variance / freedom)
 
 
