@@ -11,6 +11,7 @@ from torch import nn
 import cpf_torch
 from cpf_torch import CompetingRisks, Continuous, Survival, select
 from cpf_torch.data.simulate import simulate
+from cpf_torch.knockoffs import MetropolisSampler
 from cpf_torch.models import MLP, DeepHit, DeepSurv, SparseNet
 from cpf_torch.models.network_learners import named_network, own_network
 from cpf_torch.models.training import Schedule, train
@@ -29,6 +30,7 @@ TIME, CAUSE = 1 + (50 * rng.exponential(size=N) * np.exp(-SIGNAL)).round(), rng.
 ENTRY, STRATA = TIME * rng.uniform(0, 0.5, N), rng.integers(2, size=N)
 CLUSTER, WEIGHTS = np.arange(N) // 3, rng.uniform(0.5, 2, N)
 SHORT = Schedule(batch_size=32, patience=1, validation_fraction=0.25, max_epochs=2)
+SAMPLERS = ("sequential", "gaussian", "sdp", "equicorrelated", "mvr")
 
 
 def network(name, **options):
@@ -77,7 +79,9 @@ CASES = {
     "own module": case(competing(entry=ENTRY), model=own_network(nn.Linear, SHORT)),
     "estimator": case(survival(), model=Ridge()),
     "given knockoffs": case(knockoffs=rng.normal(size=(N, 6))),
-    **{name: case(knockoffs=name) for name in ("sequential", "gaussian", "sdp", "equicorrelated", "mvr")},
+    **{name: case(knockoffs=name) for name in SAMPLERS},
+    "Metropolis": case(knockoffs=MetropolisSampler(lambda x: -0.5 * x.square(), [(0, 1)])),
+    "fixed-X": case(knockoffs="fixed", statistic="lsm"),
 }
 
 
