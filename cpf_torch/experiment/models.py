@@ -1,15 +1,17 @@
 """The model that a configuration describes."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from torch import nn
 
 from cpf_torch.devices import seeded
-from cpf_torch.experiment.targets import bound_target, call, network_builder
+from cpf_torch.experiment.targets import bound_target, call, open_parameters, parameters_of, target_name
 from cpf_torch.models.learners import NETWORK_NAMES
 from cpf_torch.models.sparse.model import SparseModel
 
+SIZES = ("n_inputs", "n_outputs")  # of a network, which only the analysis knows
 OPTIMISER_KEYS = ("learning_rate", "weight_decay")  # those of `network` that apply to a user's module
 
 
@@ -27,14 +29,13 @@ def configured_model(config: Mapping[str, Any]) -> tuple[Any, bool]:
 
 
 def _own_model(config: Mapping[str, Any]) -> tuple[Any, bool]:
-    target = bound_target(config["model"], "model")
-    if isinstance(target.func, type) and issubclass(target.func, SparseModel):
-        return "sparse", False
-    builder = None if hasattr(target.func, "get_params") else network_builder(target, "model")
-    if builder is None:
-        with seeded(0):  # a module that is built here starts from the same weights in every process
-            model = call(target, "model")
-        if not isinstance(model, nn.Module):
+    node = config["model"]
+    with seeded(0):  # building a module draws its weights from the global generator, which is left as it was
+        target = bound_target(node, "model")
+        if isinstance(target.func, type) and issubclass(target.func, SparseModel):
+            return "sparse", False
+        receivers = {} if hasattr(target.func, "get_params") else _size_receivers(target)
+        if not receivers and not isinstance(model := call(target, "model"), nn.Module):
             return model, False
     from cpf_torch.models.network_learners import NETWORKS, Schedule, named_network, own_network
 
@@ -42,5 +43,21 @@ def _own_model(config: Mapping[str, Any]) -> tuple[Any, bool]:
     for name, network in NETWORKS.items():
         if target.func is network:
             return named_network(name, config["network"] | target.keywords, schedule), True
+
+    def build(n_inputs: int, n_outputs: int) -> nn.Module:
+        sizes = {"n_inputs": n_inputs, "n_outputs": n_outputs}
+        # Bound afresh, or a module among the arguments would carry its trained weights from one fit to the next.
+        fresh = bound_target(node, "model")
+        return call(fresh, "model", **{parameter: sizes[size] for size, parameter in receivers.items()})
+
+    build.__name__ = target_name(target)
     optimiser = {key: value for key, value in config["network"].items() if key in OPTIMISER_KEYS}
-    return own_network(builder or model, schedule, **optimiser), True
+    return own_network(build, schedule, **optimiser), True
+
+
+def _size_receivers(target: partial[Any]) -> dict[str, str]:
+    """The parameter that takes each of SIZES: that of the same name, or else the next that has no value."""
+    parameters = parameters_of(target)
+    named = {size: size for size in SIZES if size in parameters and size not in target.keywords}
+    unnamed = [name for name in open_parameters(target, "model") if name not in SIZES]
+    return named | dict(zip([size for size in SIZES if size not in parameters], unnamed, strict=False))

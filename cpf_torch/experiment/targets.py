@@ -1,7 +1,7 @@
 """The user's own model, sampler, statistic or simulator, named by `_target_` in a Hydra configuration."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,8 +9,6 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from cpf_torch.errors import InputError
-
-SIZES = ("n_inputs", "n_outputs")  # of a network, which only the analysis knows
 
 
 def has_target(node: Any) -> bool:
@@ -41,27 +39,6 @@ def built(node: Any, key: str) -> Any:
     return target
 
 
-def network_builder(target: partial[Any], key: str) -> Callable[[int, int], Any] | None:
-    """`target` as a function of (n_inputs, n_outputs), or None if it needs neither.
-
-    They go to parameters of those names, or else to the first two parameters that have no value.
-    """
-    parameters = _parameters(target)
-    named = {size: size for size in SIZES if size in parameters and size not in target.keywords}
-    unnamed = [name for name in open_parameters(target, key) if name not in SIZES]
-    free_sizes = [size for size in SIZES if size not in parameters]
-    receivers = named | dict(zip(free_sizes, unnamed, strict=False))
-    if not receivers:
-        return None
-
-    def build(n_inputs: int, n_outputs: int) -> Any:
-        sizes = {"n_inputs": n_inputs, "n_outputs": n_outputs}
-        return call(target, key, **{parameter: sizes[size] for size, parameter in receivers.items()})
-
-    build.__name__ = target_name(target)
-    return build
-
-
 def open_parameters(target: partial[Any], key: str) -> list[str]:
     """The parameters that have neither a default nor a value from the configuration."""
     variable = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
@@ -73,7 +50,7 @@ def open_parameters(target: partial[Any], key: str) -> list[str]:
 
 
 def accepts(target: partial[Any], name: str) -> bool:
-    parameters = _parameters(target)
+    parameters = parameters_of(target)
     return name in parameters or any(each.kind is each.VAR_KEYWORD for each in parameters.values())
 
 
@@ -90,7 +67,7 @@ def target_name(target: partial[Any]) -> str:
     return getattr(target.func, "__name__", type(target.func).__name__)
 
 
-def _parameters(target: partial[Any]) -> Mapping[str, inspect.Parameter]:
+def parameters_of(target: partial[Any]) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(target.func).parameters
 
 

@@ -107,6 +107,14 @@ def test_a_users_network_follows_the_training_keys():
     )
 
 
+def test_nested_modules_are_built_afresh_from_each_seed():
+    layer = "{_target_:torch.nn.Linear,in_features:6,out_features:1}"
+    own = experiment(f"model={{_target_:torch.nn.Sequential,_args_:[{layer}]}}")
+    outcome = own.replicate(0)[0].y
+    first, again, other = (own.settings.model.build(6, outcome, seed).module[0].weight for seed in (0, 0, 1))
+    assert first is not again and torch.equal(first, again) and not torch.equal(first, other)
+
+
 def test_a_simulator_may_be_merged_into_the_default_group():
     data, _ = experiment("+data._target_=own_parts.waves").replicate(0)
     assert data.X.shape == (200, 12) and np.abs(data.X).max() < 2 and data.truth == list(range(10))
