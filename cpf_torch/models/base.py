@@ -105,7 +105,7 @@ class Model(LightningModule):
         """The predictions for x on the scale that `outcome.metrics` takes."""
         return self.raw_outputs(x)
 
-    def split(self, batch: Sequence[Any]) -> Batch:
+    def _batch_parts(self, batch: Sequence[Any]) -> Batch:
         """The parts of a batch. Raises an InputError if it has a design that the model cannot honour."""
         # Any other tensor after y could be a forgotten event. And a subclass whose loss knows of no design may
         # have more targets of its own.
@@ -116,7 +116,7 @@ class Model(LightningModule):
 
     def batch_loss(self, batch: Sequence[Any]) -> Tensor:
         """The loss of a batch `(x, *targets)`, in the model's present mode."""
-        x, targets, design = self.split(batch)
+        x, targets, design = self._batch_parts(batch)
         design.pop("cluster", None)  # clusters decide how rows are split, and no loss depends on them
         # One row has no batch statistics, so it is normalised by the running ones.
         norms = [part for part in self.modules() if isinstance(part, BATCH_NORMS)] if len(x) == 1 else []
@@ -155,10 +155,10 @@ class Model(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["cpf_torch_format_version"] = CHECKPOINT_FORMAT
         # Weight averaging saves a copy of the model that was made before anything was fitted.
-        weights = {
-            name: value for name, value in checkpoint["state_dict"].items() if not name.startswith("fitted.")
-        }
-        checkpoint["state_dict"] = weights | {f"fitted.{name}": value for name, value in self.fitted.items()}
+        state = checkpoint["state_dict"]
+        for name in [name for name in state if name.startswith("fitted.")]:
+            del state[name]
+        state.update({f"fitted.{name}": value for name, value in self.fitted.items()})
         if self._setting_names and not type(self).__init__.__module__.startswith("cpf_torch."):
             self._save_arguments(checkpoint)
 

@@ -151,7 +151,7 @@ class DeepSurv(EventNetwork):
             return
 
         def with_log_risks(batch: Sequence[Any]) -> Batch:
-            parts = self.split(batch)
+            parts = self._batch_parts(batch)
             with torch.no_grad(), evaluating(self), callers_default():
                 x = parts.x.to(next(self.parameters()))
                 return parts._replace(x=torch.func.functional_call(self, weights, (x,)))

@@ -57,9 +57,9 @@ class Network(Model):
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
         if isinstance(hidden, int | str):
             raise InputError(f"hidden must be a list of widths, such as [64, 32], not {hidden!r}.")
-        self.n_inputs = whole_number("n_inputs", n_inputs)
+        self._input_width = whole_number("n_inputs", n_inputs)
         self._record_settings(
-            n_inputs=self.n_inputs,
+            n_inputs=self._input_width,
             hidden=[whole_number("Each width in hidden", width) for width in hidden],
             activation=str(activation),
             negative_slope=real_number("negative_slope", negative_slope),
@@ -93,8 +93,8 @@ class Network(Model):
         return layers.append(_linear(inputs, n_outputs, output_bias, last_init, generator))
 
     def forward(self, x: Tensor) -> Tensor:
-        if x.shape[-1] != self.n_inputs:
-            raise InputError(f"x has {x.shape[-1]} columns, but n_inputs is {self.n_inputs}.")
+        if x.shape[-1] != self._input_width:
+            raise InputError(f"x has {x.shape[-1]} columns, but n_inputs is {self._input_width}.")
         return self.layers(x)
 
     def prepare(self, *targets: Any) -> None:
@@ -140,7 +140,7 @@ class Network(Model):
         self.prepare(*(targets if weights is None else [target[weights > 0] for target in targets]))
 
     def _without_x(self, batch: Sequence[Any]) -> Batch:
-        return self.split(batch)._replace(x=torch.empty(0))
+        return self._batch_parts(batch)._replace(x=torch.empty(0))
 
     def _checked(self, targets: Sequence[Any]) -> list[Tensor]:
         """The targets as finite float64 vectors of one length, on the CPU."""

@@ -72,7 +72,7 @@ class SparseNet(SparseModel, Model):
     def on_train_start(self) -> None:
         if not can_read_ahead(self.trainer):
             raise InputError("SparseNet needs all rows at once, and the training data have no length.")
-        rows = training_rows(self, self.split)
+        rows = training_rows(self, self._batch_parts)
         weights = checked_design(rows.design, rows.targets[0].double()).get("weights")
         if weights is not None:
             rows = rows.map(lambda values: values[weights > 0])
