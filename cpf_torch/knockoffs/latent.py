@@ -7,6 +7,7 @@ probit model with a random intercept. Knockoffs of the normal variables then giv
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
@@ -20,6 +21,8 @@ SWEEPS = 20  # of the Gibbs sampler. The slopes of a binary column settle in abo
 LEAST_HIDDEN = 0.005
 LEAST_RESIDUAL = 0.02  # the share of either variance that partners leave, so that the draws keep moving
 WITHIN_SPREADS = np.array([0, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1])  # tried for the latent variable
+LEAST_SPREAD = 0.01  # within clusters, for a column that changes in next to none
+GRID = 150  # points a side, for the integral over two normal variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,16 +84,14 @@ def latent_variables(
 ) -> np.ndarray:
     """(N, total width): the units' normal variables. `others` (N, c) holds more columns that may predict them."""
     bounds = [pair for unit in units for pair in unit.bounds()]
-    owner = np.repeat(np.arange(len(units)), [unit.width for unit in units])
     Z = np.vstack([*(ndtri((low + high) / 2) for low, high in bounds), others.T])  # a variable in each row
     tied = [k for k, (low, high) in enumerate(bounds) if np.mean((high - low) ** 2) > LEAST_HIDDEN]
     if tied:
         searches = [_PartnerSearch(rows.means(Z.T).T), _PartnerSearch(rows.deviations(Z.T).T)]
         probits = {}
         for k in tied:
-            own = np.flatnonzero(owner == owner[k])
-            partners = np.union1d(*(search.partners(k, own) for search in searches))
-            probits[k] = _Probit(*bounds[k], partners, rows, rng)
+            partners = np.union1d(*(search.partners(k) for search in searches))
+            probits[k] = _Probit(*bounds[k], partners, rows)
         for _ in range(SWEEPS):
             for k, probit in probits.items():
                 Z[k] = probit.redraw(Z[k], Z[probit.partners].T, rng)
@@ -104,9 +105,8 @@ class _PartnerSearch:
         self.variables = unit_rows(torch.from_numpy(variables))
         self.nearest = nearest_columns(self.variables)
 
-    def partners(self, target: int, barred: np.ndarray) -> np.ndarray:
+    def partners(self, target: int) -> np.ndarray:
         near = neighbours(self.nearest, torch.tensor([target])).numpy()
-        near = np.setdiff1d(near, barred)
         chosen = choose_partners(self.variables[near], self.variables[[target]], max(len(self.variables), 2))
         return near[chosen]
 
@@ -114,17 +114,10 @@ class _PartnerSearch:
 class _Probit:
     """z = slopes . (partners' cluster means, partners' deviations) + cluster effect + noise, within bounds."""
 
-    def __init__(
-        self,
-        low: np.ndarray,
-        high: np.ndarray,
-        partners: np.ndarray,
-        rows: GroupedRows,
-        rng: np.random.Generator,
-    ) -> None:
+    def __init__(self, low: np.ndarray, high: np.ndarray, partners: np.ndarray, rows: GroupedRows) -> None:
         self.low, self.high, self.partners, self.rows = ndtri(low), ndtri(high), partners, rows
         # A Gibbs sampler would take hundreds of sweeps to find this for a column that seldom changes.
-        self.within = _within_share(low, high, rows, rng)
+        self.within = _within_share(low, high, rows)
 
     def redraw(self, z: np.ndarray, partners: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         rows = self.rows
@@ -146,18 +139,27 @@ class _Probit:
         return z + _truncated_normal(-effects, between**0.5, *room, rng)[rows.codes]
 
 
-def _within_share(low: np.ndarray, high: np.ndarray, rows: GroupedRows, rng: np.random.Generator) -> float:
-    """The share of a normal variable's variance within clusters at which its steps vary as the column does."""
+def _within_share(low: np.ndarray, high: np.ndarray, rows: GroupedRows) -> float:
+    """The share of a normal variable's variance within clusters at which its steps vary as the column does.
+
+    For a binary column, this is one less the tetrachoric correlation of two rows of a cluster.
+    """
     is_bounded = high - low < 1
     bounded = GroupedRows(np.unique(rows.codes[is_bounded], return_inverse=True)[1])
     middles = ((low + high) / 2)[is_bounded]
-    effects, noise = rng.standard_normal(len(bounded))[bounded.codes], rng.standard_normal(len(middles))
-    normal = np.outer(noise, WITHIN_SPREADS) + np.outer(effects, np.sqrt(1 - WITHIN_SPREADS**2))
-    simulated = np.empty_like(normal)
-    np.put_along_axis(simulated, normal.argsort(0), np.sort(middles)[:, None], 0)
-    variances = np.maximum.accumulate(bounded.within_variance(simulated))
+    first, second = np.sort(middles)[(_pair_quantiles() * (len(middles) - 1e-6)).astype(np.intp)]
+    variances = np.square(first - second).mean(1) / 2
     spread = np.interp(bounded.within_variance(middles), variances, WITHIN_SPREADS)
-    return max(float(spread), 0.01) ** 2
+    return max(float(spread), LEAST_SPREAD) ** 2
+
+
+@cache
+def _pair_quantiles() -> np.ndarray:
+    """(2, spreads, points): the quantiles of two rows of a cluster, on a grid of their sum and difference."""
+    grid = ndtri((np.arange(GRID) + 0.5) / GRID)
+    total, difference = (each.ravel() for each in np.meshgrid(grid, grid))
+    share = WITHIN_SPREADS[:, None] ** 2 / 2  # of each row's variance, in half of their difference
+    return ndtr([np.sqrt(1 - share) * total + sign * np.sqrt(share) * difference for sign in (1, -1)])
 
 
 def _fitted(predictors: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from cpf_torch.knockoffs.two_level import LEAST_ROWS
 LEAST_COPIED, LEAST_COPIED_SHARE = 3, 0.01
 BEYOND_CHANCE = 10  # times the pairs of equal rows that independent columns would give
 FOLDS = 5  # of the columns, each left out in turn
-MOST_NEAR_MISSES = 0.1  # for each pair of equal rows
+MOST_NEAR_MISSES = 0.1  # the share of repeated rows that equal another row but for one fold
 GLANCE = 8  # columns. They settle most tables
 
 
@@ -38,8 +38,8 @@ def repeated_identifier(identifiers: Mapping[Name, np.ndarray]) -> tuple[Name, n
 def copied_rows(values: np.ndarray, outcome: np.ndarray | None = None) -> np.ndarray | None:
     """A cluster for each row, if more rows of `values` (N, p) are equal than chance explains.
 
-    Discrete rows are often equal by chance, but then many more pairs are nearly equal. Copies have no such
-    near misses. Where the features alone leave doubt, the `outcome` (N, parts) must repeat too.
+    Discrete rows are often equal by chance, but then other rows are nearly equal to them. Copies have no
+    such near misses. Where the features alone leave doubt, the `outcome` (N, parts) must repeat too.
     """
     if len(values) - len(np.unique(_fingerprints(values[:, :GLANCE]))) < LEAST_COPIED:
         return None
@@ -49,15 +49,13 @@ def copied_rows(values: np.ndarray, outcome: np.ndarray | None = None) -> np.nda
         folds = np.array_split(np.arange(table.shape[1]), min(FOLDS, table.shape[1]))
         parts = [_fingerprints(filled[:, fold[0] : fold[-1] + 1], fold[0]) for fold in folds]
         whole = np.sum(parts, axis=0)
-        codes, patterns = pd.factorize(whole)
-        n_copied = (np.bincount(codes) > 1).sum()
-        if n_copied < max(LEAST_COPIED, LEAST_COPIED_SHARE * len(patterns)) or len(patterns) < LEAST_ROWS:
+        _, first, codes, counts = np.unique(whole, return_index=True, return_inverse=True, return_counts=True)
+        is_copied = counts > 1
+        if is_copied.sum() < max(LEAST_COPIED, LEAST_COPIED_SHARE * len(first)) or len(first) < LEAST_ROWS:
             continue
-        equal_pairs = _equal_pairs(whole)
-        near_misses = np.median([_equal_pairs(whole - part) - equal_pairs for part in parts])
-        if near_misses <= MOST_NEAR_MISSES * equal_pairs and equal_pairs > BEYOND_CHANCE * _chance_pairs(
-            filled
-        ):
+        has_near_miss = [pd.Index((whole - part)[first]).duplicated(keep=False)[is_copied] for part in parts]
+        is_isolated = np.median(np.mean(has_near_miss, axis=1)) <= MOST_NEAR_MISSES
+        if is_isolated and _equal_pairs(whole) > BEYOND_CHANCE * _chance_pairs(filled):
             clusters = -1 - np.arange(len(values))
             clusters[is_filled] = codes
             return pd.factorize(clusters)[0]
