@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from design_scenarios import STUDIES, Study
-from replicates import arguments, picked, resumed, selection
+from replicates import arguments, picked, resumed
 from scenarios import SHAPES, TARGETS, Scenario
 from timing import mean_and_error, print_table
 
-from cpf_torch.result import Result
+from cpf_torch.pipeline.analysis import Analysis
+from cpf_torch.pipeline.settings import Settings
+from cpf_torch.scoring import scored
 
 PROPORTIONAL = {
     name: scenario
@@ -17,21 +19,24 @@ PROPORTIONAL = {
 }
 
 
-def scores(result: Result, changing: list[object]) -> dict[str, float]:
+def scores(study: Study, seed: int) -> dict[str, float]:
     """Power, the false discovery proportion, and how many features are rightly and wrongly said to change."""
+    settings = Settings(
+        seed=seed, p_values=False, check_fit=False, curves=False, progress=False, **study.options
+    )
+    result = scored(Analysis(study.X, study.y, settings).run(), study.truth)
     method, listed = result.simulation["methods"]["CPF+"], set(result.outcome.get("time_varying", []))
-    right, wrong = len(listed & set(changing)), len(listed - set(changing))
+    right, wrong = len(listed & set(study.changing)), len(listed - set(study.changing))
     return {"power": method["power"], "fdp": method["fdp"], "right": right, "wrong": wrong}
 
 
 def design_replicate(make: Callable[[int], Study], seed: int) -> dict[str, float]:
-    study = make(seed)
-    return scores(selection(study.X, study.y, study.truth, seed, **study.options), study.changing)
+    return scores(make(seed), seed)
 
 
 def proportional_replicate(scenario: Scenario, seed: int) -> dict[str, float]:
     data = scenario.make(seed)
-    return scores(selection(data.X, data.y, data.truth, seed), [])
+    return scores(Study(data.X, data.y, data.truth), seed)
 
 
 def row(name: str, seeds: int, replicate: Callable[[int], dict[str, float]]) -> list[object]:

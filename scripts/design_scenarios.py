@@ -23,9 +23,9 @@ SHARED, FRESH = 0.9, 0.44  # a visit's features are these multiples of the patie
 class Study:
     """`select(X, y, **options)` analyses it."""
 
-    X: pd.DataFrame
+    X: pd.DataFrame | np.ndarray
     y: Any
-    truth: list[str]
+    truth: list[Any]
     options: dict[str, Any] = field(default_factory=dict)
     changing: list[str] = field(default_factory=list)  # the true features whose effects change with time
 
