@@ -64,7 +64,7 @@ class Variable:
     rotation: list[list[float]]  # upper triangular: from the centred raw functions to the basis
     limits: list[float] = field(default_factory=list)  # the least and the greatest value
     two_values: list[float] = field(default_factory=list)  # of a number that has no others
-    log_scale: list[float] = field(default_factory=list)  # origin and unit, if the column is skewed
+    log_scale: list[float] = field(default_factory=list)  # origin and unit, if it is skewed or has outliers
     knots: list[float] = field(default_factory=list)  # the two outer ones, then the inner in order of use
     helpers: list[list[int]] = field(default_factory=list)  # (variable, function) that predict it in a gap
     fill: list[list[float]] = field(default_factory=list)  # (1 + helpers, functions): that regression

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from scipy.stats import false_discovery_control
 
 from cpf_torch.estimates import FinalModel, Name
 from cpf_torch.filter import ROUNDING, e_bh, e_values, knockoff_threshold, lowest_targets
@@ -122,7 +121,11 @@ class Findings:
     def _q_values(self) -> torch.Tensor:
         """Benjamini and Hochberg's adjusted p-values. A test that failed counts as p = 1, and gets none."""
         p_values = np.array(self.tests.p_values if self.tests else [math.nan] * len(self.groups), dtype=float)
-        adjusted = false_discovery_control(np.nan_to_num(p_values, nan=1.0))
+        counted, count = np.nan_to_num(p_values, nan=1.0), len(p_values)
+        largest_first, adjusted = np.argsort(-counted), np.empty(count)
+        adjusted[largest_first] = np.minimum.accumulate(
+            counted[largest_first] * count / np.arange(count, 0, -1)
+        )
         return torch.from_numpy(np.where(np.isnan(p_values), math.nan, adjusted))
 
     def _passes(self, draw: torch.Tensor, fdr: float) -> torch.Tensor:

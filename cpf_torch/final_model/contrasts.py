@@ -30,10 +30,9 @@ class Difference:
 class Profile:
     """The linear predictor at some values of one variable."""
 
-    def __init__(self, fit: Fit, rows: np.ndarray, form_covariance: np.ndarray, runaway: float) -> None:
-        self.fit, self.rows, self.runaway = fit, rows, runaway
+    def __init__(self, fit: Fit, rows: np.ndarray, covariance: np.ndarray, runaway: float) -> None:
+        self.fit, self.rows, self.covariance, self.runaway = fit, rows, covariance, runaway
         self.heights = rows @ fit.coefficients
-        self.covariance = rows @ fit.covariance @ rows.T + form_covariance
 
     def against(self, places: Sequence[int], reference: int) -> list[Difference]:
         """The values at `places`, each less the one at `reference`."""
@@ -78,22 +77,25 @@ class Contrasts:
 
     def __init__(self, fit: Fit, table: Table, errors: Mapping[int, FormError]) -> None:
         self.fit, self.table, self.errors = fit, table, errors
-        self.runaway = max(RUNAWAY, float(fit.eta.std(0).max()) / 2)
+        self.runaway = math.inf if fit.likelihood.has_noise else max(RUNAWAY, float(fit.eta.std(0).max()) / 2)
+        self.places: list[list[int]] = [[] for _ in table.variables]  # of each variable's coefficients
+        for place, parameter in enumerate(fit.parameters):
+            for j in parameter.variables:
+                self.places[j].append(place)
         self._mean = cache(self._mean_product)
 
     def _mean_product(self, factors: tuple[Factor, ...]) -> float:
         return float(self.table.matrix([Parameter(factors)]).mean()) if factors else 1.0
 
     def _rows(
-        self, parameters: Sequence[Parameter], j: int, fixed: Mapping[int, np.ndarray], outputs: np.ndarray
+        self, parameters: Sequence[Parameter], fixed: Mapping[int, np.ndarray], outputs: np.ndarray
     ) -> np.ndarray:
-        """What multiplies each parameter of variable j, with the variables that are not `fixed` averaged."""
-        rows = np.zeros((len(fixed[j]), len(parameters)))
+        """What multiplies each parameter at each `fixed` value, with the other variables averaged."""
+        rows = np.zeros((max(map(len, fixed.values())), len(parameters)))
         for place, parameter in enumerate(parameters):
-            if j in parameter.variables:
-                free = tuple(factor for factor in parameter.factors if factor[0] not in fixed)
-                parts = (fixed[other][:, k] for other, k in parameter.factors if other in fixed)
-                rows[:, place] = math.prod(parts, start=self._mean(free))
+            free = tuple(factor for factor in parameter.factors if factor[0] not in fixed)
+            parts = (fixed[j][:, k] for j, k in parameter.factors if j in fixed)
+            rows[:, place] = math.prod(parts, start=self._mean(free))
         return rows * (output_pattern(parameters, len(outputs)) @ outputs)
 
     def profile(self, j: int, values: np.ndarray, given: Mapping[int, float], outputs: np.ndarray) -> Profile:
@@ -102,8 +104,11 @@ class Contrasts:
         fixed = {other: functions(self.table.variables[other], x) for other, x in at.items()}
         form_covariance = np.zeros((len(values), len(values)))
         if error := self.errors.get(j):
-            own = self._rows(error.parameters, j, fixed, outputs)
+            own = self._rows(error.parameters, fixed, outputs)
             form_covariance = own @ error.covariance @ own.T
-        return Profile(
-            self.fit, self._rows(self.fit.parameters, j, fixed, outputs), form_covariance, self.runaway
-        )
+        places = self.places[j]
+        rows = self._rows([self.fit.parameters[place] for place in places], fixed, outputs)
+        covariance = rows @ self.fit.covariance[np.ix_(places, places)] @ rows.T + form_covariance
+        weights = np.zeros((len(values), len(self.fit.parameters)))
+        weights[:, places] = rows
+        return Profile(self.fit, weights, covariance, self.runaway)

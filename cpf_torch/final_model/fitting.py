@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import special
-from scipy.optimize import brentq
 
 from cpf_torch.errors import TrainingError
 from cpf_torch.final_model.likelihoods import Likelihood
@@ -98,6 +97,8 @@ class Fit:
 
     def unidentified(self, contrasts: np.ndarray) -> np.ndarray:
         """For each row of `contrasts`, whether the data leave it infinite or undetermined."""
+        if RIDGE * np.trace(self.inverse) < UNIDENTIFIED:  # no direction is
+            return np.zeros(len(contrasts), dtype=bool)
         response = contrasts @ self.inverse
         return RIDGE * np.square(response).sum(1) > UNIDENTIFIED * (response * contrasts).sum(1)
 
@@ -112,6 +113,8 @@ class Fit:
 
         Adding a multiple of the contrast to the loss moves the minimum along the contrast's profile.
         """
+        from scipy.optimize import brentq  # slow to import, and seldom needed
+
         direction = np.sign(contrast @ self.coefficients) * contrast
         least, allowed = self.likelihood.loss(self.eta), special.chdtri(1, 1 - CONFIDENCE) / 2
         reached = self.coefficients

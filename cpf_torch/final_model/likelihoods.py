@@ -25,6 +25,7 @@ class Likelihood(ABC):
     free_outputs: Sequence[int] = (EVERY_OUTPUT,)  # each column has a coefficient for each of these
     events: int  # what limits the number of coefficients
     event_word = "events"
+    has_noise = False  # whether the variance is free. If it is not, an estimate can be infinite
 
     def __init__(self, outcome: Outcome) -> None:
         self.outcome, self.has_intercept = outcome, outcome.has_intercept
@@ -104,6 +105,7 @@ class RowLikelihood(Likelihood):
 
 class Linear(RowLikelihood):
     event_word = "rows"
+    has_noise = True
 
     def __init__(self, outcome: Outcome) -> None:
         super().__init__(outcome)

@@ -12,7 +12,8 @@ variance of that variable's effect (after Buckland, Burnham and Augustin, 1997).
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import softmax
@@ -105,15 +106,21 @@ class _Quadratic:
         pattern = output_pattern(self.parameters, likelihood.outputs)
         information = likelihood.information(fit.eta, self.matrix, pattern)
         slope = likelihood.slope(fit.eta, self.matrix, pattern)
-        scores = likelihood.cluster_scores(fit.eta, self.matrix, pattern)
         self.target = (information @ fit.start_for(self.parameters) - slope) / fit.dispersion
         self.information = (information + RIDGE * np.eye(len(slope))) / fit.dispersion
-        self.score_covariance = scores.T @ scores / fit.dispersion**2
         self.is_open = np.append(
             fit.unidentified(np.eye(len(fit.parameters))), np.zeros(len(new), dtype=bool)
         )
         self.held = np.arange(len(self.parameters)) < len(fit.parameters)
         self._invert()
+
+    @cached_property
+    def _score_covariance(self) -> np.ndarray:
+        likelihood = self.fit.likelihood
+        scores = likelihood.cluster_scores(
+            self.fit.eta, self.matrix, output_pattern(self.parameters, likelihood.outputs)
+        )
+        return scores.T @ scores / self.fit.dispersion**2
 
     def _invert(self) -> None:
         held = np.ix_(self.held, self.held)
@@ -133,19 +140,25 @@ class _Quadratic:
         directions[own] = np.eye(len(own))
         return directions
 
-    def _evidence(self, own: np.ndarray, first: int) -> Evidence:
-        directions = self._directions(own)
+    def _evidence(self, term: Term, own: np.ndarray) -> Evidence:
+        directions, first, likelihood = self._directions(own), len(term.given), self.fit.likelihood
         information = directions.T @ self.information @ directions + RIDGE * np.eye(len(own))
         triangle = np.linalg.cholesky(information)
         steps = np.linalg.inv(triangle).T
         directions = directions @ steps
-        variances = ((self.score_covariance @ directions) * directions).sum(0)
-        least = LEAST_DESIGN_EFFECT if self.fit.likelihood.has_design else 1.0
-        design_effect = max(float(variances[first:].mean()), least)
         is_new = np.square(triangle.diagonal()) > LEAST_NEW * self.information.diagonal()[own]
-        return Evidence(
-            steps, self.target @ directions, first, design_effect, int(is_new[first:].cumprod().sum())
-        )
+        evidence = Evidence(steps, self.target @ directions, first, 1.0, int(is_new[first:].cumprod().sum()))
+        if not likelihood.has_design:
+            # The design effect can then only count against a term. It guards against unequal noise, and
+            # against the few rows on which a product may rest.
+            is_curve = term.curve_of is not None
+            if not (
+                likelihood.has_noise if is_curve else evidence.chi_squares(term.sizes)[1] > term.penalties[1]
+            ):
+                return evidence
+        variances = ((self._score_covariance @ directions) * directions).sum(0)
+        least = LEAST_DESIGN_EFFECT if likelihood.has_design else 1.0
+        return replace(evidence, design_effect=max(float(variances[first:].mean()), least))
 
     def choose(self, term: Term) -> Choice:
         """The best size for a term, with everything else as it is."""
@@ -153,11 +166,8 @@ class _Quadratic:
         now = int(self.held[own[first:]].sum())
         if self.is_open[own].any():  # a quadratic says nothing about an infinite coefficient
             return Choice(now, 0.0)
-        evidence, events, others = (
-            self._evidence(own, first),
-            self.fit.likelihood.events,
-            self.held.sum() - now,
-        )
+        evidence, events = self._evidence(term, own), self.fit.likelihood.events
+        others = int(self.held.sum()) - now
         room = max(events / EVENTS_PER_COEFFICIENT - others, term.sizes[1])
         sizes = [size for size in term.sizes if size <= max(now, min(evidence.usable, room))]
         worth = evidence.chi_squares(sizes) - term.penalties[: len(sizes)]

@@ -17,7 +17,7 @@ LEAST_REFERENCE = 10  # rows that the first level needs, to be the one that the 
 MOST_PROFILED = 6  # open intervals that get a finite end, each of which takes several fits
 UNCLEAR, BY_LEVEL = "unclear", "by level"
 SEPARATED = "No finite estimate: it separates the outcome (no events, or only events)."
-UNDETERMINED = "No estimate: the data cannot tell this apart from the other columns in the model."
+UNDETERMINED = "No estimate: columns repeat each other, or another term separates the outcome."
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +103,9 @@ class Sizes:
         else:
             shape = "wavy"
         is_clear = any(stretch.evidence >= clear for stretch in [*stretches, profile.between(*span)])
-        return shape if is_clear else UNCLEAR, list(dict.fromkeys([span, *pairs]))
+        if not is_clear:  # only a U is worth its rows then, since its quartiles would hide it
+            shape, pairs = UNCLEAR, pairs * (len(pairs) == 2)
+        return shape, list(dict.fromkeys([span, *pairs]))
 
     def _interval(self, difference: Difference) -> tuple[float, float, float]:
         """The estimate and its limits on the scale of eta, with NaN for what is open."""

@@ -1,8 +1,8 @@
 """The basis functions of each column, and the matrix of a model's terms.
 
 A category has an indicator for each level but the first. A number has a nested sequence of functions: itself,
-in its own units; its logarithm, if it is skewed; a parabola; and then a natural cubic spline, one inner knot
-at a time. The parabola and the spline are straight beyond the outer knots, so outliers do not steer them.
+in its own units; its logarithm, if it is skewed or has outliers; a parabola; and then a natural cubic spline,
+one inner knot at a time. The last two are straight beyond the outer knots, so outliers do not steer them.
 The sequence is orthonormal on the rows of the fit, so a line is its first function and a curve its first few.
 
 Where a value is missing, each function takes its least-squares prediction from the other columns. This keeps
@@ -14,7 +14,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from cpf_torch.estimates import EVERY_OUTPUT, Name, Variable
 
@@ -22,6 +21,7 @@ from cpf_torch.estimates import EVERY_OUTPUT, Name, Variable
 KNOTS = (0.01, 0.99, 0.16, 0.84, 0.31, 0.69, 0.055, 0.945)
 SPLINE_SIZES = (1, 3, 5, 7)  # the parabola, and then the inner knots in pairs
 SKEWED = 2.0  # how much longer one tail is than the other, from the median to the 5th or 95th percentile
+OUTLYING = 5.0  # times the width of the middle 90%, from the median; 16 standard deviations of a normal
 ALIASED = 1e-6  # the share of a function's length that the earlier ones must leave
 MOST_HELPERS = 10
 CLEAR_CORRELATION = 2.0  # standard errors, for a helper
@@ -82,12 +82,17 @@ def curve_widths(variable: Variable) -> list[int]:
 
 
 def _log_scale(x: np.ndarray) -> list[float]:
-    """For a skewed column, an origin at the end of its short tail, and a unit below nearly all its values."""
+    """For a skewed column, an origin at the end of its short tail, and a unit below nearly all its values.
+
+    For one with far outliers, a scale that is straight over the bulk and draws them in.
+    """
     low, median, high = np.quantile(x, [0.05, 0.5, 0.95])
     if high - median > SKEWED * (median - low):
         origin = 0.0 if 0 <= x.min() < median / 2 else x.min()
     elif median - low > SKEWED * (high - median):
         origin = x.max()
+    elif 0 < OUTLYING * (high - low) < np.abs(x - median).max():
+        return [float(median), float(high - low)]
     else:
         return []
     distances = np.abs(x[x != origin] - origin)
@@ -111,7 +116,7 @@ def _number(name: Name, x: np.ndarray) -> Variable:
     triangle *= np.where(triangle.diagonal() < 0, -1, 1)[:, None]
     is_new = triangle.diagonal() > ALIASED * np.linalg.norm(triangle, axis=0)
     width = int(is_new.cumprod().sum())
-    rotation = solve_triangular(triangle[:width, :width], np.eye(width))
+    rotation = np.triu(np.linalg.inv(triangle[:width, :width]))
     return replace(variable, means=means[:width].tolist(), rotation=rotation.tolist())
 
 

@@ -38,6 +38,14 @@ def forest_rows(findings: Findings) -> list[list[EffectSize]]:
     return [by_feature[name] for each in candidates(findings) for name in each.members if name in by_feature]
 
 
+def by_class(features: list[list[EffectSize]]) -> dict[str, list[list[EffectSize]]]:
+    """The same, for each class of a multiclass outcome. Other outcomes have one entry, with an empty name."""
+    classes = dict.fromkeys(size.outcome_class for size in features[0])
+    return {
+        name: [[size for size in own if size.outcome_class == name] for own in features] for name in classes
+    }
+
+
 def forest_axis(model: FinalModel, rows: list[EffectSize]) -> Axis:
     estimates = np.array([size.estimate for size in rows])
     # The one finite end of an open interval is all that there is to show of it.

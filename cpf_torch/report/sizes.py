@@ -126,9 +126,10 @@ def interval_text(size: EffectSize, is_ratio: bool) -> str:
 
 
 def comparison(size: EffectSize, own: list[EffectSize]) -> str:
-    """A row's contrast among a feature's `own` rows, less what they all share."""
-    is_shared = len({(each.value, each.reference, each.outcome_class) for each in own}) == 1
-    return size.given if size.given and is_shared else size.contrast
+    """A row's contrast among a feature's `own` rows for one class, less what they all share."""
+    if size.given and len({(each.value, each.reference) for each in own}) == 1:
+        return size.given
+    return size.contrast.replace(f", {size.outcome_class}", "", 1) if size.outcome_class else size.contrast
 
 
 def effect_table(findings: Findings) -> pd.DataFrame:

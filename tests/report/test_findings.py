@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import false_discovery_control
 
 from cpf_torch import InputError, load
 from cpf_torch.findings import Tests
@@ -83,3 +84,9 @@ def test_version_1_opens_with_no_p_values_and_is_saved_again_whole(tmp_path):
     assert (old.p_values, old.significant, old.significant_sets) == (None, [], [])
     stored, again = json.loads((HERE / "result_v1.json").read_text()), json.loads(to_json(old))
     assert {key: again[key] for key in stored} == stored
+
+
+def test_q_values_equal_scipys_with_ties(make_result):
+    p_values = (np.random.default_rng(0).random(200) ** 4).round(2)
+    result = make_result([np.zeros(200)], tests=Tests(p_values.tolist(), 0.05, [], [], []))
+    np.testing.assert_allclose(result.table.q_value, false_discovery_control(p_values))
