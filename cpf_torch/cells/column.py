@@ -124,6 +124,8 @@ class Cells:
             return True
         alone = {ticked[0] for ticked in answers if len(ticked) == 1}
         endings = {ticked[-1] for ticked in lists}
+        if not alone and all(int(first) < int(last) for first, last in lists):  # everyone ticked two
+            alone = {ticked[0] for ticked in lists}
         return 2 * len(endings & alone) >= len(endings) and not endings <= _COMMON_FRACTIONS
 
     def own_decimal(self) -> str:

@@ -55,10 +55,12 @@ def are_compact_dates(values: np.ndarray) -> bool:
     return ((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).mean() > 0.8
 
 
-def are_spreadsheet_dates(values: np.ndarray) -> bool:
-    """Whether all of the numbers could be a spreadsheet's count of days."""
-    filled = values[~np.isnan(values)]
-    return len(filled) > 0 and SPREADSHEET_DAYS[0] <= filled.min() and filled.max() <= SPREADSHEET_DAYS[1]
+def end_in_years(values: np.ndarray) -> bool:
+    """Whether numbers of some variety are all dates written as 02072012, with the day or the month first."""
+    distinct = np.unique(values[~np.isnan(values)])
+    fields = np.stack([distinct // 1e6, distinct // 1e4 % 100])
+    are_days = (fields.min(axis=0) >= 1) & (fields.min(axis=0) <= 12) & (fields.max(axis=0) <= 31)
+    return len(distinct) > 2 and bool((are_days & (distinct % 1e4 >= 1900) & (distinct % 1e4 < 2100)).all())
 
 
 def read_date(text: str, order: str) -> float:

@@ -47,6 +47,7 @@ _OPEN_END = re.compile(
     r"(?P<unit>.*?) ?(?:\+|(?:or|and|&) (?:older|more|over|above|higher|greater|up|less|younger|fewer|under|below))",
     re.IGNORECASE,
 )
+_ACCOUNTING = re.compile(r"\((?P<bracketed>[$€£¥]?[\d.,]+%?)\)|(?P<trailing>[\d.,]+)-")
 _LABEL = re.compile(r"(?:[=:(\[]|[-\N{EN DASH}.)] ) ?(?P<label>[^\W\d_].*?)[)\]]?")
 _UNIT = re.compile(
     r"(?:[^\W\d_]|[%°$€£¥\N{MULTIPLICATION SIGN}]|/[^\W\d_]|\*?10[\^*])\S{0,20}(?: \S{1,12}){0,2}"
@@ -111,11 +112,21 @@ class Measurements:
         self.cells = cells
 
     @cached_property
+    def _negatives(self) -> dict[int, str]:
+        """Negative numbers as accounts write them, (1.5) or 1.5-, in a column of many with no other minus."""
+        texts = self.cells.texts
+        if len(texts) <= FEW_VALUES or any(re.match(r"-[\d.,]", text) for text in texts):
+            return {}
+        matches = {place: _ACCOUNTING.fullmatch(text) for place, text in enumerate(texts)}
+        return {
+            place: f"-{match['bracketed'] or match['trailing']}" for place, match in matches.items() if match
+        }
+
+    @cached_property
     def parts(self) -> dict[int, Parts]:
         """By the place of each filled value among the distinct ones."""
-        return {
-            place: _split(self.cells.texts[place]) for place in np.flatnonzero(self.cells.filled).tolist()
-        }
+        places = np.flatnonzero(self.cells.filled).tolist()
+        return {place: _split(self._negatives.get(place, self.cells.texts[place])) for place in places}
 
     @cached_property
     def bare(self) -> Cells:
@@ -210,6 +221,8 @@ class Measurements:
         cells.refuse(words, name, advice)
         values = self.bare.numbers(name, "," if decimal == "," else None)
         notices += self._place_limits(values, name)
+        if negatives := [cells.texts[place] for place in self._negatives]:
+            notices.append(f"{name} is read as numbers, with {listed(negatives, 2)} as negative.")
         if labelled := [cells.texts[place] for place in self._places(Form.LABELLED)]:
             notices.append(f"{name} is read as numbers, without the text of {listed(labelled, 4)}.")
         if unanswered := self._places(Form.UNANSWERED):

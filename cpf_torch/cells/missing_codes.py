@@ -44,7 +44,10 @@ def _is_far(code: float, count: int, ordinary: np.ndarray) -> bool:
         return True
     if code == 9:  # beside a short scale, such as 0 and 1, or 1 to 5
         return count >= REPEATED and gap >= 4 and gap >= spread and (ordinary == ordinary.round()).all()
-    return gap > (spread / 2 if count >= REPEATED else 2 * spread)
+    if count < REPEATED:
+        return gap > 2 * spread
+    lower, upper = np.quantile(ordinary, [0.25, 0.75])  # a long tail stretches the range, but not these
+    return gap > min(spread / 2, 1.5 * (upper - lower))
 
 
 def code_warning(name: str, values: np.ndarray, codes: list[float]) -> str:

@@ -66,6 +66,7 @@ def _new_rows(result: Result, options: Namespace) -> tuple[pd.DataFrame, list[Na
 
     intent = Intent(
         wanted=needed,
+        required=needed,
         only_wanted=True,
         labels=[str(each.name) for each in variables if each.levels],
         numbers=[str(each.name) for each in variables if not each.levels],

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cpf_torch.cells import Cells, listed, read_numbers
+from cpf_torch.cells.column import missing_advice
 from cpf_torch.cells.dates import holds_dates
 from cpf_torch.cells.measurements import Measurements
 from cpf_torch.data import kinds
@@ -66,7 +67,7 @@ def parse_column(column: pd.Series, name: Name, declared: str | None, protected:
     is_number = measured.are_annotated_numbers() if is_labelled else measured.are_numbers()
     may_identify = not is_number or (kinds.named_as_identifier(name) and cells.words().any())
     if may_identify and not protected and kinds.holds_identifiers(name, cells, MAX_LEVELS):
-        return _set_aside(cells, name)
+        return _set_aside(measured, name)
     # With too many levels to be labels, the message about the word that is no number helps more.
     if is_number or (cells.filled.sum() > MAX_LEVELS and measured.are_many() and not is_labelled):
         values, notices = measured.read(
@@ -76,6 +77,8 @@ def parse_column(column: pd.Series, name: Name, declared: str | None, protected:
     parsed = _labels(cells, name)
     if cells.is_multi_select and not is_labelled:
         parsed.remarks.add(_multi_select_remarks(cells, name))
+    elif len(parsed.column.levels) > kinds.FEW_LEVELS and measured.word_places() and measured.are_many():
+        parsed.remarks.warnings.append(_unread_warning(measured, name, "each value was taken as a label"))
     return parsed
 
 
@@ -89,19 +92,23 @@ def _labels(cells: Cells, name: Name) -> Parsed:
     return Parsed(Column(name, "categorical", tuple(levels)), np.where(codes < 0, np.nan, codes), remarks)
 
 
-def _set_aside(cells: Cells, name: Name) -> Parsed:
+def _set_aside(measured: Measurements, name: Name) -> Parsed:
+    cells = measured.cells
     column = Column(name, "identifier", missing=_missing(cells))
     codes = cells.by_row(pd.factorize(np.array(cells.keys, dtype=object))[0].astype(np.float64))
     if not kinds.resembles_quantities(name, cells):
         return Parsed(column, codes, identifies=not kinds.is_free_text(name, cells))
-    unread = [cells.texts[place] for place in Measurements(cells).word_places()]
-    examples = unread or [cells.texts[place] for place in np.flatnonzero(cells.filled)]
-    warning = (
-        f"Column {name!r} looks like a measurement, but has values such as {listed(examples[:3])}, so it was "
-        f"set aside as text and not tested. Give each cell one number, or state its type with "
-        f"{declare(name, 'continuous')}, or {leave_out(name)}."
-    )
+    warning = _unread_warning(measured, name, "it was set aside as text and not tested")
     return Parsed(column, codes, Remarks(warnings=[warning]))
+
+
+def _unread_warning(measured: Measurements, name: Name, outcome: str) -> str:
+    examples = [measured.cells.texts[place] for place in measured.word_places() or measured.parts]
+    return (
+        f"Column {name!r} looks like a measurement, but has values such as {listed(examples[:3])}, so {outcome}. "
+        f"Give each cell one number, or if the values are labels, give {declare(name, 'categorical')}. "
+        f"If a word means that there is no value, {missing_advice('WORD')}."
+    )
 
 
 def _multi_select_remarks(cells: Cells, name: Name) -> Remarks:

@@ -87,11 +87,13 @@ def load_dataset(
 
 
 def _intent(options: TableOptions, wanted: list[str], *, is_second: bool = False) -> Intent:
+    holds_outcome = is_second or options.outcomes is None
     is_numeric_outcome = options.outcome is not None and options.outcome_type == "continuous"
     # Columns may turn constant when rows are left out, so a table is then refused unread only far past the limit.
     most_features = MAX_WIDTH * (2 if options.where or options.outcomes else 1)
     return Intent(
         wanted=[*wanted, *options.id],
+        required=[str(name) for name in (options.outcome, options.event) if name and holds_outcome],
         only_wanted=is_second,
         unused=options.drop,
         labels=[*options.categorical, *[str(options.outcome)] * (options.outcome_type == "categorical")],

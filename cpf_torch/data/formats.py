@@ -44,7 +44,7 @@ _NAMED = {
     rb"Obj\x01": ("an Avro file", READABLE),
     rb"ORC[\x00-\x08\x11]|ORC\n[\x00-\x08]": ("an ORC file", READABLE),
     rb"%PDF-": ("a PDF document", READABLE),
-    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\x00|MM\x00\*|[\s\S]{128}DICM": ("an image", READABLE),
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\x00|MM\x00\*|\x00{128}DICM": ("an image", READABLE),
     rb"BZh[1-9]1AY&SY": ("a bzip2 archive", "Unpack it"),
     rb"\xfd7zXZ": ("an xz archive", "Unpack it"),
     rb"\x28\xb5\x2f\xfd": ("a Zstandard archive", "Unpack it"),

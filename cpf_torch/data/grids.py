@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cpf_torch.cells import tidy
+from cpf_torch.progress import progress_bar
 
 EXACT_INTEGERS = 2**53  # a longer identifier would lose its last digits as a float
 
@@ -27,12 +28,15 @@ class Grid:
     def plain_numbers(self) -> tuple[np.ndarray, np.ndarray]:
         """A float64 matrix, and a mask of the columns that it holds: those of numbers with a decimal point."""
         numbers, is_plain = np.empty(self.cells.shape, order="F"), np.zeros(len(self.names), dtype=bool)
+        bar = progress_bar("Reading numbers", len(self.names), unit="column")
         for place, cells in enumerate(self.cells.T):
+            bar.update()
             with contextlib.suppress(ValueError, TypeError):
                 numbers[:, place] = np.where((cells == "") | (cells == "NA"), np.nan, cells)
                 is_short = not (np.abs(numbers[:, place]) >= EXACT_INTEGERS).any()
                 # Python reads 1_2 as twelve.
                 is_plain[place] = is_short and "_" not in "".join(map(str, cells.tolist()))
+        bar.close()
         return numbers, is_plain
 
     def transposed(self, skipped: int) -> "Grid":

@@ -26,7 +26,7 @@ _HINT = re.compile(
     r"id|mrn|barcode|pat|subj|part|pers|anim|mouse|sample|case|rec|row|obs|se[rq]|n[or]|index|unn|date"
 )
 _QUANTITY = re.compile(
-    r"([<>≤≥~≈=]|ca\.?|c\.|approx\.?|about)? ?[-+$€£¥]?(0|[1-9]\d*)([.,]\d+)?(?!\d).{0,24}", re.I
+    r"([<>≤≥~≈=]|ca\.?|c\.|approx\.?|about)? ?[(\[]?[-+$€£¥]?(0|[1-9]\d*)([.,]\d+)?(?!\d).{0,24}", re.I
 )
 _SERIAL = re.compile(
     r"\d+[a-z]|[\da-f-]{8,}|\d+[a-z]+\d\w*|\d+([-_]\w+){2,}|\d+_\w+|\d+-(0|\d{3}|[a-z])\w*", re.I
@@ -87,11 +87,16 @@ def holds_identifiers(name: Name, cells: Cells, max_levels: int) -> bool:
 
 
 def resembles_quantities(name: Name, cells: Cells) -> bool:
-    """Whether most cells are a number with a little text, as 120/80 and "about 5" are, and no serial number."""
+    """Whether most cells are a number with a little text, as 120/80 and "about 5" are, and no serial number.
+
+    Fewer will do if they have decimals, which an identifier does not.
+    """
     if named_as_identifier(name):
         return False
     matches = [bool(_QUANTITY.fullmatch(text)) and not _SERIAL.fullmatch(text) for text in cells.texts]
-    return cells.counts[np.array(matches, dtype=bool)].sum() > cells.counts.sum() / 2
+    numbers = cells.reading(cells.own_decimal())
+    has_fractions = cells.counts[numbers % 1 > 0].sum() > cells.counts.sum() / 5
+    return has_fractions or cells.counts[np.array(matches, dtype=bool)].sum() > cells.counts.sum() / 2
 
 
 def is_free_text(name: Name, cells: Cells) -> bool:

@@ -13,11 +13,9 @@ import pyarrow
 from pyarrow import compute
 
 from cpf_torch.cells import MISSING, Cells, tidy
-from cpf_torch.checks import MAX_WIDTH
 from cpf_torch.data import layout
 from cpf_torch.data.grids import EXACT_INTEGERS, NumberGrid
-from cpf_torch.data.limits import check_columns, too_wide
-from cpf_torch.data.names import matching
+from cpf_torch.data.limits import check_columns, refuse_too_wide
 from cpf_torch.data.options import FileFormat, Intent
 from cpf_torch.data.text_files import split_line
 from cpf_torch.progress import progress_bar
@@ -65,13 +63,15 @@ def _read(text: str, delimiter: str, form: FileFormat, intent: Intent) -> Number
     if not sample:
         raise _Irregular
     notices += layout.blank_notices([number for number, _ in lines], start)
+    footer = _footer(lines[start:], delimiter, len(names))
+    del body[len(body) - len(footer) :], sample[len(body) :]
+    notices += layout.extras_notices(footer)
     _refuse_too_wide(names, sample, body, delimiter, form.transpose, intent)
 
     is_shifted = len(sample[0]) == len(names) + 1
     has_row_names = is_shifted and any(tidy(row[-1]) for row in sample)  # R writes no name over them
     names = ["", *names] if has_row_names else [*names, ""] if is_shifted else names
-    repeats_heading = any(line in body for _, line in lines[:start])
-    if repeats_heading or layout.may_be_footer(split_line(body[-1], delimiter)):
+    if any(line in body for _, line in lines[:start]):  # the names again
         raise _Irregular
     decimal = form.decimal or _decimal_mark(sample)
     verbatim = [place for place, name in enumerate(names) if intent.is_verbatim and intent.is_verbatim(name)]
@@ -101,6 +101,18 @@ def _lines(text: str, delimiter: str) -> list[Line]:
     return lines
 
 
+def _footer(body: list[Line], delimiter: str, width: int) -> list[int]:
+    """The numbers of the lines of notes and totals at the foot."""
+    tail = [(number, split_line(line, delimiter)) for number, line in body[-LEAST_HEAD_ROWS:]]
+    count = layout.footer_rows(tail, width)
+    footer = tail[len(tail) - count :]
+    labels = [next(filter(tidy, row)) for _, row in footer]
+    # The footer may go on further up, or "Total" may be a label that rows of data have too.
+    if count == len(tail) - 1 or any(label in line for label in labels for _, line in body[:-count]):
+        raise _Irregular
+    return [number for number, _ in footer]
+
+
 def _refuse_too_wide(
     names: list[str],
     sample: list[list[str]],
@@ -120,8 +132,7 @@ def _refuse_too_wide(
     else:
         features = zip(names, map(list, zip(*sample[:SAMPLED_CELLS], strict=False)), strict=False)
     varying = [name for name, cells in features if len(set(cells).difference(_MISSING)) > 1]
-    if len(varying) - len(matching([*intent.unused, *intent.wanted], varying)) > intent.most_features:
-        raise too_wide(f"it has {count:,} features, of which more than {MAX_WIDTH:,} vary")
+    refuse_too_wide(varying, count, intent)
 
 
 def _decimal_mark(sample: list[list[str]]) -> str | None:

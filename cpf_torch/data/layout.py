@@ -83,14 +83,18 @@ def _is_comment(row: Row) -> bool:
 
 
 def _comment_rows(top: list[Row], wanted: Collection[str]) -> int:
-    """How many rows at the top start with # and come before the names. The names may start with # too."""
-    count = next((place for place, row in enumerate(top[:-1]) if not _is_comment(row)), 0)
-    if not count:
-        return 0
-    comments = [{tidy(cell).lstrip("#") for cell in row} - {""} for row in top[:count]]
-    has_types = any(cells and cells <= COLUMN_TYPES for cells in comments)
-    has_wanted = set(wanted) & {*map(tidy, top[count])} - comments[-1]
-    return count if has_types or has_wanted or _header_rows(top[count:]) else 0
+    """How many rows come before the names, if the last of them start with #. The names may start with # too."""
+
+    def cells_of(row: Row) -> set[str]:
+        return {tidy(cell).lstrip("#") for cell in row} - {""}
+
+    types = (k for k, row in enumerate(top) if _is_comment(row) and set() < cells_of(row) <= COLUMN_TYPES)
+    typed = next(types, None)
+    count = next((k for k in range(typed or 0, len(top) - 1) if not _is_comment(top[k])), 0)
+    if not count or typed is not None:
+        return count
+    has_wanted = set(wanted) & cells_of(top[count]) - cells_of(top[count - 1])
+    return count if has_wanted or _header_rows(top[count:]) else 0
 
 
 def _header_rows(rows: list[Row]) -> int:
@@ -144,26 +148,31 @@ def _find_header(top: list[Row], numbers: list[int], wanted: Collection[str]) ->
     return ranked[0], start
 
 
-def may_be_footer(row: Row) -> bool:
-    """Whether a last row could be a note or a total."""
-    cells = [cell for cell in row if tidy(cell)]
-    return len(cells) <= 1 or bool(SUMMARY.fullmatch(label_key(cells[0])))
+def footer_rows(body: list[tuple[int, Row]], width: int) -> int:
+    """How many of the last rows are notes or totals."""
+    end = len(body)
+    while end > 1:
+        cells = [cell for cell in body[end - 1][1] if tidy(cell)]
+        is_note = len(cells) == 1 and width > 2 and kind(cells[0]) == "word"
+        if not (is_note or (SUMMARY.fullmatch(label_key(cells[0])) and _is_summary(body[:end]))):
+            break
+        end -= 1
+    return len(body) - end
+
+
+def extras_notices(numbers: list[int]) -> list[str]:
+    return [f"skipped as notes, totals or repeats of the header: row {listed(numbers)}."] if numbers else []
 
 
 def _without_extras(body: list[tuple[int, Row]], grid: Grid) -> list[tuple[int, Row]]:
     """The rows of data, less any repeat of the header and any notes or totals at the foot."""
-    extras: list[int] = []
-    while len(body) > 1:
-        cells = [cell for cell in body[-1][1] if tidy(cell)]
-        is_note = len(cells) == 1 and len(grid.names) > 2 and kind(cells[0]) == "word"
-        if not (is_note or (SUMMARY.fullmatch(label_key(cells[0])) and _is_summary(body))):
-            break
-        extras.insert(0, body.pop()[0])
+    end = len(body) - footer_rows(body, len(grid.names))
     names, ends = grid.names, grid.names[-1:]
-    repeats = {n for n, row in body if [tidy(row[-1])] == ends and [tidy(cell) for cell in row] == names}
-    if extras := sorted(repeats) + extras:
-        grid.notices.append(f"skipped as notes, totals or repeats of the header: row {listed(extras)}.")
-    return [(number, row) for number, row in body if number not in repeats]
+    repeats = {
+        n for n, row in body[:end] if [tidy(row[-1])] == ends and [tidy(cell) for cell in row] == names
+    }
+    grid.notices += extras_notices(sorted(repeats) + [number for number, _ in body[end:]])
+    return [(number, row) for number, row in body[:end] if number not in repeats]
 
 
 def _is_summary(body: list[tuple[int, Row]]) -> bool:

@@ -6,6 +6,8 @@ import os
 from pathlib import Path
 
 from cpf_torch.checks import MAX_WIDTH
+from cpf_torch.data.names import matching
+from cpf_torch.data.options import Intent
 from cpf_torch.errors import InputError
 from cpf_torch.spelling import option_and_flag
 
@@ -44,3 +46,10 @@ def too_wide(found: str) -> InputError:
     return InputError(
         f"{found}, and the limit is {MAX_WIDTH:,}. Keep the most variable with {option_and_flag('top_variance', 'K')}."
     )
+
+
+def refuse_too_wide(varying: list[str], count: int, intent: Intent) -> None:
+    """Refuse a file of `count` features unread, if too many of those that are known to vary would be analysed."""
+    analysed = len(varying) - len(matching([*intent.unused, *intent.wanted], varying))
+    if intent.most_features is not None and analysed > intent.most_features:
+        raise too_wide(f"it has {count:,} features, of which {analysed:,} or more vary")

@@ -73,7 +73,8 @@ class Intent:
     The collections hold names, or patterns with * and ?.
     """
 
-    wanted: Collection[str] = ()  # columns that must be there: they show which row holds the names
+    wanted: Collection[str] = ()  # columns that options name: they show which row holds the names
+    required: Collection[str] = ()  # those that no other file can supply: they show which sheet to read
     only_wanted: bool = False  # no other column will be used
     unused: Collection[str] = ()
     labels: Collection[str] = ()  # declared as categorical

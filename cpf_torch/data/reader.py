@@ -12,20 +12,20 @@ from typing import IO
 
 import pandas as pd
 
-from cpf_torch.cells import is_numeric, tidy
+from cpf_torch.cells import tidy
 from cpf_torch.data import geo
+from cpf_torch.data.binary_files import read_anndata, read_parquet
 from cpf_torch.data.declared_missing import DeclaredMissing, unmatched_warnings
 from cpf_torch.data.formats import START_BYTES, check_zip, format_of
 from cpf_torch.data.grids import Grid, NumberGrid, grid_of
 from cpf_torch.data.layout import lay_out
-from cpf_torch.data.limits import check_columns, check_memory
-from cpf_torch.data.matrices import split_anndata
+from cpf_torch.data.limits import check_memory
 from cpf_torch.data.options import FileFormat, Intent, Source
 from cpf_torch.data.statistical_files import PROGRAMS, read_statistical
 from cpf_torch.data.table import Table
 from cpf_torch.data.text_files import UndecodableError, decode, find_delimiter, split_cells
 from cpf_torch.data.typed_columns import typed_table, unused_columns
-from cpf_torch.errors import AnalysisWarning, InputError, MissingExtraError, require
+from cpf_torch.errors import AnalysisWarning, InputError, MissingExtraError
 from cpf_torch.spelling import format_option
 
 # Bytes of memory for each byte of a text file: if it is read quickly, and if each cell becomes a string.
@@ -114,7 +114,7 @@ def _read(path: Path, form: FileFormat, intent: Intent) -> Table:
         if form.sheet is not None and kind != "workbook":
             raise InputError(f"it is not a workbook, so leave out {format_option('sheet')}")
         if kind == "h5ad":
-            return _anndata(path if data is None else io.BytesIO(data), form)
+            return read_anndata(path if data is None else io.BytesIO(data), form)
         if data is None:
             check_memory(path.stat().st_size * (QUICK_BYTES if kind == "text" else 2), "the file", SMALLER)
             data = file.read()
@@ -124,7 +124,7 @@ def _read(path: Path, form: FileFormat, intent: Intent) -> Table:
         from cpf_torch.data.workbooks import read_sheet  # openpyxl is slow to import
 
         check_zip(data)
-        rows, notices = read_sheet(data, form.sheet)
+        rows, notices = read_sheet(data, form.sheet, () if form.transpose else intent.required)
         grid = lay_out(rows, form.header, intent.wanted)
         grid.notices[:0] = notices
         return typed_table(grid, form, intent, None)
@@ -133,7 +133,7 @@ def _read(path: Path, form: FileFormat, intent: Intent) -> Table:
     if kind in PROGRAMS:
         table = read_statistical(data, kind, path, form.encoding, missing, intent)
     else:
-        table = Table(missing.blank(_parquet(data)))
+        table = Table(missing.blank(read_parquet(data, None if form.transpose else intent)))
     if is_retyped:
         return typed_table(grid_of(table.frame), form, intent, None)
     return replace(table, notices=table.notices + missing.notices(), found_missing=missing.found())
@@ -191,51 +191,3 @@ def _text_table(text: str, form: FileFormat, intent: Intent) -> Table:
         table.annotations = described.frame if cells.shape[1] else None
         table.found_missing |= described.found_missing
     return table
-
-
-def _parquet(data: bytes) -> pd.DataFrame:
-    import pyarrow
-    from pyarrow.parquet import ParquetFile
-
-    try:
-        file = ParquetFile(io.BytesIO(data))
-        rows, columns = file.metadata.num_rows, file.metadata.num_columns
-        check_columns(columns)
-        check_memory(
-            24 * rows * columns, f"a table of {rows:,} by {columns:,}", "Keep fewer rows or columns."
-        )
-        frame = file.read().to_pandas()
-    except pyarrow.ArrowException as error:
-        raise InputError(f"it is a damaged Parquet file ({error})") from None
-    is_numbered = frame.index.name is None and is_numeric(frame.index.dtype)
-    return frame.reset_index(drop=is_numbered, allow_duplicates=True).rename(columns=tidy)
-
-
-def _anndata(source: Path | IO[bytes], form: FileFormat) -> Table:
-    require("anndata", "anndata", "it is an HDF5 file. Of those, AnnData's .h5ad is read, which")
-    import anndata
-    import h5py
-
-    with h5py.File(source, "r") as file:
-        if not {"obs", "var"} <= file.keys():
-            raise InputError("it is an HDF5 file, but not AnnData's .h5ad. Save it as .h5ad, CSV or Parquet")
-    if form.transpose:
-        raise InputError(
-            f"AnnData has a row for each sample, so leave out {format_option('transpose', True)}"
-        )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about repeated names, which get a notice here
-        matrix, obs, notices = split_anndata(anndata.read_h5ad(source))
-    missing = DeclaredMissing(form.missing)
-    if missing.words:
-        matrix = matrix.without(missing.in_numbers)
-    is_own_name = obs.index.name and obs.index.name not in [*obs.columns, *matrix.names]
-    rows = pd.DataFrame({obs.index.name if is_own_name else "obs_names": obs.index.to_numpy(dtype=object)})
-    annotations = missing.blank(obs.reset_index(drop=True))
-    return Table(
-        rows,
-        notices + missing.notices(),
-        annotations=annotations,
-        matrix=matrix,
-        found_missing=missing.found(),
-    )

@@ -8,6 +8,7 @@ from collections import Counter
 from itertools import islice
 
 from cpf_torch.errors import InputError
+from cpf_torch.progress import progress_bar
 from cpf_torch.spelling import format_option
 
 # The longer marks come first, since UTF-32's starts with UTF-16's.
@@ -103,7 +104,10 @@ def split_cells(text: str, delimiter: str) -> list[list[str]]:
     rows: list[list[str]] = []
     reader = _reader(text, delimiter)
     try:
-        rows.extend(reader)
+        with progress_bar("Reading", text.count("\n"), unit="row") as bar:
+            for row in reader:
+                rows.append(row)
+                bar.update()
     except csv.Error as error:
         raise InputError(f"row {len(rows) + 1} cannot be read ({error}). Is a quote left open?") from None
     if reader.line_num > len(rows):

@@ -15,7 +15,7 @@ from cpf_torch.data.table import Table
 from cpf_torch.errors import InputError
 from cpf_torch.findings import Name
 from cpf_torch.progress import progress_bar
-from cpf_torch.spelling import format_option
+from cpf_torch.spelling import format_option, option, phrase
 
 SAMPLED_ROWS = 200
 LARGE_CELLS = 1 << 20  # a table with more keeps its numbers where they are
@@ -31,6 +31,7 @@ def typed_table(grid: Grid | NumberGrid, form: FileFormat, intent: Intent, delim
     """The grid as a table, transposed if asked. One decimal mark serves the whole file."""
     skipped: list[Name] = []
     if form.transpose:
+        grid.warnings += _misplaced_names(grid)
         skipped += grid.names[1 : 1 + _annotation_columns(grid, intent)]
         grid = grid.transposed(len(skipped))
     names, repeats = distinct_names([name or f"Unnamed: {place}" for place, name in enumerate(grid.names)])
@@ -65,6 +66,10 @@ def typed_table(grid: Grid | NumberGrid, form: FileFormat, intent: Intent, delim
                 texts[place] = cells.by_row(np.array(_texts(cells, decimal), dtype=object), None)
             bar.update()
     notices = [*grid.notices, *repeats, *missing.notices()]
+    if decimal == delimiter == "," and form.decimal is None:
+        notices.append(
+            f"commas within quoted numbers were read as decimal marks ({format_option('decimal')})."
+        )
     if skipped:
         notices.append(f"skipped as notes on the features, and no samples: {listed(skipped)}.")
     frame = _assemble(names, numbers, texts)
@@ -75,6 +80,18 @@ def unused_columns(names: list[Name], intent: Intent) -> set[Name]:
     """The columns that the caller will not look at."""
     others = names if intent.only_wanted else matching(intent.unused, names)
     return set(others) - set(matching(intent.wanted, names)) if others else set()
+
+
+def _misplaced_names(grid: Grid | NumberGrid) -> list[str]:
+    first, last = (
+        Cells(pd.Series(grid.column(k)[:SAMPLED_ROWS], dtype=object)) for k in (0, len(grid.names) - 1)
+    )
+    if not first.looks_numeric() or last.looks_numeric() or not last.words().any():
+        return []
+    return [
+        f"the features were named by the first column, {grid.names[0]!r}, which holds numbers. If their names "
+        f"are in the last column, {grid.names[-1]!r}, move it to the front."
+    ]
 
 
 def _annotation_columns(grid: Grid | NumberGrid, intent: Intent) -> int:
@@ -110,6 +127,7 @@ def _refuse_mixed_marks(cells: Cells, name: Name, decimal: str) -> None:
         raise InputError(
             f"column {name!r} has {cells.texts[odd[0]]!r}, but the file's decimal mark is {decimal!r}. "
             f"Correct it, or give {format_option('decimal')}"
+            + phrase("", f". If its values are labels, give {option('categorical', name)}")
         )
 
 

@@ -3,20 +3,30 @@
 import io
 import warnings
 import zipfile
+from collections.abc import Collection
+from itertools import islice
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
 import openpyxl
 
-from cpf_torch.cells import listed
+from cpf_torch.cells import listed, tidy
 from cpf_torch.data.limits import check_memory
 from cpf_torch.data.names import nearest
 from cpf_torch.errors import InputError
+from cpf_torch.progress import progress_bar
 from cpf_torch.spelling import format_option
 
+HEADING_ROWS = 10
 
-def read_sheet(data: bytes, sheet: str | int | None) -> tuple[list[list[Any]], list[str]]:
-    """The rows of a sheet, given by name or by number from 1. By default, the first that is visible and filled."""
+
+def read_sheet(
+    data: bytes, sheet: str | int | None, required: Collection[str] = ()
+) -> tuple[list[list[Any]], list[str]]:
+    """The rows of a sheet, given by name or by number from 1.
+
+    By default it is the first that is visible and filled, unless only another has a `required` name.
+    """
     try:
         unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
         check_memory(3 * unpacked, "the workbook", "Save the sheet as CSV or Parquet.")
@@ -25,9 +35,12 @@ def read_sheet(data: bytes, sheet: str | int | None) -> tuple[list[list[Any]], l
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             names = [each.title for each in book.worksheets]
             visible = [each.title for each in book.worksheets if each.sheet_state == "visible"]
-            for name in (visible or names) if sheet is None else [_named(sheet, names)]:
-                book[name].reset_dimensions()  # some writers record a wrong size
-                rows = [["" if cell is None else cell for cell in row] for row in book[name].values]
+            for each in book.worksheets:
+                each.reset_dimensions()  # some writers record a wrong size
+            choices = (visible or names) if sheet is None else [_named(sheet, names)]
+            fitting = [name for name in choices if required and _has_heading(book[name], required)]
+            for name in fitting or choices:
+                rows = _rows(book[name])
                 if any(cell != "" for row in rows for cell in row):
                     break
     except (zipfile.BadZipFile, KeyError, OSError, ParseError):
@@ -38,6 +51,19 @@ def read_sheet(data: bytes, sheet: str | int | None) -> tuple[list[list[Any]], l
         [f"sheet {name!r} was read, and not {listed(others)} ({format_option('sheet')})."] if others else []
     )
     return [row + [""] * (width - len(row)) for row in rows], notices
+
+
+def _rows(sheet: Any) -> list[list[Any]]:
+    rows = []
+    with progress_bar("Reading", unit="row") as bar:
+        for row in sheet.values:
+            rows.append(["" if cell is None else cell for cell in row])
+            bar.update()
+    return rows
+
+
+def _has_heading(sheet: Any, names: Collection[str]) -> bool:
+    return any(tidy(cell) in names for row in islice(sheet.values, HEADING_ROWS) for cell in row)
 
 
 def _named(sheet: str | int, names: list[str]) -> str:

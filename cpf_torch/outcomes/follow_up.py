@@ -5,15 +5,20 @@ import pandas as pd
 
 from cpf_torch.cells import Cells, is_numeric, read_numbers, tidy
 from cpf_torch.cells.column import missing_advice
-from cpf_torch.cells.dates import are_compact_dates, are_spreadsheet_dates, holds_dates, named_as_date
+from cpf_torch.cells.dates import are_compact_dates, end_in_years, holds_dates, named_as_date
 from cpf_torch.cells.missing_codes import code_warnings, suspect_codes
 from cpf_torch.errors import InputError, Remarks
 from cpf_torch.outcomes.events import coding_warnings
 from cpf_torch.spelling import option, phrase
 
 TEN_YEARS = 3650  # days. Counts of days from a program's epoch all lie beyond it
-CALENDAR_YEARS = (1900, 2100)
-SPREADSHEET_1980 = 29_221  # as a duration, 80 years
+# Durations start near zero, so times that all lie within one of these are likely to be dates.
+CALENDARS = {
+    "years": (1900, 2100),
+    "a spreadsheet's days": (29_221, 60_000),  # from 1980. As a duration, that is 80 years
+    "years and months": (190_001, 210_012),
+    "seconds since 1970": (3e8, 4e9),
+}
 LEAST_LOST = 3  # fewer censored rows than this may all lack a time by chance
 
 
@@ -31,7 +36,7 @@ def read_durations(column: pd.Series, name: str, *, calendar: bool = False) -> n
     values = read_numbers(column, name)[0]
     filled = values[~np.isnan(values)]
     is_day_count = not calendar and named_as_date(column.name) and len(filled) and filled.min() > TEN_YEARS
-    if column.dtype.kind != "m" and (are_compact_dates(values) or is_day_count):
+    if column.dtype.kind != "m" and (are_compact_dates(values) or end_in_years(values) or is_day_count):
         raise InputError(
             f"{name} holds dates written as numbers, such as {tidy(filled[0])}, but a duration is needed. "
             + _origin_advice()
@@ -93,12 +98,12 @@ def follow_up_remarks(
     remarks.warnings += code_warnings(name, durations)
     filled = durations[~np.isnan(durations)]
     if len(filled) and not calendar and time.dtype.kind != "m":
-        are_years = CALENDAR_YEARS[0] <= filled.min() and filled.max() <= CALENDAR_YEARS[1]
-        if are_years or (are_spreadsheet_dates(filled) and filled.min() > SPREADSHEET_1980):
-            remarks.warnings.append(
-                f"{name} runs only from {filled.min():g} to {filled.max():g}, as dates would, but was used "
-                f"as a duration. Does it hold dates? {_origin_advice()}"
-            )
+        remarks.warnings += [
+            f"{name} runs only from {filled.min():.10g} to {filled.max():.10g}, as dates would in {unit}, but "
+            f"was used as a duration. Does it hold dates? {_origin_advice()}"
+            for unit, (low, high) in CALENDARS.items()
+            if low <= filled.min() and filled.max() <= high
+        ]
     return remarks
 
 

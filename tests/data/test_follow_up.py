@@ -66,7 +66,7 @@ def test_dates_in_any_spelling_give_the_days_between_them(load, trial, spelling)
     assert loaded.y == DAYS.tolist()
     assert list(loaded.columns) == ["a", "b", "c"]
     with pytest.raises(InputError, match=r"holds dates.*--origin"):
-        load("t.csv --time last_date --event status")
+        load("t.csv --time end --event status", t=table.rename(columns={"last_date": "end"}))
 
 
 def test_typed_dates_and_a_spreadsheets_day_counts_give_the_same_days(load, trial):

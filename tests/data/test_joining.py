@@ -84,8 +84,7 @@ def test_the_outcomes_file_has_a_format_of_its_own(load, cohort):
         pd.DataFrame({"read me": ["first", "please"]}).to_excel(book, sheet_name="Notes")
         tables["o"].to_excel(book, sheet_name="Data", index=False)
     flags = "x.csv --decimal , --encoding cp1250 --outcome y --id id --outcomes"
-    with pytest.raises(InputError, match="--outcomes-sheet"):
-        load(f"{flags} o.xlsx")
+    assert "'Data' was read, and not 'Notes' (--outcomes-sheet)" in load(f"{flags} o.xlsx").notices
     assert load(f"{flags} o.xlsx --outcomes-sheet Data").y == cohort.y.tolist()
     assert load(f"{flags} o.csv --drop race", o=tables["o"].assign(race="1,5")).y == cohort.y.tolist()
     tables["o"].set_index("id").assign(z=1).T.to_csv("wide.csv", index_label="trait")

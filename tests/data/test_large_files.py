@@ -7,7 +7,7 @@ import pytest
 from cpf_torch import InputError, read_table
 from cpf_torch.data import large_files, reader, typed_columns
 from cpf_torch.data.dataset import load_dataset
-from cpf_torch.data.options import TableOptions
+from cpf_torch.data.options import Intent, TableOptions
 
 rng = np.random.default_rng(0)
 GENES = pd.DataFrame(rng.normal(size=(230, 12)).round(2) + 1 / 8, [f"g{k}" for k in range(230)]).add_prefix(
@@ -35,6 +35,8 @@ REGULAR = {
     "aligned": GENES.reset_index().to_string(index=False),
     "trailing delimiter": text().replace("\n", ",\n"),
     "title and blank rows": "A study,,\n\n" + text().replace("g7,", ",,,\n\ng7,"),
+    "a total": text() + "Total" + ",1" * 12 + "\n",
+    "a note": text() + "Source: the registry\n",
     "decimal commas": text(sep=";", decimal=","),
     "whole numbers": text((GENES * 100).astype(int), sep=";"),
     "annotations": text(
@@ -46,8 +48,7 @@ REGULAR = {
     },
 }
 IRREGULAR = {
-    "a total": text() + "Total" + ",1" * 12 + "\n",
-    "a note": text() + "Source: the registry\n",
+    "totals among the rows": text(GENES.rename({"g5": "Total"})) + "Total" + ",1" * 12 + "\n",
     "a short row": text() + "g999,1,2\n",
     "the names again": text() + text(),
     "a cell of two lines": text(GENES.rename({"g200": "a\nb"})),
@@ -94,3 +95,11 @@ def test_a_table_that_is_too_wide_is_refused_before_its_cells_are_parsed(load, m
     values[:, 9_000:] = 12_345  # constant columns do not count
     save()
     assert load_dataset("t.csv", TableOptions(outcome="g0", transpose=bool(flags))).X.shape == (21, 10_050)
+
+
+def test_a_parquet_file_is_refused_by_its_statistics(tmp_path, monkeypatch):
+    GENES.assign(constant=1).to_parquet(path := tmp_path / "t", index=False)
+    assert reader.read(path, TableOptions(), Intent(most_features=12)).frame.shape == (230, 13)
+    monkeypatch.delattr("pyarrow.parquet.ParquetFile.read")
+    with pytest.raises(InputError, match="12 or more vary"):
+        reader.read(path, TableOptions(), Intent(most_features=11))

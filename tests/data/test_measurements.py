@@ -111,6 +111,12 @@ def test_mixed_units_are_an_error(one, other):
         read([f"{level} {one if k < 50 else other}" for k, level in enumerate(LEVELS)])
 
 
+@pytest.mark.parametrize("negative", ["({})", "{}-"])
+def test_negative_numbers_as_accounts_write_them(negative):
+    cells = [negative.format(level) if k % 3 else str(level) for k, level in enumerate(LEVELS)]
+    assert read(cells)[1].tolist() == np.where(np.arange(60) % 3, -LEVELS, LEVELS).tolist()
+
+
 def test_spellings_of_one_unit_are_not_mixed_units():
     units = ["µg/L", "ug/l", "mcg/L"] * 20
     assert (
@@ -152,6 +158,12 @@ def test_a_measurement_that_cannot_be_read_is_set_aside_with_a_warning(pattern):
     assert features.identifiers == {}
 
 
+def test_many_numbers_that_are_taken_as_labels_draw_a_warning():
+    column, _, features = read(pd.Series(["never", *range(1, 20)] * 3, dtype="category"))
+    assert column.kind == "categorical"
+    assert "such as 'never'" in features.warnings[0]
+
+
 @pytest.mark.parametrize("pattern", ["P{k}", "{k}A", "{k}-001", "TCGA-05-{k}", "seen on ward {k}"])
 def test_identifiers_and_remarks_draw_no_warning(pattern):
     column, _, features = read([pattern.format(k=100 + k) for k in range(60)])
@@ -166,7 +178,13 @@ def test_a_patient_with_many_rows_is_still_an_identifier():
 
 @pytest.mark.parametrize("separator", [",", ";", "\t"])
 @pytest.mark.parametrize(
-    "answers", [["1", "2", "3", "1,2", "2,3"], ["1", "2", "1,3", "1,2,4", "4"], ["1", "2", "1", "2", "1;2"]]
+    "answers",
+    [
+        ["1", "2", "3", "1,2", "2,3"],
+        ["1,2", "1,3", "2,3", "3,4", "1,2"],
+        ["1", "2", "1,3", "1,2,4", "4"],
+        ["1", "2", "1", "2", "1;2"],
+    ],
 )
 def test_lists_of_answers_are_labels(load, cohort, separator, answers):
     (cohort * 1000).round().astype(int).assign(race=answers * 12).to_csv("t.csv", sep=separator, index=False)
