@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from cpf_torch.filter import knockoff_filter, knockoff_threshold
     from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Survival
     from cpf_torch.pipeline import select
+    from cpf_torch.pipeline.make_knockoffs import make_knockoffs
     from cpf_torch.result import Result, load
     from cpf_torch.selector import KnockoffSelector
     from cpf_torch.statistics.kernel import cpf
@@ -32,6 +33,7 @@ __all__ = [
     "knockoff_filter",
     "knockoff_threshold",
     "load",
+    "make_knockoffs",
     "read_table",
     "select",
 ]
@@ -45,6 +47,7 @@ _HOMES = {
     "cpf": "statistics.kernel",
     "knockoff_filter": "filter",
     "knockoff_threshold": "filter",
+    "make_knockoffs": "pipeline.make_knockoffs",
     "read_table": "data.reader",
     "select": "pipeline",
 }

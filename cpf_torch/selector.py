@@ -1,7 +1,7 @@
 """`select` as a scikit-learn selector."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,17 @@ from cpf_torch.pipeline import select
 from cpf_torch.pipeline.argument_types import ByRow, Groups, Knockoffs, Model, Table
 from cpf_torch.pipeline.problem import LEAST_ROWS
 from cpf_torch.statistics.protocol import Statistic
+
+
+class RowValues(TypedDict, total=False):
+    """What `fit` takes beside X and y.
+
+    To scikit-learn, a parameter called `sample_weight` promises that a weight of 2 equals a repeated row.
+    Ours are sampling weights, of which only the ratios matter, so `fit` takes them as a plain keyword.
+    """
+
+    sample_weight: ArrayLike | None
+    cluster: ArrayLike | None
 
 
 class KnockoffSelector(SelectorMixin, BaseEstimator):
@@ -45,6 +56,9 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         >>> selector.get_support(indices=True).tolist()
         [1, 4]
     """
+
+    # For scikit-learn's metadata routing, as in `set_fit_request(sample_weight=True)`.
+    __metadata_request__fit: ClassVar[dict[str, None]] = dict.fromkeys(RowValues.__annotations__)
 
     def __init__(
         self,
@@ -101,20 +115,13 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         self.progress = progress
         self.random_state = random_state
 
-    def fit(
-        self,
-        X: Table,
-        y: ArrayLike | Outcome,
-        sample_weight: ArrayLike | None = None,
-        cluster: ArrayLike | None = None,
-    ) -> Self:
+    def fit(self, X: Table, y: ArrayLike | Outcome, **by_row: Unpack[RowValues]) -> Self:
         """Run `select`.
 
         Args:
             X: A pandas or Polars DataFrame, or an array.
             y: What `select` takes, or scikit-survival's structured array.
-            sample_weight: A sampling weight for each row. It is no count of repeats: only ratios matter.
-            cluster: A cluster label for each row.
+            by_row: `sample_weight`, a sampling weight for each row, and `cluster`, a label for each row.
 
         Returns:
             The selector itself.
@@ -126,7 +133,9 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
             raise InputError("KnockoffSelector requires y to be passed, but the target y is None.")
         table = self._as_table(X)
         options = self.get_params(deep=False)
-        for name, values in (("weights", sample_weight), ("cluster", cluster)):
+        if unknown := by_row.keys() - RowValues.__annotations__:
+            raise TypeError(f"KnockoffSelector.fit() got an unexpected keyword argument {unknown.pop()!r}")
+        for name, values in (("weights", by_row.get("sample_weight")), ("cluster", by_row.get("cluster"))):
             if values is not None and options[name] is not None:
                 raise InputError(f"{name} is given both to KnockoffSelector and to its fit. Give one.")
             options[name] = options[name] if values is None else values

@@ -14,6 +14,7 @@ from cpf_torch.pipeline.final import with_final_model
 from cpf_torch.pipeline.fit_check import FitCheck
 from cpf_torch.pipeline.fitting import task_for
 from cpf_torch.pipeline.knockoff_draws import KnockoffDraws
+from cpf_torch.pipeline.make_knockoffs import as_given
 from cpf_torch.pipeline.negative_controls import knockoff_notices
 from cpf_torch.pipeline.p_values import advice_on_method, with_p_values
 from cpf_torch.pipeline.problem import prepare
@@ -32,7 +33,7 @@ class Analysis:
 
     @cpu_by_default()
     def __init__(self, X: Any, y: Any, settings: Settings) -> None:
-        self.settings = settings
+        self.settings, self.given = settings, X if settings.keep else None
         statistic = as_statistic(settings) if settings.method == "knockoffs" else None
         self.learner: Learner | None = statistic.learner if statistic else SparseLearner()
         self.problem = prepare(X, y, settings, log_skewed=bool(self.learner and self.learner.additive))
@@ -96,6 +97,10 @@ class Analysis:
             result = with_final_model(self.problem, result)
         if settings.keep:
             result = replace(result, model=fit and fit.model(), design=self.design)
+        if self.knockoffs and self.knockoffs.kept is not None:
+            result = replace(
+                result, knockoffs=as_given(self.given, self.problem.covariates, self.knockoffs.kept)
+            )
         return result
 
     def _worth_a_curve(self, result: Result) -> list[int]:

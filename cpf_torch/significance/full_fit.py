@@ -6,22 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.devices import group_sums
-from cpf_torch.models.sparse.basis import MAX_FACTORS, N_BASIS, NO_FACTOR, expand, factor_values
+from cpf_torch.models.sparse.basis import MAX_FACTORS, N_BASIS, NO_FACTOR, factor_values
 from cpf_torch.models.sparse.clustered import TemperedFit
 from cpf_torch.models.sparse.fitting import SparseFit
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.survival import TimeToEvent
 from cpf_torch.significance.inputs import Inputs
 
-# A term is clear if its fitted effect is this many squared standard errors long. The prior shrinks noise, so
-# noise seldom gets there; and what stays below it is small enough to be taken out to first order.
-CLEAR = 6.0
+# The length of a fitted term, in squared standard errors. The prior shrinks noise, so noise is seldom clear.
+# What is less than faint explains too little to be worth a set of residuals of its own.
+CLEAR, FAINT = 6.0, 0.2
 ROWS_PER_TERM = 10  # at least, so that the clear terms leave the tests most of their degrees of freedom
 REFIT_STEPS = 3  # the projection that follows takes up what they leave
 # Prior precisions in a refit. The first only keeps it finite where classes can be separated. The second lets
 # stand-ins take over only on much evidence: on little, they would separate the classes and leave no residuals.
-TERM_PRECISION, STAND_IN_PRECISION = 2.0, 200.0
+TERM_PRECISION, STAND_IN_PRECISION = 20.0, 500.0
 VARIANCE_BINS, ROWS_PER_BIN = 8, 25
 
 
@@ -79,34 +78,27 @@ class FullFit:
         is_clear = np.isin(np.arange(len(terms)), ranked[strength[ranked] > CLEAR])
         clear = ranked[is_clear[ranked]]
         self.terms = terms[clear].double()  # (clear terms, outputs, N), the strongest first
+        self.strength = strength[clear]
         self.factors = factors[clear]  # (clear terms, MAX_FACTORS), as in `models.sparse.basis`
         self.holds = self.factors // 2  # the inputs of each, padded with -1
 
-        # A faint curve stays in the fit until its own input is tested. A faint product is left out.
-        is_product = np.arange(len(terms)) >= len(fit.inputs)
-        self.eta = (fit.eta() - terms[np.flatnonzero(is_product & ~is_clear)].sum(0).T).double()
-        self.faint = curves.new_zeros(len(inputs), len(curves), N_BASIS)
-        faint = np.flatnonzero(~is_product & ~is_clear)
-        self.faint[fit.inputs[faint]] = curves.transpose(0, 1)[faint]
-        self.has_faint = np.isin(np.arange(len(inputs)), factors[faint, -1] // 2)
+        # A faint curve stays in the fit until its own input is tested. Any other term is left out.
+        is_faint = ~is_clear & (np.arange(len(terms)) < len(fit.inputs)) & (strength > FAINT)
+        self.faint_terms = terms[np.flatnonzero(is_faint)]  # (faint terms, outputs, N)
+        self.faint_inputs = factors[is_faint, -1] // 2
+        self.eta = (fit.eta() - terms[np.flatnonzero(~is_clear & ~is_faint)].sum(0).T).double()
         self.inputs = inputs
-        self.residual, self.slope = self._derivatives(self.likelihood, self.eta)
+        self.residual = self._residual(self.likelihood, self.eta)
         self.variance = _relative_variance(self.residual, self.eta.T)
 
-    def _derivatives(self, likelihood: Outcome, eta: Tensor) -> tuple[Tensor, Tensor]:
-        """(C, N) residuals, and how fast they fall as eta rises."""
-        gradient, curvature = likelihood.derivatives(eta)
+    def _residual(self, likelihood: Outcome, eta: Tensor) -> Tensor:
+        """(C, N)."""
+        gradient = likelihood.derivatives(eta)[0]
         if len(self.windows) > 1:
             trend = np.linspace(-1, 1, len(self.windows)).tolist()
-            parts = [
-                torch.stack(window.derivatives(eta)) * at
-                for window, at in zip(self.windows, trend, strict=True)
-            ]
-            gradient, curvature = torch.cat(
-                [torch.stack([gradient, curvature]), torch.stack(parts).sum(0)], 2
-            )
-        weights = likelihood.row_weights()
-        return -gradient.T / weights, curvature.T / weights
+            parts = [at * window.derivatives(eta)[0] for at, window in zip(trend, self.windows, strict=True)]
+            gradient = torch.cat([gradient, torch.stack(parts).sum(0)], 1)
+        return -gradient.T / likelihood.row_weights()
 
     def clear_terms(self, own: np.ndarray) -> np.ndarray:
         """(H, clear terms): whether each holds one of the inputs `own` (H, k)."""
@@ -115,13 +107,6 @@ class FullFit:
     def clear_effect(self, chosen: np.ndarray) -> Tensor:
         """(H, outputs, N): the sum of the clear terms that each row of the mask `chosen` picks."""
         return torch.tensordot(torch.from_numpy(chosen).to(self.terms), self.terms, 1)
-
-    def faint_effect(self, own: np.ndarray) -> Tensor:
-        """(H, outputs, N): the sum of the faint curves of the inputs `own` (H, k), centred."""
-        hypothesis, place = np.nonzero(self.has_faint[own])
-        pairs = torch.from_numpy(np.stack([hypothesis, own[hypothesis, place]])).to(self.eta.device)
-        effects = (self.faint[pairs[1]] @ expand(self.inputs.z[pairs[1]]).mT).double()
-        return group_sums(effects - effects.mean(2, keepdim=True), pairs[0], len(own))
 
     def strongest_products(self, own: np.ndarray, *, higher: bool = False) -> Cofactors | None:
         """The strongest clear product with one of the inputs `own` (H, k), or None if no hypothesis has one.
@@ -151,18 +136,18 @@ class FullFit:
         Where they hold a clear term, the model is refitted without them, and the columns `stand_ins` (H, l, N)
         may take their effect over.
         """
-        faint, dropped = self.faint_effect(own), self.clear_terms(own)
-        values = self.residual + self.slope * faint
-        if self.outcome.n_outputs > 1:
-            # The slopes leave out the terms across classes, so the residuals would no longer sum to zero.
-            for place in np.flatnonzero(self.has_faint[own].any(1)).tolist():
-                values[place] = self._derivatives(self.likelihood, self.eta - faint[place].T)[0]
-        variance = self.variance.expand_as(values).clone()
-        for place in np.flatnonzero(dropped.any(1)).tolist():
-            start = self.eta - (faint[place] + self.clear_effect(dropped[place : place + 1])[0]).T
-            others = self.terms[np.flatnonzero(~dropped[place])].flatten(0, 1)
-            eta = self._refitted(start, others, stand_ins[place])
-            values[place] = self._derivatives(self.outcome.noise_model(eta), eta)[0]
+        dropped, faint = self.clear_terms(own), (self.faint_inputs == own[..., None]).any(1)
+        values, variance = (part.repeat(len(own), 1, 1) for part in (self.residual, self.variance))
+        for place in np.flatnonzero(dropped.any(1) | faint.any(1)).tolist():
+            eta, likelihood = self.eta.clone(), self.likelihood
+            for term in np.flatnonzero(faint[place]).tolist():
+                eta -= self.faint_terms[term].T
+            if dropped[place].any():
+                eta -= self.clear_effect(dropped[place : place + 1])[0].T
+                others = self.terms[np.flatnonzero(~dropped[place])].flatten(0, 1)
+                eta = self._refitted(eta, others, stand_ins[place])
+                likelihood = self.outcome.noise_model(eta)
+            values[place] = self._residual(likelihood, eta)
             variance[place] = _relative_variance(values[place], eta.T)
         return Residuals(values, variance)
 

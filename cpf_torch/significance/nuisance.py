@@ -21,6 +21,8 @@ ROWS_PER_LINE, MOST_SHARED_LINES = 3, 600
 # Otherwise only the inputs nearest to the tested one do.
 ROWS_PER_NEAR_LINE, MOST_NEAR_LINES = 8, 64
 ROWS_PER_CURVE_FUNCTION = 5  # the clear inputs' curves take at most a fifth of the degrees of freedom
+# Squared standard errors of a fitted effect. What the fit misses of a weak one is too small to adjust for.
+STRENGTH_PER_FUNCTION = 10.0
 ROWS_PER_NEAR_FUNCTION = 30  # and each near input's curve a thirtieth
 NEAR_CURVES = 3
 MOST_DISCOUNT = 5  # of the rows, for clusters: a few large sites must not leave the basis bare
@@ -79,10 +81,8 @@ class Nuisance:
         """A constant, lines, the clear inputs' curves, and the fitted terms; with the inputs that each holds."""
         inputs, fit, device = self.inputs, self.fit, self.inputs.z.device
         lines = np.flatnonzero(self.has_all_lines | (inputs.group < 0))
-        functions = self.spare_rows // (ROWS_PER_CURVE_FUNCTION * max(1, int(inputs.curved[clear].sum())))
-        curves = inputs.adjustment(torch.from_numpy(clear).to(device), int(np.clip(functions, 2, N_BASIS)))
-        owner, function = curves.any(-1).nonzero().T
-        single = np.concatenate([[NO_FACTOR], lines, clear[owner.cpu().numpy()]])
+        curves, owner = self._clear_curves(clear)
+        single = np.concatenate([[NO_FACTOR], lines, owner])
         single_holds = np.pad(single[:, None], ((0, 0), (MAX_FACTORS - 1, 0)), constant_values=NO_FACTOR)
         holds = np.concatenate([single_holds, fit.holds.repeat(fit.terms.shape[1], 0)])
 
@@ -94,9 +94,23 @@ class Nuisance:
             torch.from_numpy(lines).to(device).split(CHUNK), line_rows.split(CHUNK), strict=True
         ):
             out.copy_(self._lines(chosen))
-        curve_rows.copy_(curves[owner, function])
+        curve_rows.copy_(curves)
         term_rows.copy_(fit.terms.flatten(0, 1))
         return columns, holds
+
+    def _clear_curves(self, clear: np.ndarray) -> tuple[Tensor, np.ndarray]:
+        """(m, N) functions of the inputs `clear`, more for a stronger effect; and the input of each."""
+        inputs, fit = self.inputs, self.fit
+        chosen = torch.from_numpy(clear).to(inputs.z.device)
+        affordable = self.spare_rows // (ROWS_PER_CURVE_FUNCTION * max(1, int(inputs.curved[chosen].sum())))
+        most = int(np.clip(affordable, 2, N_BASIS))
+        strength = fit.clear_terms(clear[:, None]) @ fit.strength
+        wanted = torch.from_numpy(np.maximum(strength / STRENGTH_PER_FUNCTION, 2)).to(inputs.z.device)
+        curves = inputs.adjustment(chosen, most)
+        orders = torch.arange(1, curves.shape[1] + 1, device=chosen.device)
+        orders[most], orders[most + 1 :] = EXTRA_ORDER, 1  # the line in own units, then the gaps' functions
+        place, function = (curves.any(-1) & (orders <= wanted[:, None])).nonzero().T
+        return curves[place, function], clear[place.cpu().numpy()]
 
     def local(self, own: np.ndarray, tested: Tensor) -> LocalBasis:
         """For the hypotheses about the inputs `own` (H, k). `tested` is the same on the device."""
