@@ -53,7 +53,7 @@ class Covariates:
 
 def as_dense(X: Any, y: Any, settings: Settings) -> tuple[Any, Any]:
     """`as_table`, which keeps the columns that the settings name."""
-    named = [settings.adjust, settings.cluster, settings.weights]
+    named = [settings.adjust, settings.cluster, settings.weights, list(settings.types or ())]
     return as_table(X, y, named=named, top_variance=settings.top_variance)
 
 

@@ -33,13 +33,14 @@ def effect_curves(
             np.quantile(outcome.time[outcome.of_interest].cpu().numpy(), 0.98 * shares)
         ).tolist()
     components = [fit.prediction] if fit.prediction else outcome.head_labels(times)
-    curves = []
-    for j in features:
-        columns = ((design.source == j) & (design.sign == 1)).nonzero()[:, 0]
-        x, levels = covariates.X[:, j], covariates.columns[j].levels
-        present = torch.arange(len(x), device=x.device)
-        if covariates.missing is not None:
-            present = present[~covariates.missing[:, j]]
+    curves, features = [], list(features)
+    originals = torch.where(design.sign == 1, design.source, -1).cpu()
+    X = covariates.X[:, features].cpu()
+    if covariates.missing is not None:
+        X[covariates.missing[:, features].cpu()] = torch.nan
+    for j, x in zip(features, X.T, strict=True):
+        columns, levels = (originals == j).nonzero()[:, 0], covariates.columns[j].levels
+        present = (~x.isnan()).nonzero()[:, 0]
         # Rows that hold the wanted values also hold those values on the model's scale.
         rows = present[_representatives(x[present], every=bool(levels))]
         M = mean_response(fit.predictor, sample, columns.tolist(), design.Z[rows[:, None], columns], times)

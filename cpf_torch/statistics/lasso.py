@@ -61,8 +61,10 @@ def fit_lasso(
     """
     outcome = outcome.to(Z.device)
     whole, penalty = _start(Z, outcome, free)
-    fold = outcome.folds(FOLDS, torch.Generator().manual_seed(seed))
-    fits = [LassoFit(Z, outcome, (fold != k).nonzero()[:, 0], free) for k in range(1 if one_split else FOLDS)]
+    units = outcome if outcome.n_clusters > 1 else outcome.with_rows_design(None, outcome.weights)
+    fold = units.folds(FOLDS, torch.Generator().manual_seed(seed))
+    n_folds = 1 if one_split else int(fold.max()) + 1  # fewer than five, if the clusters are
+    fits = [LassoFit(Z, outcome, (fold != k).nonzero()[:, 0], free) for k in range(n_folds)]
     best_loss, best_step, best = math.inf, 0, (whole.coefficients, whole.intercept, whole.eta, penalty)
     with progress_bar("Lasso", show=progress, unit="penalty") as bar:
         for step in range(LONGEST_PATH):

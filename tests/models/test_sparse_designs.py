@@ -161,3 +161,12 @@ def test_a_fit_with_every_part_of_a_design_runs_on_cuda_in_deterministic_mode(rn
     with SimulatedCuda(deterministic=True, default=True):
         model = SparseModel(8).to("cuda").fit(X, outcome, progress=False, time_varying=True)
         torch.testing.assert_close(model.raw_outputs(X).cpu(), expected, atol=1e-3, rtol=0)
+
+
+def test_random_intercepts_predict_new_clusters_at_full_strength(rng):
+    own, noise = rng.normal(size=(80, 5))[PATIENT], rng.normal(size=(len(PATIENT), 5))
+    X = own + 0.5 * noise
+    y = 2 * own[:, 0] + 0.5 * noise[:, 0] + 0.1 * rng.normal(size=len(X))  # the slope within patients is 1
+    model = SparseModel(5).fit(X, Continuous(y).with_design(cluster=PATIENT), progress=False)
+    prediction = model.prediction_head()(model.raw_outputs(X))[:, 0]
+    assert np.polyfit(prediction, y, 1) == pytest.approx([1, 0], abs=0.2)

@@ -3,13 +3,14 @@ import pandas as pd
 import pytest
 import torch
 
-from cpf_torch import CompetingRisks, InputError, Survival
+from cpf_torch import CompetingRisks, Continuous, InputError, Survival
 from cpf_torch.knockoffs import GaussianSampler
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.negative_controls import fit_sampler
 from cpf_torch.pipeline.problem import prepare
 from cpf_torch.pipeline.repeats import copied_rows, repeated_identifier
 from cpf_torch.pipeline.settings import Settings
+from cpf_torch.statistics.lasso import fit_lasso
 
 PATIENT = np.repeat(np.arange(50), 3)
 START = np.tile([0.0, 1.0, 2.0], 50)
@@ -212,3 +213,9 @@ def test_weights_decide_whose_effects_count(statistic, rng):
     y = np.where(counts_more, X[:, 0], X[:, 1]) + 0.5 * rng.normal(size=400)
     (W,) = analysed(X, y, weights=np.where(counts_more, 50, 1), statistic=statistic).draws
     assert W[0] > 8 * abs(W[1])
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_the_lasso_can_cross_validate_fewer_clusters_than_folds(count, X, y):
+    outcome = Continuous(y).with_design(cluster=np.arange(150) % count)
+    assert fit_lasso(torch.tensor(X.to_numpy()), outcome).importance.argmax() == 0

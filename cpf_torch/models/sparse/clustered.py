@@ -9,12 +9,14 @@ from torch import Tensor
 
 from cpf_torch.devices import group_sums
 from cpf_torch.models.sparse.fitting import SparseFit
-from cpf_torch.outcomes import Outcome
+from cpf_torch.outcomes import Continuous, Outcome
 from cpf_torch.outcomes.survival import TimeToEvent
 
 PROBES = 64  # inputs on which the design effect is measured
 ROUNDS, FIRST_ROUNDS = 2, 8  # of the variances' update, at each step and before the first
 LEAST_VARIANCE = 1e-4  # of the intercepts, on the scale of eta
+STRETCH_VARIANCE = 0.25  # a priori, around 1
+LEAST_STRETCH = 0.1  # effects of opposite sign between clusters must not wipe the fit out
 NEWTON_STEPS = 3  # for the intercepts, from their last values
 
 
@@ -133,6 +135,21 @@ class RandomInterceptFit(SparseFit):
         self.intercepts = RandomIntercepts(rows, self.sums, self.variance, self.cluster_effects)
         return self.intercepts
 
+    def scale_to_new_clusters(self) -> None:
+        """Stretch the fit to predict a cluster whose intercept is unknown. No feature's rank changes.
+
+        Effects between clusters are often larger than those within, which measurement error dilutes.
+        """
+        gradient, curvature = self.outcome.noise_model(self.eta()).derivatives(self.eta())
+        index = self.terms - (curvature * self.terms).sum() / curvature.sum()
+        scores = self.sums(gradient * index)
+        precision = (curvature * index.square()).sum().clamp(min=1e-12)
+        error = scores.square().sum() / precision**2  # the sandwich variance of the stretch
+        trust = STRETCH_VARIANCE / (STRETCH_VARIANCE + error)
+        stretch = max(1 - float(trust * scores.sum() / precision), LEAST_STRETCH)
+        self.intercept = self.intercept + (1 - stretch) * self.terms.mean(0)
+        self.terms, self.single_effects = stretch * self.terms, stretch * self.single_effects
+
     def offset(self) -> Tensor:
         return self.cluster_effects[self.sums.codes].to(self.z.dtype)
 
@@ -163,7 +180,11 @@ def fit_sparse(z: Tensor, outcome: Outcome, curved: Tensor, progress: bool) -> S
         fits.append(RandomInterceptFit(z, outcome, curved))
     for fit in fits:
         fit.run(progress)
-    return max(fits, key=lambda fit: fit.signal)
+    best = max(fits, key=lambda fit: fit.signal)
+    # Other outcomes are judged by their ranks, which a stretch leaves as they are.
+    if isinstance(best, RandomInterceptFit) and isinstance(outcome, Continuous):
+        best.scale_to_new_clusters()
+    return best
 
 
 def _suits_intercepts(outcome: Outcome) -> bool:
