@@ -175,6 +175,7 @@ def test_a_study_scores_the_tests(tmp_path):
     assert table["CRT power"].tolist() == [1]
 
 
+@pytest.mark.slow
 def test_a_study_that_mixes_devices_says_so(tmp_path, capsys):
     study(tmp_path, ["cox_linear"], *SMALL, replicates=1)
     assert "Warning" not in capsys.readouterr().err
