@@ -107,7 +107,8 @@ class Outcome(ABC):
             raise InputError(f"The outcome type {type(self).__name__} cannot take weights.")
         other, device = self._copy(), self.targets[0].device
         other.clusters = None if clusters is None else clusters.to(device)
-        other.weights = None if weights is None else weights.to(device)
+        if self.takes_weights:  # otherwise the name may be a subclass's own
+            other.weights = None if weights is None else weights.to(device)
         return other
 
     def tempered(self, factor: float) -> Self:

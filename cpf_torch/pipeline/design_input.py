@@ -45,7 +45,8 @@ class DesignInput:
         self.weights: np.ndarray | None = None
         self.clusters: np.ndarray | None = None
 
-        weights = self._column("weights", settings.weights, observed, getattr(outcome, "weights", None))
+        carried = outcome.weights if outcome is not None and outcome.takes_weights else None
+        weights = self._column("weights", settings.weights, observed, carried)
         if weights is not None:
             values = read_weights(*weights, observed)
             self.rows = observed & (values > 0)

@@ -12,8 +12,10 @@ from cpf_torch.cells import as_array, label_key, listed, parse_labels, parse_num
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs import Diagnostics, Sampler, diagnose
 from cpf_torch.knockoffs.auto import make_sampler
+from cpf_torch.knockoffs.columns import normal_scores
 from cpf_torch.knockoffs.conditioned import Fit, FittedGiven
 from cpf_torch.knockoffs.fixed import FixedXSampler
+from cpf_torch.knockoffs.grouped_rows import GroupedRows
 from cpf_torch.knockoffs.missing import blank
 from cpf_torch.knockoffs.one_hot import join_one_hot, one_hot_blocks
 from cpf_torch.knockoffs.sampler import ADJUST, FittedSampler, check_supported
@@ -24,6 +26,7 @@ from cpf_torch.pipeline.study_design import MOST_STRATA_COLUMNS, StudyDesign
 from cpf_torch.spelling import option
 
 UNFINDABLE = 0.95  # correlation with the knockoff
+LOST_DEPENDENCE = 0.1  # of a column's variance, moved from between clusters to within them
 
 
 class GivenKnockoffs:
@@ -57,9 +60,28 @@ class GivenKnockoffs:
         # Blocks that stay one-hot in the knockoffs were drawn together, and are swapped together.
         blocks = one_hot_blocks(torch.cat([covariates.X, self.matrix]), covariates.groups)
         self.one_hot, self.groups = join_one_hot(blocks, covariates.groups)
+        self.warnings = _dependence_warnings(self.matrix, covariates)
 
     def draw(self, generator: torch.Generator) -> Tensor:
         return self.matrix
+
+
+def _dependence_warnings(X_tilde: Tensor, covariates: Covariates) -> list[str]:
+    """A warning for knockoffs that were drawn row by row, though the rows are in clusters."""
+    if covariates.design.clusters is None:
+        return []
+    rows = GroupedRows(covariates.design.clusters.cpu().numpy())
+    own, theirs = (
+        rows.within_variance(normal_scores(table.cpu()).numpy()).mean() for table in (covariates.X, X_tilde)
+    )
+    # The standard error of a variance of at most 1, as if all columns were one.
+    if theirs - own < max(LOST_DEPENDENCE, 2 * (2 / len(rows.later)) ** 0.5):
+        return []
+    return [
+        "The knockoffs that you gave vary more within clusters than the features do (variances of "
+        f"{theirs:.2f} and {own:.2f}, in normal scores), so the false discovery rate may be far above its target. "
+        f"Draw them with make_knockoffs and {option('cluster')}, or let the analysis draw its own."
+    ]
 
 
 def _encode(cells: pd.Series, column: Any) -> np.ndarray:
@@ -82,7 +104,7 @@ def fit_sampler(covariates: Covariates, rows: np.ndarray, settings: Settings) ->
         raise InputError(
             "top_variance cannot be used with a matrix of knockoffs. Cut X before you make them."
         )
-    return GivenKnockoffs(choice, covariates, covariates.rows)
+    return GivenKnockoffs(choice, covariates, rows)
 
 
 def _fit_by_design(sampler: Sampler, covariates: Covariates, settings: Settings) -> FittedSampler:

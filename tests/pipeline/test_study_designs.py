@@ -219,3 +219,12 @@ def test_weights_decide_whose_effects_count(statistic, rng):
 def test_the_lasso_can_cross_validate_fewer_clusters_than_folds(count, X, y):
     outcome = Continuous(y).with_design(cluster=np.arange(150) % count)
     assert fit_lasso(torch.tensor(X.to_numpy()), outcome).importance.argmax() == 0
+
+
+@pytest.mark.parametrize("keeps_clusters", [True, False])
+def test_given_knockoffs_that_ignore_the_clusters_get_a_warning(keeps_clusters, y, rng):
+    X, X_tilde = rng.normal(size=(2, 50, 6))[:, PATIENT] + 0.5 * rng.normal(size=(2, 150, 6))
+    result = analysed(
+        X, y, cluster=PATIENT, knockoffs=X_tilde if keeps_clusters else rng.permutation(X_tilde)
+    )
+    assert any("vary more within clusters" in warning for warning in result.warnings) != keeps_clusters
