@@ -127,19 +127,12 @@ class Events(Family):
         logs = self._likelihood(fit).log_baselines(
             fit.eta, np.concatenate(kept), np.repeat(np.arange(len(labels)), lengths)
         )
-        logs = np.split(np.where(np.isfinite(logs), logs, np.nan), np.cumsum(lengths)[:-1], axis=1)
-        return [
-            Baseline(
-                label,
-                times.tolist(),
-                own.tolist(),
-                len(times) == len(every),
-                float(time[rows].max(initial=0)),
-            )
-            for label, times, own, every, rows in zip(
-                labels, kept, logs, event_times, by_stratum, strict=True
-            )
-        ]
+        own_logs = np.split(np.where(np.isfinite(logs), logs, np.nan), np.cumsum(lengths)[:-1], axis=1)
+        baselines = []
+        for code, label in enumerate(labels):
+            stepwise, last_time = lengths[code] == len(event_times[code]), time[by_stratum[code]].max(initial=0)
+            baselines.append(Baseline(label, kept[code].tolist(), own_logs[code].tolist(), stepwise, float(last_time)))
+        return baselines
 
     def finish(self, predictor: Predictor, fit: Fit) -> Predictor:
         column = self.outcome.strata_column

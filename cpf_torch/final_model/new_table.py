@@ -135,7 +135,7 @@ class NewTable:
         if given is not None and not isinstance(given, str | Integral):
             column, title = design_column(given, "strata", len(self.frame), self.index)
         else:
-            name = name if given is None else given
+            name = name if given is None else given if isinstance(given, str) else int(given)
             column, title = None if name is None else self._find(name), f"Column {name!r}"
         if column is None:
             lack = "" if name is None else f", and the new table has no column {name!r}"

@@ -51,7 +51,7 @@ def _raw_functions(variable: Variable, x: np.ndarray) -> np.ndarray:
         return (x[:, None] == np.arange(1, len(variable.levels))).astype(float)
     if not variable.knots:
         return x[:, None]
-    x = x.clip(*variable.limits)  # a curve is not extrapolated
+    x = x.clip(variable.limits[0], variable.limits[1])  # a curve is not extrapolated
     t = _on_scale(x, variable.log_scale)
     low, high, *inner = variable.knots
     position, knots = (t - low) / (high - low), (np.array([low, *inner]) - low) / (high - low)

@@ -115,7 +115,7 @@ def curve_chart(model: FinalModel, curve: FittedCurve) -> Chart:
 
 def without_estimate(curve: FittedCurve) -> list[str]:
     """The levels that a chart has no mark for."""
-    gaps = np.isnan([band.estimate for band in curve.bands]).any(0)
+    gaps = np.isnan([band.estimate for band in curve.bands]).sum(0)
     return [level for level, gap in zip(curve.values, gaps, strict=True) if gap and isinstance(level, str)]
 
 
