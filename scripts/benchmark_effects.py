@@ -1,5 +1,6 @@
 """The final model: agreement with statsmodels and R, coverage, interactions and time. See docs/effects.md."""
 
+import math
 import shutil
 import subprocess
 import tempfile
@@ -87,7 +88,8 @@ def agreement(seeds: int, pattern: str) -> Iterator[Row]:
     peers = [(kind, "statsmodels") for kind in ("continuous", "binary", "survival")]
     peers += [(kind, "R") for kind in R_FITS if shutil.which("Rscript")]
     for name, (kind, peer) in picked({f"{kind}, {peer}": (kind, peer) for kind, peer in peers}, pattern):
-        runs = resumed(f"effects agreement {name}", seeds, partial(distances, kind, peer, 5000))
+        count = math.ceil(seeds / 5) if kind == "competing_risks" else seeds  # crr is quadratic in the rows
+        runs = resumed(f"effects agreement {name}", count, partial(distances, kind, peer, 5000))
         yield [
             name,
             len(runs),

@@ -130,8 +130,13 @@ class Events(Family):
         own_logs = np.split(np.where(np.isfinite(logs), logs, np.nan), np.cumsum(lengths)[:-1], axis=1)
         baselines = []
         for code, label in enumerate(labels):
-            stepwise, last_time = lengths[code] == len(event_times[code]), time[by_stratum[code]].max(initial=0)
-            baselines.append(Baseline(label, kept[code].tolist(), own_logs[code].tolist(), stepwise, float(last_time)))
+            stepwise, last_time = (
+                lengths[code] == len(event_times[code]),
+                time[by_stratum[code]].max(initial=0),
+            )
+            baselines.append(
+                Baseline(label, kept[code].tolist(), own_logs[code].tolist(), stepwise, float(last_time))
+            )
         return baselines
 
     def finish(self, predictor: Predictor, fit: Fit) -> Predictor:

@@ -90,3 +90,23 @@ def test_q_values_equal_scipys_with_ties(make_result):
     p_values = (np.random.default_rng(0).random(200) ** 4).round(2)
     result = make_result([np.zeros(200)], tests=Tests(p_values.tolist(), 0.05, [], [], []))
     np.testing.assert_allclose(result.table.q_value, false_discovery_control(p_values))
+
+
+@pytest.mark.parametrize(
+    ("name", "version", "predicted"),
+    [
+        ("result_v1_with_final_model.json", 1, [0.260966, 0.832149]),
+        (
+            "result_v2.json",
+            2,
+            [[0.701786, 0.51047, 0.257825, 0.077444], [0.490334, 0.265284, 0.101565, 0.012951]],
+        ),
+    ],
+)
+def test_a_stored_result_opens_and_predicts_as_it_did(name, version, predicted):
+    """Never regenerate these files."""
+    result = load(HERE / name)
+    new = pd.DataFrame({"age": [45, 60], "crp": [np.nan, 2.0], "stage": ["I", "III"], "site": ["a", "b"]})
+    assert result.significant == ["age", "crp", "stage"]
+    assert json.loads(to_json(result))["format_version"] == version
+    np.testing.assert_allclose(result.predict(new), predicted, atol=1e-6)
