@@ -12,7 +12,8 @@ from cpf_torch.estimates import Coefficient, FinalModel, Name, Predictor
 from cpf_torch.final_model.contrasts import Contrasts
 from cpf_torch.final_model.families import FAMILIES, Family
 from cpf_torch.final_model.fitting import Fit
-from cpf_torch.final_model.search import EVENTS_PER_COEFFICIENT, Search
+from cpf_torch.final_model.quadratic import EVENTS_PER_COEFFICIENT
+from cpf_torch.final_model.search import Search
 from cpf_torch.final_model.sizes import Sizes
 from cpf_torch.final_model.variables import Parameter, Table, line_width, truncated
 from cpf_torch.outcomes import Outcome

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from cpf_torch.final_model.fitting import Fit
-from cpf_torch.final_model.search import FormError
+from cpf_torch.final_model.quadratic import FormError
 from cpf_torch.final_model.variables import Factor, Parameter, Table, functions, output_pattern
 
 # A stretch of a curve counts towards its shape if it is clear, or if it is large and at least suggested.

@@ -2,13 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cpf_torch.cells import Cells, as_array, label_key, listed, read_numbers, tidy
+from cpf_torch.cells import Cells, as_array, is_numeric, label_key, listed, read_numbers, tidy
 from cpf_torch.data.frames import as_frame
 from cpf_torch.data.names import nearest
 from cpf_torch.errors import InputError
@@ -29,17 +28,17 @@ def read_times(times: Any) -> np.ndarray:
     return chosen
 
 
-def _keys(cells: Cells) -> list[float | str]:
-    """What identifies each distinct cell as a level: 1 and 1.0 are one, and so are "Male" and "male"."""
-    numbers = cells.reading(cells.own_decimal()).tolist()
-    return [key if np.isnan(number) else number for key, number in zip(cells.keys, numbers, strict=True)]
+def _readings(cells: Cells) -> list[tuple[str, float]]:
+    """Each distinct cell as a label and as a number: "Male" is the level "male", and 1.0 is the level "01"."""
+    return list(zip(cells.keys, cells.reading(cells.own_decimal()).tolist(), strict=True))
 
 
 def _codes(column: pd.Series, levels: Sequence[str], title: str) -> np.ndarray:
     """The place of each cell among `levels`, or NaN where it is missing."""
-    known = {key: code for code, key in enumerate(_keys(Cells(pd.Series(levels, dtype=object))))}
+    readings = _readings(Cells(pd.Series(levels, dtype=object)))
+    known = {reading: code for code, both in enumerate(readings) for reading in both}
     cells = Cells(column)
-    codes = np.array([known.get(key, -1) for key in _keys(cells)], dtype=float)
+    codes = np.array([known.get(key, known.get(number, -1)) for key, number in _readings(cells)], dtype=float)
     if (unseen := cells.by_row(codes) == -1).any():
         labels = [
             text for text, code, n in zip(cells.texts, codes, cells.counts, strict=True) if code < 0 < n
@@ -57,9 +56,8 @@ def _is_other(values: np.ndarray, known: Sequence[float]) -> np.ndarray:
 
 
 def _numbers(column: pd.Series, variable: Variable, title: str) -> np.ndarray:
-    if (
-        variable.two_values == [0, 1] and column.dtype.kind not in "biuf"
-    ):  # as a gap leaves a column of booleans
+    # A gap or a file turns booleans into objects or text.
+    if variable.two_values == [0, 1] and not is_numeric(column.dtype):
         column = column.astype(object).map(lambda cell: TRUTH_VALUES.get(label_key(cell), cell))
     values, _ = read_numbers(column, title)
     if np.isinf(values).any():
@@ -132,10 +130,10 @@ class NewTable:
             if given is not None:
                 raise InputError(f"The model has no strata. Leave out {option('strata')}.")
             return np.zeros(len(self.frame), dtype=int)
-        if given is not None and not isinstance(given, str | Integral):
+        if pd.api.types.is_list_like(given):
             column, title = design_column(given, "strata", len(self.frame), self.index)
         else:
-            name = name if given is None else given if isinstance(given, str) else int(given)
+            name = name if given is None else given
             column, title = None if name is None else self._find(name), f"Column {name!r}"
         if column is None:
             lack = "" if name is None else f", and the new table has no column {name!r}"

@@ -7,10 +7,11 @@ import pandas as pd
 from scipy.special import softmax
 
 from cpf_torch.errors import InputError
-from cpf_torch.estimates import Baseline, Predictor
+from cpf_torch.estimates import Baseline, Predictor, Variable
 from cpf_torch.final_model.new_table import NewTable, read_times
 from cpf_torch.final_model.variables import Parameter, Table, output_pattern
-from cpf_torch.report.text import counted, in_words
+from cpf_torch.outcomes.design import rows_phrase
+from cpf_torch.report.text import in_words
 from cpf_torch.spelling import option
 
 LARGEST_LOG = 700.0  # whose exponential float64 still holds
@@ -58,6 +59,29 @@ def _curves(
     return pd.DataFrame(curves, table.index, [f"{symbol}({time:.10g})" for time in times]), cautions
 
 
+def _cautions(variables: list[Variable], table: NewTable, values: np.ndarray) -> list[str]:
+    cautions = []
+    if not table.is_named and len(table.names) > table.width > 0:
+        cautions.append(
+            f"X has {len(table.names):,} columns, and the analysis used the first {table.width:,}. "
+            "Columns are matched by position, so check that they are in the same order."
+        )
+    if not variables:
+        cautions.append("Nothing was selected or significant, so no column bears on these predictions.")
+    for variable, column in zip(variables, values.T, strict=True):
+        if np.isnan(column).all():
+            cautions.append(f"Column {variable.name!r} is empty, so it was predicted from the other columns.")
+        elif variable.limits:
+            low, high = variable.limits
+            # Further out than the whole range is wide: more likely another unit than another patient.
+            if (far := (column < 2 * low - high) | (column > 2 * high - low)).any():
+                cautions.append(
+                    f"Column {variable.name!r} is {column[far][0]:g} in {rows_phrase(far)}, far outside the "
+                    f"range that the model saw, {low:g} to {high:g}. Check its units."
+                )
+    return cautions
+
+
 def predict(
     predictor: Predictor, X: Any, times: Any = None, strata: Any = None, width: int = 0
 ) -> tuple[pd.Series | pd.DataFrame, list[str]]:
@@ -70,19 +94,7 @@ def predict(
         raise InputError(f"{option(name)} applies only to survival and competing risks. Leave it out.")
     table = NewTable(X, width)
     values = table.values(predictor.variables)
-    eta, cautions = _eta(predictor, values), []
-    if not table.is_named and len(table.names) > width > 0:
-        cautions.append(
-            f"X has {len(table.names):,} columns, and the analysis used the first {width:,}. "
-            "Columns are matched by position, so check that they are in the same order."
-        )
-    if not predictor.variables:
-        cautions.append("Nothing was selected or significant, so no column bears on these predictions.")
-    if empty := [v.name for v, own in zip(predictor.variables, np.isnan(values).T, strict=True) if own.all()]:
-        cautions.append(
-            f"{in_words(empty)} had no value in {'any of ' * (len(values) > 1)}the new "
-            f"{counted(len(values), 'row')}, and was predicted from the other columns."
-        )
+    eta, cautions = _eta(predictor, values), _cautions(predictor.variables, table, values)
     if predictor.baselines:
         curves, late = _curves(predictor, table, eta, times, strata)
         return curves, cautions + late

@@ -1,25 +1,12 @@
-"""Which curves, products and changes with time the final model holds.
+"""Which curves, products and changes with time the final model holds."""
 
-Around a fit, the log likelihood is nearly quadratic in the coefficients of all the terms on trial. Terms are
-added, resized and dropped on that quadratic, one at a time and each given the rest, and then the model is
-fitted again. Chi-squares are divided by their design effect (Rao and Scott), so that clusters, weights and
-unequal noise do not pass for curves.
-
-A curve that was not chosen may still be true. Each larger form of a variable keeps a weight, in proportion to
-exp((chi-square - penalty) / 2), and its weighted squared distance from the chosen form is added to the
-variance of that variable's effect (after Buckland, Burnham and Augustin, 1997).
-"""
-
-import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-from scipy.special import softmax
 
-from cpf_torch.final_model.fitting import RIDGE, Fit
+from cpf_torch.final_model.fitting import Fit
 from cpf_torch.final_model.likelihoods import Likelihood, PartialLikelihood
+from cpf_torch.final_model.quadratic import FormError, Quadratic
 from cpf_torch.final_model.terms import (
     ProductSearch,
     Term,
@@ -28,184 +15,12 @@ from cpf_torch.final_model.terms import (
     own_functions,
     time_terms,
 )
-from cpf_torch.final_model.variables import Parameter, Table, line_width, output_pattern
+from cpf_torch.final_model.variables import Table, line_width
 
 MAX_ROUNDS = 5
 BATCH_CELLS = 2**22  # 32 MB of columns on trial at a time
 LEAST_BATCH, MOST_BATCH = 32, 256  # columns; the work grows with the square of a batch
-LEAST_NEW = 0.01  # the share of a column's information that the rest of the model must leave
-LEAST_DESIGN_EFFECT = 0.25  # clusters and weights can lower a variance, but a lower estimate is mostly noise
-EVENTS_PER_COEFFICIENT = 5  # with fewer, a curve gets only its first bend
 EVENTS_FOR_WINDOWS = {4: 200, 2: 40}  # the events that so many windows of time need
-# What a curve must earn over a line, beside Akaike's penalty. The least makes this about a test at 5%. It
-# rises with the rows, so that in a large sample a straight effect gets the usual linear estimate.
-LEAST_TOLL, MOST_TOLL = 2.0, 20.0
-LARGE_SAMPLE, TOLL_PER_LOG_ROWS = 1000, 12.0
-# In a smaller sample, a strong effect gets a curve untested. A plateau bends by about a quarter of its line,
-# which past this chi-square biases a straight fit by a standard error, long before a test would see it.
-STRONG_LINE = 20.0
-# The coefficients, beside its line, that any curve gets while the model has ample events for each.
-SUPPLE_CURVE, AMPLE_EVENTS = 3, 10
-
-
-@dataclass(frozen=True, eq=False)
-class FormError:
-    """The covariance that the choice of a variable's form adds to these parameters."""
-
-    parameters: tuple[Parameter, ...]
-    covariance: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """A term's parameters, made orthonormal in turn, so that each adds its own square to a chi-square."""
-
-    steps: np.ndarray  # upper triangular: the coefficients, `given` first, of a unit along each direction
-    scores: np.ndarray  # along each direction
-    first: int  # where the term's own parameters start
-    design_effect: float
-    usable: int  # how many of its own the rest of the model leaves room to estimate
-
-    @property
-    def given_chi_square(self) -> float:
-        return float(np.square(self.scores[: self.first]).sum()) / self.design_effect
-
-    def chi_squares(self, sizes: Sequence[int]) -> np.ndarray:
-        return np.append(0, np.square(self.scores[self.first :]).cumsum())[list(sizes)] / self.design_effect
-
-    def squared_error(self, size: int, larger: int) -> np.ndarray:
-        """What stopping at `size` adds to the covariance of the coefficients, if the larger size is true."""
-        added = slice(self.first + size, self.first + larger)
-        steps = self.steps[:, added]
-        shift = steps @ self.scores[added]
-        return np.outer(shift, shift) + self.design_effect * steps @ steps.T
-
-
-@dataclass(frozen=True, eq=False)
-class Choice:
-    size: int  # how many of the term's parameters to hold
-    gain: float  # over what is held now, to put terms in order
-    error: FormError | None = None
-
-
-def _toll(rows: int, line_chi_square: float) -> float:
-    """A weak line earns no high toll: its feature may have been found for its curve alone."""
-    by_rows = LEAST_TOLL + TOLL_PER_LOG_ROWS * math.log(max(1, rows / LARGE_SAMPLE))
-    return min(by_rows, MOST_TOLL, LEAST_TOLL + line_chi_square / 2)
-
-
-class _Quadratic:
-    """The log likelihood around `fit`, in its own parameters and those of `terms`."""
-
-    def __init__(self, fit: Fit, table: Table, terms: Sequence[Term]) -> None:
-        likelihood, wanted = fit.likelihood, (each for term in terms for each in term.given + term.parameters)
-        new = list(dict.fromkeys(each for each in wanted if each not in fit.place))
-        self.fit, self.parameters = fit, fit.parameters + new
-        self.place = {parameter: place for place, parameter in enumerate(self.parameters)}
-        self.matrix = np.hstack([fit.matrix, table.matrix(new)])
-        pattern = output_pattern(self.parameters, likelihood.outputs)
-        information = likelihood.information(fit.eta, self.matrix, pattern)
-        slope = likelihood.slope(fit.eta, self.matrix, pattern)
-        self.target = (information @ fit.start_for(self.parameters) - slope) / fit.dispersion
-        self.information = (information + RIDGE * np.eye(len(slope))) / fit.dispersion
-        self.is_open = np.append(
-            fit.unidentified(np.eye(len(fit.parameters))), np.zeros(len(new), dtype=bool)
-        )
-        self.held = np.arange(len(self.parameters)) < len(fit.parameters)
-        self._invert()
-
-    @cached_property
-    def _score_covariance(self) -> np.ndarray:
-        likelihood = self.fit.likelihood
-        scores = likelihood.cluster_scores(
-            self.fit.eta, self.matrix, output_pattern(self.parameters, likelihood.outputs)
-        )
-        return scores.T @ scores / self.fit.dispersion**2
-
-    def _invert(self) -> None:
-        held = np.ix_(self.held, self.held)
-        self.inverse = np.zeros_like(self.information)
-        self.inverse[held] = np.linalg.inv(self.information[held])
-
-    def _places(self, parameters: Sequence[Parameter]) -> np.ndarray:
-        return np.array([self.place[parameter] for parameter in parameters], dtype=int)
-
-    def _directions(self, own: np.ndarray) -> np.ndarray:
-        """(parameters, own): each of `own`, less its regression on the other parameters that are held."""
-        regression, inside = self.inverse @ self.information[:, own], own[self.held[own]]
-        if len(inside):
-            block = self.inverse[np.ix_(inside, inside)]
-            regression -= self.inverse[:, inside] @ np.linalg.solve(block, regression[inside])
-        directions = -regression
-        directions[own] = np.eye(len(own))
-        return directions
-
-    def _evidence(self, term: Term, own: np.ndarray) -> Evidence:
-        directions, first, likelihood = self._directions(own), len(term.given), self.fit.likelihood
-        information = directions.T @ self.information @ directions + RIDGE * np.eye(len(own))
-        triangle = np.linalg.cholesky(information)
-        steps = np.linalg.inv(triangle).T
-        directions = directions @ steps
-        is_new = np.square(triangle.diagonal()) > LEAST_NEW * self.information.diagonal()[own]
-        evidence = Evidence(steps, self.target @ directions, first, 1.0, int(is_new[first:].cumprod().sum()))
-        if not likelihood.has_design:
-            # The design effect can then only count against a term. It guards against unequal noise, and
-            # against the few rows on which a product may rest.
-            is_curve = term.curve_of is not None
-            if not (
-                likelihood.has_noise if is_curve else evidence.chi_squares(term.sizes)[1] > term.penalties[1]
-            ):
-                return evidence
-        variances = ((self._score_covariance @ directions) * directions).sum(0)
-        least = LEAST_DESIGN_EFFECT if likelihood.has_design else 1.0
-        return replace(evidence, design_effect=max(float(variances[first:].mean()), least))
-
-    def choose(self, term: Term) -> Choice:
-        """The best size for a term, with everything else as it is."""
-        own, first = self._places(term.given + term.parameters), len(term.given)
-        now = int(self.held[own[first:]].sum())
-        if self.is_open[own].any():  # a quadratic says nothing about an infinite coefficient
-            return Choice(now, 0.0)
-        evidence, events = self._evidence(term, own), self.fit.likelihood.events
-        others = int(self.held.sum()) - now
-        room = max(events / EVENTS_PER_COEFFICIENT - others, term.sizes[1])
-        sizes = [size for size in term.sizes if size <= max(now, min(evidence.usable, room))]
-        worth = evidence.chi_squares(sizes) - term.penalties[: len(sizes)]
-        if term.curve_of is None:
-            return Choice(sizes[worth.argmax()], float(worth.max() - worth[sizes.index(now)]))
-
-        rows, line = len(self.matrix), evidence.given_chi_square
-        worth[1:] -= _toll(rows, line)
-        best = int(worth.argmax())
-        gain = float(worth[best] - worth[sizes.index(now)])
-        if best or (rows < LARGE_SAMPLE and line > STRONG_LINE * first):
-            supple = min(SUPPLE_CURVE * first, max(now, events / AMPLE_EVENTS - others))
-            best = max(best, sum(size <= supple for size in sizes) - 1)
-        covariance = np.zeros_like(evidence.steps)
-        for size, weight in zip(sizes[best + 1 :], softmax(worth / 2)[best + 1 :], strict=True):
-            covariance += weight * evidence.squared_error(sizes[best], size)
-        return Choice(sizes[best], gain, FormError(term.given + term.parameters, covariance))
-
-    def settle(self, terms: Sequence[Term]) -> dict[int, FormError]:
-        """Resize each term in turn, the most promising first. Returns the form error of each curve."""
-        choices, has_changed = {term: self.choose(term) for term in terms}, False
-        for term in sorted(terms, key=lambda term: -choices[term].gain):
-            if has_changed:
-                choices[term] = self.choose(term)
-            own = self._places(term.parameters)
-            if choices[term].size != self.held[own].sum():
-                self.held[own] = np.arange(len(own)) < choices[term].size
-                self._invert()
-                has_changed = True
-        errors = {term.curve_of: choice.error for term, choice in choices.items()}
-        return {j: error for j, error in errors.items() if j is not None and error is not None}
-
-    def refit(self) -> Fit:
-        """The fit of what is now held. It is the old one if nothing has changed."""
-        parameters = [parameter for parameter, held in zip(self.parameters, self.held, strict=True) if held]
-        if parameters == self.fit.parameters:
-            return self.fit
-        return Fit(self.fit.likelihood, parameters, self.matrix[:, self.held], self.fit.start_for(parameters))
 
 
 def _batches(terms: Sequence[Term], rows: int) -> Iterator[list[Term]]:
@@ -250,7 +65,7 @@ class Search:
 
     def _try(self, fit: Fit, terms: Sequence[Term]) -> Fit:
         for batch in _batches(terms, len(self.table)):
-            quadratic = _Quadratic(fit, self.table, batch)
+            quadratic = Quadratic(fit, self.table, batch)
             self.errors |= quadratic.settle(batch)
             fit = quadratic.refit()
         return fit

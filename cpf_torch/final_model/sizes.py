@@ -49,6 +49,12 @@ class Scale:
         return np.where(np.isfinite(measures), measures, math.nan).tolist()
 
 
+def _hides(shape: str, particular: list[EffectSize]) -> bool:
+    """Whether the shape of an average would hide that of the effects that it averages."""
+    others = {size.shape for size in particular} - {shape, UNCLEAR}
+    return bool(particular) and (shape in (UNCLEAR, BY_LEVEL) or bool(others))
+
+
 class Sizes:
     """`averages` has a view for each class, or just one. `windows` has one for each window of time."""
 
@@ -180,16 +186,13 @@ class Sizes:
         for average in self.averages:
             overall, by_time = rows([average]), rows(self.windows * (j in self.timed))
             by_partner = rows([view for others in partners for view in self._at_partners(others, average)])
-            shape = own = overall[0].shape
-            for word, particular in (("interaction", by_partner), ("time-varying", by_time)):
-                # An average over effects that differ in shape has no shape of its own.
-                if particular and (
-                    own in (UNCLEAR, BY_LEVEL) or {row.shape for row in particular} - {own, UNCLEAR}
-                ):
-                    shape = word
-            sizes += (
-                [replace(row, shape=shape, note=row.note or note) for row in overall] + by_partner + by_time
-            )
+            shape = overall[0].shape
+            if _hides(shape, by_time):
+                shape = "time-varying"
+            elif _hides(shape, by_partner):
+                shape = "interaction"
+            sizes += [replace(row, shape=shape, note=row.note or note) for row in overall]
+            sizes += by_partner + by_time
         return sizes
 
     def curve(self, j: int, views: Sequence[View] = ()) -> FittedCurve:

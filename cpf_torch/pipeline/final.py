@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from torch import Tensor
 
 from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import TrainingError
@@ -15,8 +16,11 @@ from cpf_torch.result import Result
 
 
 @cpu_by_default()
-def with_final_model(problem: Problem, result: Result) -> Result:
-    """`result` with effect sizes and a way to predict. If that fails, it gets a notice and loses nothing."""
+def with_final_model(problem: Problem, result: Result, test_rows: Tensor | None = None) -> Result:
+    """`result` with effect sizes and a way to predict. If that fails, it gets a notice and loses nothing.
+
+    The rows in the mask `test_rows` are left out.
+    """
     covariates, outcome = problem.covariates, problem.outcome.to("cpu")
     found, groups = {*result.selected, *result.significant}, covariates.groups.tolist()
     used = [j for j, column in enumerate(covariates.columns) if column.name in found or groups[j] == ADJUST]
@@ -28,6 +32,9 @@ def with_final_model(problem: Problem, result: Result) -> Result:
     if covariates.missing is not None:
         values[covariates.missing[:, used].cpu().numpy()] = math.nan
     times = outcome.times(result.settings.get("times")).tolist() if isinstance(outcome, TimeToEvent) else []
+    if test_rows is not None:
+        rows = (~test_rows).nonzero()[:, 0].cpu()
+        values, outcome = np.asfortranarray(values[rows.numpy()]), outcome.subset(rows)
     try:
         with np.errstate(all="ignore"):  # an estimate that is not finite is reported as such
             model = fit_final_model(

@@ -47,22 +47,11 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(
-        number=text.number,
-        p_value=text.p_value,
-        decimals=text.decimals,
-        counted=text.counted,
-        in_words=text.in_words,
-    )
-    environment.globals.update(svg=svg, names=_names, answer=answer, figures=figures)
-    environment.filters.update(value=_value)
-    environment.globals.update(
-        sizes=sizes,
-        size_figures=size_figures,
-        forest_strip=forest_strip,
-        forest_scale=forest_scale,
-        forest_rule=forest_rule,
-    )
+    filters = (text.number, text.p_value, text.decimals, text.counted, text.in_words)
+    environment.filters.update({each.__name__: each for each in filters}, value=_value)
+    environment.globals.update(answer=answer, figures=figures, sizes=sizes, size_figures=size_figures)
+    drawings = (svg, forest_strip, forest_scale, forest_rule)
+    environment.globals.update({each.__name__: each for each in drawings}, names=_names)
     return environment.get_template("page.html")
 
 

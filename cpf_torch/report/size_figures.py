@@ -13,8 +13,8 @@ from cpf_torch.report.figures import BLUE, GREY, PALETTE
 from cpf_torch.report.text import in_words, shorten
 
 AMBER = "#b45309"
-# An axis reaches at most this many times the span of its estimates, or a typical limit, beyond them, so that one very wide
-# interval does not flatten the rest.
+# An axis reaches at most this many times the span of its estimates, or a typical limit, beyond them, so that
+# one very wide interval does not flatten the rest.
 REACH = 2.0
 DODGE = 0.5  # of a row, over which the points of several bands are spread
 

@@ -90,6 +90,12 @@ def test_a_table_that_does_not_fit_is_refused(linear, change, message):
         linear.predict(change(patients()[0].head(3)))
 
 
+def test_a_column_in_other_units_gets_a_warning(linear):
+    X = patients()[0]
+    with pytest.warns(AnalysisWarning, match="'age' .* far outside"):
+        linear.predict(X.assign(age=365 * X.age))
+
+
 def test_an_array_needs_all_its_columns(fitted):
     X = np.random.default_rng(0).normal(size=(100, 4))
     result = fitted(X, X[:, 1], [1])
