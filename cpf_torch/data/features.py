@@ -76,9 +76,13 @@ def prepare_features(
         "Use fewer rows or columns.",
     )
 
-    values = np.empty((len(kept), len(names)), order="F")
     plain = np.array([is_numeric(dtype) for dtype in frame.dtypes])
-    _copy_numbers(frame, np.flatnonzero(plain), kept, values)
+    is_mostly_cut = top_variance is not None and 2 * (top_variance + len(protected)) < len(names)
+    if is_mostly_cut and plain.all() and len(kept) == len(frame) and not declared:
+        values = frame.to_numpy(dtype=np.float64)  # only read: `_compact` will copy the few that stay
+    else:
+        values = np.empty((len(kept), len(names)), order="F")
+        _copy_numbers(frame, np.flatnonzero(plain), kept, values)
     parsed: dict[int, Parsed] = {}
     for place, name in enumerate(names):
         if not plain[place] or declared.get(name) == "categorical":

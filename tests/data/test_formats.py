@@ -212,3 +212,15 @@ def test_anndata_gives_its_outcome_and_covariates_from_obs(load, counts, cohort,
     assert load("t.h5ad --outcomes o.csv --outcome z --top-variance 8", o=outcomes).y == loaded.y
     assert max(dense_widths) == 8
     assert list(read_table("t.h5ad"))[:6] == ["obs_names", "a", "b", "c", "y", "g0"]
+
+
+@pytest.mark.parametrize("dtype", ["float64", "Int64"])
+def test_cutting_most_columns_leaves_the_input_alone(counts, dtype):
+    frame = pd.DataFrame(counts).astype(dtype).mask(counts == 3)
+    before = frame.copy()
+    features = prepare_features(frame, top_variance=30)
+    np.testing.assert_array_equal(
+        features.values, before[before.var().nlargest(30).index.sort_values()].astype(float)
+    )
+    features.values[:] = 0
+    assert frame.equals(before)
