@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import torch
@@ -27,6 +28,7 @@ from cpf_torch.spelling import option
 
 # Knockoff+ needs 1 / fdr discoveries. A table seldom has more than one true feature in ten.
 FEATURES_PER_DISCOVERY = 10
+TRACE = 0.01  # the p-value of a member that makes a set worth testing
 KNOCKOFF_OPTIONS = ("model", "statistic", "knockoffs", "draws")
 # What may go wrong in the numerics, including a lack of memory.
 FAILURES = (
@@ -110,7 +112,15 @@ def _tested(
         p_values[testable] = tests.p_values([inputs.members[group] for group in testable], bar.update)
 
     def test_sets(sets: list[list[int]]) -> np.ndarray:
-        return tests.p_values([np.concatenate([inputs.members[group] for group in each]) for each in sets])
+        """A set with no trace in the fit or in its members' own tests stands no chance, and is passed over."""
+        hypotheses = [np.concatenate([inputs.members[group] for group in groups]) for groups in sets]
+        has_trace = [
+            tests.fit.is_used[own].any() or not p_values[groups].min() > TRACE
+            for own, groups in zip(hypotheses, sets, strict=True)
+        ]
+        found = np.ones(len(sets))
+        found[np.flatnonzero(has_trace)] = tests.p_values(list(compress(hypotheses, has_trace)))
+        return found
 
     trees = cluster_trees(inputs, [block.groups for block in blocks])
     significant, sets = significant_groups_and_sets(p_values, trees, test_sets, settings.alpha)

@@ -18,7 +18,7 @@ class Clustering:
     def __init__(self, codes: Tensor, shared: SharedBasis) -> None:
         self.codes = codes
         self.sizes = codes.bincount().double()
-        means = self.sums(shared.Q) / self.sizes.sqrt()  # (rank, G)
+        means = self.sums(shared.Q).double() / self.sizes.sqrt()  # (rank, G)
         self.leverage = means.square().sum(0)
         # With H the hat matrix between clusters, a cluster's effect keeps sum_h (I - H)_gh^2 of its variance.
         self.kept = 1 - 2 * self.leverage + vecdot(means @ means.T @ means, means, dim=0)

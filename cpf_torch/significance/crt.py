@@ -18,8 +18,9 @@ from cpf_torch.outcomes import Outcome
 from cpf_torch.significance.clustering import Clustering
 from cpf_torch.significance.full_fit import FullFit
 from cpf_torch.significance.inputs import Inputs
+from cpf_torch.significance.neighbours import Neighbours
 from cpf_torch.significance.nuisance import Nuisance
-from cpf_torch.significance.projection import Projection
+from cpf_torch.significance.projection import Projection, SharedBasis
 from cpf_torch.significance.score_test import ScoreTests
 from cpf_torch.significance.tails import best_of, cauchy_combination
 
@@ -54,8 +55,10 @@ class ConditionalTests:
         self.outputs, weights, clusters = outcome.n_outputs, outcome.weights, outcome.clusters
         self.root_weights = None if weights is None else weights.sqrt()
         self.fit = FullFit(inputs, outcome, progress)
-        self.nuisance = Nuisance(inputs, self.fit, self.root_weights, clusters, strata)
-        self.clustering = None if clusters is None else Clustering(clusters, self.nuisance.shared)
+        nuisance = Nuisance(inputs, self.fit, clusters, strata)
+        self.shared = SharedBasis(*nuisance.shared_columns(), self.root_weights, strata)
+        self.neighbours = Neighbours(nuisance)
+        self.clustering = None if clusters is None else Clustering(clusters, self.shared)
 
     def p_values(
         self, hypotheses: Sequence[np.ndarray], advance: Callable[[int], object] = int
@@ -76,10 +79,11 @@ class ConditionalTests:
     def _batches(self, hypotheses: Sequence[np.ndarray]) -> Iterator[list[int]]:
         """The places of hypotheses that are alike enough to be stacked."""
         alike = defaultdict(list)
+        is_clear = np.isin(np.arange(len(self.inputs)), self.fit.holds)
         for place, own in enumerate(hypotheses):
-            alike[len(own), self._functions(own), self.fit.clear_terms(own[None]).any()].append(place)
+            alike[len(own), self._functions(own), is_clear[own].any()].append(place)
         for (count, functions, _), places in alike.items():
-            entries = self.inputs.rows * (count * functions + N_BASIS + self.nuisance.near_lines)
+            entries = self.inputs.rows * (count * functions + N_BASIS + self.neighbours.line_count)
             size = max(1, BATCH_ENTRIES // entries, min(LEAST_BATCH, MOST_BATCH_ENTRIES // entries))
             yield from (places[start : start + size] for start in range(0, len(places), size))
 
@@ -90,13 +94,17 @@ class ConditionalTests:
         """(H,) p-values for the inputs `own` (H, k)."""
         inputs, count, functions = self.inputs, own.shape[1], self._functions(own)
         tested = torch.from_numpy(own).to(inputs.z.device)
-        local = self.nuisance.local(own, tested)
-        projection = Projection(self.nuisance.shared, own, self._weighted(local.columns))
+        local = self.neighbours.basis(own, tested)
+        projection = Projection(self.shared, own, self._weighted(local.columns))
         residuals = self.fit.residuals_without(own, local.columns)
-        tests = ScoreTests(residuals.first(self.outputs), projection, self.root_weights, self.clustering)
+        unexplained, design = (
+            projection(self._weighted(residuals.values)),
+            (self.root_weights, self.clustering),
+        )
+        tests = ScoreTests(residuals.first(self.outputs), unexplained[:, : self.outputs], projection, *design)
         plan = [(tests, *test) for test in SHAPE_TESTS.values()]
-        if residuals.values.shape[1] > self.outputs:
-            over_time = ScoreTests(residuals, projection, self.root_weights, self.clustering)
+        if unexplained.shape[1] > self.outputs:
+            over_time = ScoreTests(residuals, unexplained, projection, *design)
             plan += [(over_time, *test) for test in CHANGING_TESTS.values()]
 
         p_values, weights, factors = [], [], []
@@ -137,7 +145,9 @@ class ConditionalTests:
         terms = (left[:, :, :1, rows] * tests.values[:, None, :, rows]).float()  # (H, k, C, n)
         scores = (terms @ inputs.sample.T).square_().sum(2)
         variances = terms.square().sum(2) @ inputs.sample_squares.T
-        promise = (scores / variances.clamp(min=1e-30)).scatter_(2, tested[:, None].expand(-1, count, -1), -1)
+        promise = scores.div_(variances.clamp_(min=1e-30)).scatter_(
+            2, tested[:, None].expand(-1, count, -1), -1
+        )
         best, every = promise.flatten(1).argmax(1), torch.arange(len(own), device=left.device)
         products = [left[every, best // len(inputs), 0] * inputs.z[best % len(inputs)]]
         tries: list[Tensor | float] = [count * (len(inputs) - count) / (1 - HIGHER_PRODUCT_SHARE)]

@@ -12,6 +12,7 @@ from cpf_torch.models.sparse.fitting import SparseFit
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.survival import TimeToEvent
 from cpf_torch.significance.inputs import Inputs
+from cpf_torch.significance.projection import holding
 
 # The length of a fitted term, in squared standard errors. The prior shrinks noise, so noise is seldom clear.
 # What is less than faint explains too little to be worth a set of residuals of its own.
@@ -86,6 +87,7 @@ class FullFit:
         is_faint = ~is_clear & (np.arange(len(terms)) < len(fit.inputs)) & (strength > FAINT)
         self.faint_terms = terms[np.flatnonzero(is_faint)]  # (faint terms, outputs, N)
         self.faint_inputs = factors[is_faint, -1] // 2
+        self.is_used = np.isin(np.arange(len(inputs)), factors[is_clear | is_faint] // 2)  # (d,)
         self.eta = (fit.eta() - terms[np.flatnonzero(~is_clear & ~is_faint)].sum(0).T).double()
         self.inputs = inputs
         self.residual = self._residual(self.likelihood, self.eta)
@@ -102,7 +104,7 @@ class FullFit:
 
     def clear_terms(self, own: np.ndarray) -> np.ndarray:
         """(H, clear terms): whether each holds one of the inputs `own` (H, k)."""
-        return (self.holds[None, :, :, None] == own[:, None, None]).any((2, 3))
+        return holding(self.holds, own)
 
     def clear_effect(self, chosen: np.ndarray) -> Tensor:
         """(H, outputs, N): the sum of the clear terms that each row of the mask `chosen` picks."""

@@ -15,6 +15,7 @@ CHUNK = 32  # columns at a time, so that no whole float64 copy of the table is m
 SAMPLE_ROWS = 4000  # enough to rank the columns by their correlation with one another
 PREDICTORS = 8  # of a column with gaps. Each pattern of gaps among them has its own regression
 CLEAR_CORRELATION = 3.0  # standard errors: chance reaches it for one column in 400
+OWN_UNITS_ORDER = 4  # a line in own units adds to a curve about what its fourth function does
 LEAST_EIGENVALUE = 0.02  # correlations that come from different rows need not be positive definite
 
 
@@ -58,15 +59,11 @@ class Inputs:
         Gaps are left out, as if they fell independently: filled values would overstate a correlation.
         """
         if self.gaps is None:
-            return standardise_(values.T).T
+            return standardise_(values.clone().T).T
         known = ~self.gaps[:, self.sample_rows][self.source]
         share = known.float().mean(1, keepdim=True).clamp(min=1 / known.shape[1])
         centred = (values - (values * known).mean(1, keepdim=True) / share) * known
         return standardise_(centred.T).T / share.sqrt()
-
-    @cached_property
-    def measured_sample(self) -> Tensor:
-        return self.sample if self.gaps is None else self.measured(self.sample)
 
     @cached_property
     def sample_squares(self) -> Tensor:
@@ -74,8 +71,8 @@ class Inputs:
 
     def functions(self, chosen: Tensor, count: int) -> Tensor:
         """(..., count, N): the first of SparseNet's functions of each input. Two values allow only a line."""
-        values = expand(self.z[chosen])[..., :count].mT if count > 1 else self.z[chosen][..., None, :]
-        values = values.to(torch.float64, memory_format=torch.contiguous_format)
+        z = self.z[chosen]
+        values = expand(z)[..., :count].mT.contiguous() if count > 1 else z[..., None, :]
         values[..., 1:, :] *= self.curved[chosen][..., None, None]
         return values
 

@@ -10,6 +10,15 @@ from cpf_torch.devices import group_sums
 NEGLIGIBLE = 1e-8
 # A null vector of the shared basis that gives a hypothesis's columns less weight than this does not tie them.
 LEAST_TIE = 1e-4
+CHUNK_ROWS = 8192
+
+
+def holding(holds: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """(H, m): whether each of m terms, of the inputs `holds` (m, 3), has one of the inputs `own` (H, k)."""
+    # The last place is for the padding, -1.
+    is_own = np.zeros((len(own), max(own.max(initial=0), holds.max(initial=0)) + 2), dtype=bool)
+    np.put_along_axis(is_own, own, True, 1)
+    return is_own[:, holds].any(2)
 
 
 def whitened(columns: Tensor, gram: Tensor, floor: Tensor | float) -> Tensor:
@@ -51,10 +60,14 @@ class SharedBasis:
         self.null_space = directions[:, :nullity]  # (m, nullity)
         self.whitening = directions[:, nullity:] * eigenvalues[nullity:].rsqrt()  # (m, rank)
         transform = (self.whitening * scale[:, None]).T
-        for rows in columns.split(8192, 1):  # in place, since a tall table has no room for a copy
-            rows[: len(transform)] = transform @ rows
-        self.Q = columns[: len(transform)]  # (rank, N)
-        self.leverage = torch.linalg.vector_norm(self.Q, dim=0).square() + self.stratum_basis.square()
+        # Single precision is ample for an orthonormal basis, and halves the time. A GPU may round it to TF32.
+        dtype = torch.float32 if columns.is_cpu else torch.float64
+        self.Q = columns.new_empty(len(transform), columns.shape[1], dtype=dtype)  # (rank, N)
+        for rows, out in zip(columns.split(CHUNK_ROWS, 1), self.Q.split(CHUNK_ROWS, 1), strict=True):
+            out.copy_(transform @ rows)
+        self.leverage = (
+            torch.linalg.vector_norm(self.Q, dim=0).double().square() + self.stratum_basis.square()
+        )
 
     def within_strata(self, columns: Tensor) -> Tensor:
         """(..., N) weighted columns, less their means in each stratum."""
@@ -69,10 +82,10 @@ class SharedBasis:
         With columns = C'Q, such a direction D has C'D = u for some u that is zero off those columns. The
         solution is D = whitening' u, and it exists where u is orthogonal to the null space.
         """
-        taken = [np.flatnonzero(np.isin(self.holds, inputs).any(1)) for inputs in own]
-        places = np.full((len(own), max(1, *map(len, taken))), -1)
-        for row, columns in zip(places, taken, strict=True):
-            row[: len(columns)] = columns
+        taken = holding(self.holds, own)
+        count = max(1, int(taken.sum(1).max()))
+        first = np.argsort(~taken, axis=1, kind="stable")[:, :count]
+        places = np.where(np.take_along_axis(taken, first, 1), first, -1)
         index = torch.from_numpy(places).to(self.Q.device)
         is_column = (index >= 0)[..., None]
         null_part = self.null_space[index] * is_column
@@ -89,20 +102,23 @@ class Projection:
     """For each of H hypotheses, the residual maker of the shared basis and of its own `local` (H, l, N)."""
 
     def __init__(self, shared: SharedBasis, own: np.ndarray, local: Tensor) -> None:
-        self.shared, self.freed = shared, shared.freed(own)
+        self.shared, self.freed = shared, shared.freed(own).to(shared.Q.dtype)
         local = self._off_shared(local)
         self.local = whitened(local, local @ local.mT, NEGLIGIBLE * local.shape[-1])
         freed_rows = self.freed.flatten(0, 1) @ shared.Q
         freed_leverage = freed_rows.square_().unflatten(0, self.freed.shape[:2]).sum(1)
-        self.leverage = shared.leverage - freed_leverage + self.local.square().sum(1)  # (H, N)
+        self.leverage = (
+            shared.leverage - freed_leverage + torch.linalg.vecdot(self.local, self.local, dim=1)
+        )  # (H, N)
 
     def _off_shared(self, columns: Tensor) -> Tensor:
-        flat = self.shared.within_strata(columns.flatten(0, 1))
+        flat = self.shared.within_strata(columns.flatten(0, 1)).to(self.shared.Q.dtype)
         coordinates = (flat @ self.shared.Q.T).unflatten(0, columns.shape[:2])
         coordinates -= coordinates @ self.freed.mT @ self.freed
-        return torch.addmm(flat, coordinates.flatten(0, 1), self.shared.Q, alpha=-1).view_as(columns)
+        left = torch.addmm(flat, coordinates.flatten(0, 1), self.shared.Q, alpha=-1)
+        return left.double().view(columns.shape)
 
     def __call__(self, columns: Tensor) -> Tensor:
-        """What is left of `columns` (H, ..., N)."""
+        """What is left of `columns` (H, ..., N), in float64."""
         left = self._off_shared(columns.reshape(len(columns), -1, columns.shape[-1]))
         return left.baddbmm_(left @ self.local.mT, self.local, alpha=-1).view(columns.shape)

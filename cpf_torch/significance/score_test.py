@@ -33,13 +33,15 @@ class ScoreTests:
     def __init__(
         self,
         residuals: Residuals,
+        left: Tensor,
         projection: Projection,
         root_weights: Tensor | None,
         clustering: Clustering | None,
     ) -> None:
+        """`left` is what the projection left of the residuals, each times the root of its weight."""
         self.projection, self.root_weights = projection, root_weights
         self.raw, self.relative_variance = residuals.values, residuals.variance
-        self.values = self._over_root(projection(self._times_root(residuals.values)))  # (H, C, N)
+        self.values = self._over_root(left)  # (H, C, N)
         rows = self.values.shape[-1]
         self.freedom = (rows - projection.leverage.sum(1))[:, None]  # (H, 1)
         self.inflation = (1 - projection.leverage).clamp(min=0.01).rsqrt()[:, None]  # (H, 1, N)

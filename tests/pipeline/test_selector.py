@@ -1,12 +1,16 @@
+import inspect
+
 import numpy as np
 import pandas as pd
+import pytest
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 
-from cpf_torch import KnockoffSelector
+from cpf_torch import KnockoffSelector, select
 from cpf_torch.data.simulate import draw_cox
 
 
@@ -29,3 +33,40 @@ def test_it_passes_the_estimator_checks():
     # Some checks fit fewer than the 20 rows that the method needs.
     assert {name: cause for name, cause in failures.items() if "a minimum of 20" not in cause} == {}
     assert sum(each["status"] == "passed" for each in results) >= 35
+
+
+def visits():
+    rng = np.random.default_rng(0)
+    patient = np.arange(60).repeat(3)
+    X = pd.DataFrame(rng.normal(size=(60, 5))[patient] + rng.normal(size=(180, 5))).add_prefix("x")
+    return X, X.x1 + rng.normal(size=180), patient, rng.uniform(0.5, 2, 180)
+
+
+def test_it_takes_every_option_of_select():
+    options = set(inspect.signature(select).parameters) - {"X", "y", "seed"}
+    assert set(KnockoffSelector().get_params()) == options | {"random_state"}
+
+
+def test_weights_and_clusters_reach_the_analysis_from_fit_or_from_columns():
+    X, y, patient, weights = visits()
+    options = {"method": "crt", "check_fit": False}
+    expected = select(X, y, cluster=patient, weights=weights, **options).p_values
+    by_fit = KnockoffSelector(**options).fit(X, y, sample_weight=weights, cluster=patient)
+    np.testing.assert_array_equal(by_fit.pvalues_, expected)
+    by_name = KnockoffSelector(cluster="who", weights="w", **options).fit(X.assign(who=patient, w=weights), y)
+    np.testing.assert_array_equal(by_name.pvalues_, [*expected, np.nan, np.nan])
+
+
+def test_metadata_routing_passes_the_weights():
+    X, y, _, weights = visits()
+    with config_context(enable_metadata_routing=True):
+        selector = KnockoffSelector(method="crt", check_fit=False).set_fit_request(sample_weight=True)
+        pipeline = make_pipeline(selector).fit(X, y, sample_weight=weights)
+    assert "weights" in pipeline[0].result_.outcome["design"]
+
+
+def test_a_polars_frame_keeps_its_names():
+    polars = pytest.importorskip("polars")
+    X, y, *_ = visits()
+    selector = KnockoffSelector(0.01, method="crt", check_fit=False).fit(polars.from_pandas(X), y)
+    assert selector.result_.selected == selector.get_feature_names_out().tolist() == ["x1"]
