@@ -121,6 +121,12 @@ POWER = {
         f"400 x 15, {name}": Planted(gaussian(400, 15, 0.4), three_shapes(0.3), draw)
         for name, draw in OUTCOMES.items()
     },
+    # The second cause leaves fewer events, so this row has as many of them as the Cox row.
+    "400 x 15, Fine-Gray with as many events": Planted(
+        gaussian(400, 15, 0.4),
+        three_shapes(0.3),
+        lambda signal, rng: draw_fine_gray(1.2 * signal, rng, censoring_rate=0.2, incidence=0.8),
+    ),
     **{f"pbc, {name}": Planted(PBC, three_shapes(0.5), draw) for name, draw in OUTCOMES.items()},
     "500 x 250, continuous": Planted(gaussian(500, 250, 0.2), three_shapes(0.3)),
 }

@@ -94,7 +94,7 @@ class Analysis:
             curves = effect_curves(fit, self.design, self.problem.covariates, self.outcome, shown, generator)
             result = replace(result, effects=curves)
         if settings.curves:
-            result = with_final_model(self.problem, result)
+            result = with_final_model(self.problem, result, self.test_rows)
         if settings.keep:
             result = replace(result, model=fit and fit.model(), design=self.design)
         if self.knockoffs and self.knockoffs.kept is not None:

@@ -58,7 +58,8 @@ class KnockpyStatistic:
             raise InputError(f"knockpy's statistics need a continuous or binary outcome, not {outcome.kind}.")
         if outcome.weights is not None:
             raise InputError("knockpy's statistics cannot take weights.")
-        first, second = np.hsplit(Z[:, : 2 * layout.pairs].cpu().double().numpy(), 2)
+        halves = Z[:, : 2 * layout.pairs].cpu().double().chunk(2, dim=1)
+        first, second = (half.contiguous().numpy() for half in halves)  # its compiled code needs C order
         y = outcome.targets[0].cpu().double().numpy()
         group = layout.group[: layout.pairs].cpu()
         # knockpy numbers its groups from 1, and returns one W for each.

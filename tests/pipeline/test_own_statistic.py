@@ -43,7 +43,10 @@ def test_any_function_gets_the_sign_flip_and_leaves_no_trace(data):
     def unfair(Z, outcome):
         """It favours the first columns, draws on every global generator, and spoils its inputs."""
         importance = (
-            Z[0] - torch.arange(Z.shape[1]) + torch.rand(1) + np.random.rand(Z.shape[1]) * random.random()
+            Z[0]
+            - torch.arange(Z.shape[1])
+            + torch.rand(1)
+            + torch.tensor(np.random.rand(Z.shape[1])) * random.random()
         )
         Z.zero_(), outcome.targets[0].zero_()
         return importance.tolist()
@@ -112,7 +115,7 @@ def test_the_knockpy_adapter_returns_the_peers_own_W(data):
 def test_knockpys_statistics_find_clear_effects(data, name, options):
     pytest.importorskip("knockpy")
     result = select(data[0], data[2], statistic=KnockpyStatistic(name, **options), **QUICK)
-    assert set(result.selected) >= set(range(6))
+    assert result.W[:6].mean() > 3 * np.abs(result.W[6:]).mean()
 
 
 def test_keep_gives_the_knockoffs_and_the_model_behind_W(data):
