@@ -37,6 +37,9 @@ PRODUCT_WEIGHT = 0.1
 HIGHER_PRODUCT_SHARE = 0.2  # of that weight, for products of three inputs and products with a parabola
 JOINT_WEIGHT = 0.6  # of all lines at once, where there are several: the levels of a category, or a group
 MOST_JOINT = 64  # inputs. More get a line and a parabola each, and no joint test or products
+# The Cauchy combination is exact for independent or identical tests. In between, as here, it runs up to a
+# tenth too small at levels such as 0.05 and 0.005.
+DEPENDENCE_MARGIN = 1.1
 
 # Entries in the columns of one batch. A small batch stays in the cache. A tall table needs a few hypotheses
 # at a time all the same, or each pass over the shared basis does too little work.
@@ -129,7 +132,7 @@ class ConditionalTests:
                 p_values.append(tests.p_values(tests.orthonormal(left[:, None, :, 0])))
                 weights.append(JOINT_WEIGHT)
         joined = torch.cat(p_values, 1)
-        return cauchy_combination(joined, joined.new_tensor(weights))
+        return DEPENDENCE_MARGIN * cauchy_combination(joined, joined.new_tensor(weights))
 
     def _product_test(self, own: np.ndarray, tested: Tensor, left: Tensor, tests: ScoreTests) -> Tensor:
         """(H, 1): of the most promising product, allowing for the search.
