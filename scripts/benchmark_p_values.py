@@ -20,8 +20,8 @@ from cpf_torch.result import Result
 
 FDR = 0.1
 NULL_P_VALUES = 4000
-WIDE_D0CRT_SEEDS = 6  # each takes half a minute
-KNOCKOFF_SEEDS = 20  # three effects cannot reach its floor of ten discoveries
+D0CRT_SEEDS, WIDE_D0CRT_SEEDS = 30, 5  # a seed takes it a second, and half a minute with 250 columns
+KNOCKOFF_SEEDS = 10  # three effects cannot reach its floor of ten discoveries
 LEVELS = (0.05, 0.005)
 DESIGNS = (
     *("Visits", "Mixed visits", "Sites", "Every row twice", "Every row once", "Delayed entry"),
@@ -108,7 +108,7 @@ def pair(table: pd.DataFrame) -> str:
 def peer_cells(name: str, planted: Planted, seeds: int) -> list[str]:
     cells = [pair(resumed(f"Wald {name}", seeds, partial(peer, wald_p_values, planted))), ""]
     if name.endswith(("continuous", "binary")):
-        count = min(seeds, WIDE_D0CRT_SEEDS) if "250" in name else seeds
+        count = min(seeds, WIDE_D0CRT_SEEDS if "250" in name else D0CRT_SEEDS)
         cells[1] = pair(resumed(f"D0CRT {name}", count, partial(peer, d0crt_p_values, planted)))
     return cells
 

@@ -155,7 +155,8 @@ class ConditionalTests:
         products = [left[every, best // len(inputs), 0] * inputs.z[best % len(inputs)]]
         tries: list[Tensor | float] = [count * (len(inputs) - count) / (1 - HIGHER_PRODUCT_SHARE)]
         if cofactors := self.fit.strongest_products(own, higher=True):
-            products.append(left[every, cofactors.member, cofactors.power] * cofactors.values)
+            power = cofactors.power.clamp(max=left.shape[2] - 1)  # a binary input has no parabola
+            products.append(left[every, cofactors.member, power] * cofactors.values)
             # The fit chose among the tested lines and parabolas, each times one or two of all the others.
             choices = torch.where(cofactors.count == 1, 2 * len(inputs), math.comb(2 * len(inputs), 2))
             tries.append(2 * count * choices / (HIGHER_PRODUCT_SHARE / 2))

@@ -11,7 +11,7 @@ from cpf_torch.models.sparse.clustered import TemperedFit
 from cpf_torch.models.sparse.fitting import SparseFit
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.survival import TimeToEvent
-from cpf_torch.significance.inputs import Inputs
+from cpf_torch.significance.inputs import Inputs, has_three_values
 from cpf_torch.significance.projection import holding
 
 # The length of a fitted term, in squared standard errors. The prior shrinks noise, so noise is seldom clear.
@@ -56,7 +56,8 @@ class FullFit:
     def __init__(self, inputs: Inputs, outcome: Outcome, progress: bool) -> None:
         self.outcome = outcome
         self.windows = outcome.windows(outcome.window_cuts()) if isinstance(outcome, TimeToEvent) else []
-        fit = (SparseFit if outcome.clusters is None else TemperedFit)(inputs.z.T, outcome, inputs.curved)
+        curved = has_three_values(inputs.z)  # filling its gaps gives a binary input more values
+        fit = (SparseFit if outcome.clusters is None else TemperedFit)(inputs.z.T, outcome, curved)
         fit.run(progress)
         self.likelihood = fit.likelihood
         weights, split = fit.effects.sum(0), len(fit.inputs) * N_BASIS

@@ -120,13 +120,14 @@ def make_inputs(X: Tensor, missing: Tensor | None, levels: list[int], groups: Te
 
     on_device = torch.from_numpy(source).to(X.device)
     gaps = None if missing is None else missing.T.contiguous()
-    curved = _has_three_values(z, None if gaps is None else gaps[on_device])
+    curved = has_three_values(z, None if gaps is None else gaps[on_device])
     if gaps is not None:
         z = _filled(z.cpu(), gaps.cpu()[source], source).to(X.device)
     return Inputs(z, X, gaps, on_device, curved, groups.cpu().numpy()[source])
 
 
-def _has_three_values(z: Tensor, gaps: Tensor | None) -> Tensor:
+def has_three_values(z: Tensor, gaps: Tensor | None = None) -> Tensor:
+    """(d,): whether each row of z has more than two values, outside any gaps."""
     # A gap holds 0, the mean, which is never the least or the greatest value.
     between = (z > z.amin(1, keepdim=True)) & (z < z.amax(1, keepdim=True))
     return (between if gaps is None else between & ~gaps).any(1)

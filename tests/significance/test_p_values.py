@@ -146,6 +146,13 @@ def test_an_effect_that_reverses_in_time_is_seen():
     assert crt(X, Survival(time, np.ones(600))).p_values[0] < 1e-8
 
 
+def test_binary_columns_with_gaps_do_not_hide_an_effect():
+    X, rng = table(400, 10, 0.7)
+    y = X.x0 + rng.normal(size=400)
+    X.iloc[:, 2:] = (X.iloc[:, 2:] > 0).astype(float).mask(rng.random((400, 8)) < 0.25)
+    assert crt(X, y).significant == ["x0"]
+
+
 def test_the_seed_does_not_move_them_even_with_gaps():
     X, y, _ = gaps(0)
     np.testing.assert_array_equal(crt(X, y, seed=1).p_values, crt(X, y, seed=2).p_values)
