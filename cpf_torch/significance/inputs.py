@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cpf_torch.knockoffs.columns import normal_scores, standardise_
-from cpf_torch.models.sparse.basis import expand
+from cpf_torch.models.sparse.basis import N_BASIS, N_WAVES, expand
 
 CHUNK = 32  # columns at a time, so that no whole float64 copy of the table is made
 SAMPLE_ROWS = 4000  # enough to rank the columns by their correlation with one another
@@ -70,9 +70,16 @@ class Inputs:
         return self.sample.square()
 
     def functions(self, chosen: Tensor, count: int) -> Tensor:
-        """(..., count, N): the first of SparseNet's functions of each input. Two values allow only a line."""
+        """(..., count, N): the first of SparseNet's functions of each input, continued by more cosines.
+
+        Two values allow only a line.
+        """
         z = self.z[chosen]
         values = expand(z)[..., :count].mT.contiguous() if count > 1 else z[..., None, :]
+        if count > N_BASIS:
+            frequencies = math.pi * torch.arange(N_WAVES + 1, count - 1, device=z.device)[:, None]
+            cosines = math.sqrt(2) * torch.cos(torch.special.ndtr(z)[..., None, :] * frequencies)
+            values = torch.cat([values, cosines], -2)
         values[..., 1:, :] *= self.curved[chosen][..., None, None]
         return values
 

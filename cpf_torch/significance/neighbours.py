@@ -17,10 +17,12 @@ NEAR_CURVES, ROWS_PER_NEAR_FUNCTION = 3, 30  # and the three nearest curves a te
 # At correlation r, the k-th function of a near input leaks into the tested input's by about r^k (Mehler's
 # formula). It is adjusted for where that passes this share. A clear effect is adjusted for in any case.
 LEAK = 0.15
+# A clear effect may be rougher than SparseNet's curves, as a step is, and the rest would leak likewise.
+MOST_NEAR_FUNCTIONS = 2 * N_BASIS
 CLOSE = 0.3  # the correlation at which the gaps of a clear input spoil the test of another
 VERY_CLOSE = 0.7  # and those of any input, since the fit may have credited its effect to the other
 MOST_INDICES = 4  # outputs whose squared fitted value is adjusted for
-PAIR_INPUTS, STAND_IN_PAIRS = 40, 3
+PAIR_INPUTS, ROWS_PER_PAIR_INPUT, STAND_IN_PAIRS = 40, 4, 3
 CLEAR_PAIR = 4.0  # standard errors: chance reaches it among the 780 pairs of 40 inputs one time in 20
 
 
@@ -39,7 +41,7 @@ class Neighbours:
         self.nuisance, self.inputs, self.fit = nuisance, nuisance.inputs, nuisance.fit
         inputs, rows = self.inputs, nuisance.spare_rows
         self.line_count = 0 if nuisance.has_all_lines else min(rows // ROWS_PER_NEAR_LINE, MOST_NEAR_LINES)
-        self.function_count = int(np.clip(rows // ROWS_PER_NEAR_FUNCTION, 2, N_BASIS))
+        self.function_count = int(np.clip(rows // ROWS_PER_NEAR_FUNCTION, 2, MOST_NEAR_FUNCTIONS))
         self.lines = inputs.measured(inputs.sample)
         self.parabolas = inputs.measured(parabola(inputs.sample) * inputs.curved[:, None])
         # The largest correlation that chance gives. Neighbours below it would only use up the input's variance.
@@ -85,33 +87,53 @@ class Neighbours:
 
     def _near_curves(self, near: Tensor, closeness: Tensor) -> Tensor:
         """(H, l, N): as many functions of the inputs `near` (H, n) as could leak at their `closeness`."""
-        curves = self.inputs.adjustment(near, self.function_count)
+        most = torch.where(
+            self.nuisance.is_clear[near], self.function_count, min(self.function_count, N_BASIS)
+        )
+        leaking = (
+            math.log(LEAK) / closeness.clamp(max=0.999).log()
+        )  # the order at which the leak falls to LEAK
+        count = int(leaking.minimum(most).max()) if near.numel() else 1
+        curves = self.inputs.adjustment(near, max(count, 1))
         orders = torch.arange(1, curves.shape[2] + 1, device=near.device)
-        orders[self.function_count :] = OWN_UNITS_ORDER
-        leaks = closeness[..., None] ** orders > LEAK
+        orders[max(count, 1) :] = OWN_UNITS_ORDER
+        leaks = orders <= leaking.minimum(most.clamp(min=OWN_UNITS_ORDER))[..., None]
         if (missing := self.inputs.missing(near)) is not None:
             curves *= (~missing | (closeness[..., None] > VERY_CLOSE))[:, :, None]
         needed = leaks.flatten(1).any(0).nonzero()[:, 0]
         return curves.flatten(1, 2)[:, needed] * leaks.flatten(1)[:, needed, None]
 
     def _stand_in_pairs(self, effect: Tensor, tested: Tensor) -> Tensor:
-        """(H, pairs, N): products of two other inputs that could take over each `effect` (H, outputs, N).
+        """(H, l, N): products of two other inputs that could take over each `effect` (H, outputs, N).
 
         The fit may have chosen an input in place of a product that it resembles, such as a dose for a
         concentration times a volume.
         """
-        inputs, count = self.inputs, min(PAIR_INPUTS, len(self.inputs))
+        inputs, count = (
+            self.inputs,
+            min(PAIR_INPUTS, len(self.inputs), self.inputs.rows // ROWS_PER_PAIR_INPUT),
+        )
         target = _standardised(effect[:, 0, inputs.sample_rows]).float()
         # A factor shows in the effect itself, or in its size.
         promise = (target @ self.lines.T).abs() + (_standardised(target.square()) @ self.parabolas.T).abs()
         best, candidates = promise.scatter_(1, tested, -1).topk(count, dim=1)
         z = inputs.sample[candidates] * (best >= 0)[..., None]  # (H, count, n)
+        # Lines are adjusted for already, and would only drown a product.
+        ridge = torch.eye(count, device=z.device)
+        slopes = torch.linalg.solve_ex(z @ z.mT + ridge, z @ target[..., None]).result
+        target = target - (slopes.mT @ z)[:, 0]
         scores = z * target[:, None] @ z.mT
         variances = z.square() * target.square()[:, None] @ z.square().mT
         evidence = (scores.abs() / variances.sqrt().clamp(min=1e-6)).triu(1)
         pairs, is_pair = _strongest(evidence.flatten(1), STAND_IN_PAIRS, CLEAR_PAIR)
         first, second = candidates.gather(1, pairs // count), candidates.gather(1, pairs % count)
-        return inputs.z[first] * inputs.z[second] * is_pair[..., None]
+        first, second = inputs.z[first], inputs.z[second]
+        products = [first * second * is_pair[..., None]]
+        if (
+            self.function_count == MOST_NEAR_FUNCTIONS
+        ):  # with so many rows, the next terms of a ratio show too
+            products += [products[0] * first, products[0] * second]
+        return torch.cat(products, 1)
 
 
 def _standardised(values: Tensor) -> Tensor:

@@ -50,7 +50,9 @@ class Nuisance:
     def shared_columns(self) -> tuple[Tensor, np.ndarray]:
         """(m, N): a constant, lines, the clear inputs' curves and the fitted terms; and the inputs of each."""
         inputs, terms = self.inputs, self.fit.terms
-        lined = np.flatnonzero(self.has_all_lines | (inputs.group < 0))
+        is_given = inputs.group < 0
+        # More adjustment covariates than half the rows are treated as any other column is.
+        lined = np.flatnonzero(self.has_all_lines | (is_given & (2 * is_given.sum() <= self.spare_rows)))
         curves, curved = self._clear_curves()
         single = np.concatenate([[NO_FACTOR], lined, curved])
         single_holds = np.pad(single[:, None], ((0, 0), (MAX_FACTORS - 1, 0)), constant_values=NO_FACTOR)
