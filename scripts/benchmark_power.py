@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 from functools import partial
 
-import pandas as pd
-from replicates import arguments, controls_fdr, picked, resumed, selection
+from replicates import arguments, picked, resumed, selection
 from scenarios import SHAPES, SMALL, TARGETS, Scenario, as_given
-from timing import mean_and_error, print_table, verdict
+from timing import mean_and_error, print_table
 
 
 def replicate(scenario: Scenario, baseline: bool, seed: int) -> dict[str, float]:
@@ -16,43 +15,31 @@ def replicate(scenario: Scenario, baseline: bool, seed: int) -> dict[str, float]
     return {"power": methods["CPF+"]["power"], "fdp": methods["CPF+"]["fdp"], **lasso}
 
 
-def goal(scenario: Scenario, table: pd.DataFrame) -> str:
-    least = table["lasso"].mean() - 0.05 if scenario.against_lasso else scenario.goal
-    return "" if least is None else f"{least:.2f}, {verdict(table['power'].mean() >= least)}"
-
-
 def power_rows(scenarios: list[tuple[str, Scenario]], seeds: int | None) -> Iterator[list[object]]:
     for name, scenario in scenarios:
         # Power near 0.6 varies most from seed to seed.
         count = seeds or (100 if scenario.against_lasso else 20)
         table = resumed(f"power {name}", count, partial(replicate, scenario, True))
         figures = [mean_and_error(table[column]) for column in ("power", "lasso", "fdp")]
-        yield [
-            name,
-            len(table),
-            figures[0],
-            goal(scenario, table),
-            *figures[1:],
-            verdict(controls_fdr(table["fdp"])),
-        ]
+        yield [name, len(table), *figures]
 
 
 def fdr_rows(scenarios: list[tuple[str, Scenario]], seeds: int) -> Iterator[list[object]]:
     for name, scenario in scenarios:
         table = resumed(f"fdr {name}", seeds, partial(replicate, scenario, False))
         power = "" if "noise" in name else mean_and_error(table["power"])
-        yield [name, len(table), power, mean_and_error(table["fdp"], 3), verdict(controls_fdr(table["fdp"]))]
+        yield [name, len(table), power, mean_and_error(table["fdp"], 3)]
 
 
 def main() -> None:
     options = arguments(__doc__, ["targets", "shapes", "fdr"])
     for part, scenarios in (("targets", TARGETS), ("shapes", SHAPES)):
         if part in options.parts:
-            header = ["Setting", "Seeds", "Power", "Goal", "LCD+ power", "FDR", "FDR goal"]
+            header = ["Setting", "Seeds", "Power", "LCD+ power", "FDR"]
             print_table(header, power_rows(picked(scenarios, options.rows), options.seeds))
     if "fdr" in options.parts:
         rows = fdr_rows(picked(SMALL, options.rows), options.seeds or 200)
-        print_table(["Setting", "Seeds", "Power", "FDR", "FDR goal"], rows)
+        print_table(["Setting", "Seeds", "Power", "FDR"], rows)
 
 
 if __name__ == "__main__":

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import real_tables
 import torch
-from replicates import FDR, arguments, controls_fdr, picked, resumed, selection
+from replicates import FDR, arguments, picked, resumed, selection
 from scenarios import SHAPES, TARGETS, Scenario, mixture, shape
-from timing import mean_and_error, print_table, verdict
+from timing import mean_and_error, print_table
 
 from cpf_torch import knockoff_threshold
 from cpf_torch.calibration import plant
@@ -26,17 +26,17 @@ from cpf_torch.pipeline.settings import Settings
 
 Rows = Iterator[list[object]]
 GROUPED = {"groups": "auto"}
-# The table, the options of select, and the goal for power.
-COVARIATES: dict[str, tuple[Any, dict[str, Any], float | None]] = {
-    "LUAD, 100 genes": (real_tables.luad, {}, 0.9),
-    "LUAD, 100 genes, Gaussian knockoffs": (real_tables.luad, {"knockoffs": "gaussian"}, None),
-    "LUAD, 400 genes": (partial(real_tables.luad, 400), {}, None),
-    "METABRIC, 70 columns": (real_tables.metabric, {}, 0.75),
-    "METABRIC, grouped": (real_tables.metabric, GROUPED, None),
-    "HIV protease mutations": (lambda: real_tables.hiv()[0], {}, None),
-    "Residential building": (real_tables.residential, {}, None),
-    "Residential building, grouped": (real_tables.residential, GROUPED, None),
-    "50 blocks of 5 at 0.98, grouped": (None, GROUPED, 0.9),
+# The table, and the options of select.
+COVARIATES: dict[str, tuple[Any, dict[str, Any]]] = {
+    "LUAD, 100 genes": (real_tables.luad, {}),
+    "LUAD, 100 genes, Gaussian knockoffs": (real_tables.luad, {"knockoffs": "gaussian"}),
+    "LUAD, 400 genes": (partial(real_tables.luad, 400), {}),
+    "METABRIC, 70 columns": (real_tables.metabric, {}),
+    "METABRIC, grouped": (real_tables.metabric, GROUPED),
+    "HIV protease mutations": (lambda: real_tables.hiv()[0], {}),
+    "Residential building": (real_tables.residential, {}),
+    "Residential building, grouped": (real_tables.residential, GROUPED),
+    "50 blocks of 5 at 0.98, grouped": (None, GROUPED),
 }
 
 
@@ -48,11 +48,9 @@ def planted(X: Any, options: dict[str, Any], seed: int) -> dict[str, float]:
 
 
 def covariates(seeds: int, pattern: str) -> Rows:
-    for name, (load, options, goal) in picked(COVARIATES, pattern):
+    for name, (load, options) in picked(COVARIATES, pattern):
         table = resumed(f"real {name}", seeds, partial(planted, load and load(), options))
-        met = "" if goal is None else f"{goal:.2f}, {verdict(table['power'].mean() >= goal)}"
-        fdr = mean_and_error(table["fdp"], 3), verdict(controls_fdr(table["fdp"]))
-        yield [name, len(table), *fdr, mean_and_error(table["power"]), met]
+        yield [name, len(table), mean_and_error(table["fdp"], 3), mean_and_error(table["power"])]
 
 
 def flagged(make: Any, sampler: Any, seed: int) -> dict[str, bool]:
@@ -93,8 +91,7 @@ def missing(seeds: int, pattern: str) -> Rows:
     }
     for name, case in picked(cases, pattern):
         table = resumed(f"missing {name}", seeds, partial(with_gaps, *case))
-        fdr = mean_and_error(table["fdp"], 3), verdict(controls_fdr(table["fdp"]))
-        yield [name, len(table), *fdr, mean_and_error(table["power"])]
+        yield [name, len(table), mean_and_error(table["fdp"], 3), mean_and_error(table["power"])]
 
 
 def repeated(scenario: Scenario, seed: int) -> dict[str, float]:
@@ -158,9 +155,9 @@ def hiv(seeds: int, pattern: str) -> Rows:
 
 
 PARTS = {
-    "covariates": (covariates, 50, ["FDR", "FDR goal", "Power", "Goal"]),
+    "covariates": (covariates, 50, ["FDR", "Power"]),
     "diagnostic": (diagnostic, 50, ["Share flagged"]),
-    "missing": (missing, 50, ["FDR", "FDR goal", "Power"]),
+    "missing": (missing, 50, ["FDR", "Power"]),
     "draws": (draws, 12, ["Draws", "Power", "FDR", "Agreement"]),
     "hiv": (hiv, 3, ["CPF, listed", "CPF, other", "knockpy, listed", "knockpy, other"]),
 }

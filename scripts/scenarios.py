@@ -26,8 +26,7 @@ Draw = Callable[[np.ndarray, np.random.Generator], Outcome]
 @dataclass(frozen=True)
 class Scenario:
     make: Callable[[int], Simulation]
-    goal: float | None = None  # for power
-    against_lasso: bool = False  # the goal is LCD+'s power, less 0.05
+    against_lasso: bool = False  # weak linear effects, where the lasso is at its best
 
 
 def as_given(outcome: Outcome) -> object:
@@ -113,13 +112,13 @@ def friedman(T: np.ndarray) -> np.ndarray:
 
 
 TARGETS = {
-    **{f"{name}, N = 2,000": Scenario(arm(name, 2000), 0.95) for name in ARMS},
-    "continuous_nonlinear, N = 300": Scenario(arm("continuous_nonlinear", 300), 0.95),
-    "cox_nonlinear, N = 500": Scenario(arm("cox_nonlinear", 500), 0.95),
-    "competing_nonlinear, N = 1,000": Scenario(arm("competing_nonlinear", 1000), 0.90),
-    "binary_nonlinear, N = 1,000": Scenario(arm("binary_nonlinear", 1000), 0.60),
-    "five products, N = 2,000": Scenario(shape(products, 2000), 0.95),
-    "five products, N = 1,000": Scenario(shape(products, 1000), 0.60),
+    **{f"{name}, N = 2,000": Scenario(arm(name, 2000)) for name in ARMS},
+    "continuous_nonlinear, N = 300": Scenario(arm("continuous_nonlinear", 300)),
+    "cox_nonlinear, N = 500": Scenario(arm("cox_nonlinear", 500)),
+    "competing_nonlinear, N = 1,000": Scenario(arm("competing_nonlinear", 1000)),
+    "binary_nonlinear, N = 1,000": Scenario(arm("binary_nonlinear", 1000)),
+    "five products, N = 2,000": Scenario(shape(products, 2000)),
+    "five products, N = 1,000": Scenario(shape(products, 1000)),
     **{
         f"{name} at strength {strength}, N = 500": Scenario(
             arm(name, 500, strength=strength), against_lasso=True

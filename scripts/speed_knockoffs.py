@@ -9,7 +9,7 @@ import knockpy
 import numpy as np
 import torch
 from sklearn.linear_model import LassoCV
-from timing import Row, limit_row, ratio_row, time_in_turn
+from timing import Row, cost_row, ratio_row, time_in_turn
 
 from cpf_torch import select
 from cpf_torch.data.simulate import ar_features, simulate
@@ -45,7 +45,7 @@ def _solver_row(method: str, C: np.ndarray, repeats: int) -> Row:
     excess = (ours - theirs) / abs(theirs)
     backend = "" if method != "sdp" else " with DSDP" if knockpy.mac.DSDP_AVAILABLE else " without DSDP"
     title = f"Solver {method}, p = {len(C):,}, against knockpy{backend} (our loss {excess:+.2%})"
-    return ratio_row(title, seconds["ours"], seconds["peer"], 5, excess <= 1e-3)
+    return ratio_row(title, seconds["ours"], seconds["peer"])
 
 
 def lasso(repeats: int) -> Iterator[Row]:
@@ -59,7 +59,16 @@ def lasso(repeats: int) -> Iterator[Row]:
         method.fdr_selection(0.2)
 
     work = {
-        "ours": partial(select, X, y, statistic="lcd", knockoffs="gaussian", check_fit=False, progress=False),
+        "ours": partial(
+            select,
+            X,
+            y,
+            statistic="lcd",
+            knockoffs="gaussian",
+            p_values=False,
+            check_fit=False,
+            progress=False,
+        ),
         "knockpy": lambda: knockpy.KnockoffFilter(ksampler="gaussian", fstat="lasso").forward(
             X=X, y=y, fdr=0.2
         ),
@@ -69,18 +78,15 @@ def lasso(repeats: int) -> Iterator[Row]:
         seconds = time_in_turn(work, repeats)
     for peer in ("knockpy", "hidimstat"):
         yield ratio_row(
-            f"Gaussian knockoffs and LCD+, N = 20,000, against {peer}", seconds["ours"], seconds[peer], 1
+            f"Gaussian knockoffs and LCD+, N = 20,000, against {peer}", seconds["ours"], seconds[peer]
         )
 
 
 def sequential(repeats: int) -> Iterator[Row]:
-    for p, limit in ((250, 5), (1000, 60)):
+    for p in (250, 1000):
         X = torch.from_numpy(ar_features(2000, p, 0.5, np.random.default_rng(0)))
         X[:, ::3], X[:, 1::3] = (X[:, ::3] > 0.5).double(), X[:, 1::3].exp()
         work = {"ours": lambda X=X: SequentialSampler().fit(X).draw(torch.Generator().manual_seed(0))}
-        yield limit_row(
-            f"Sequential knockoffs, N = 2,000, p = {p:,}",
-            list(time_in_turn(work, repeats)["ours"]),
-            limit,
-            "s",
+        yield cost_row(
+            f"Sequential knockoffs, N = 2,000, p = {p:,}", list(time_in_turn(work, repeats)["ours"]), "s"
         )

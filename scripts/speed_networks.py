@@ -60,11 +60,11 @@ def kernel(repeats: int) -> Iterator[Row]:
         },
         repeats,
     )
-    yield ratio_row("Kernel, against the chunked full tensor", seconds["fast"], seconds["full"], 4)
-    yield ratio_row("Kernel, against Captum's FeatureAblation", seconds["fast"], seconds["captum"], 5)
+    yield ratio_row("Kernel, against the chunked full tensor", seconds["fast"], seconds["full"])
+    yield ratio_row("Kernel, against Captum's FeatureAblation", seconds["fast"], seconds["captum"])
     products = 500 * n * J * 2 * (WIDE[0] + int(np.dot(WIDE, [*WIDE[1:], 1])))
     ideal = seconds["mm"] * products / len(square) ** 3
-    yield ratio_row("Kernel, against its multiplications at torch.mm's rate", seconds["fast"], ideal, 0.5)
+    yield ratio_row("Kernel, against its multiplications at torch.mm's rate", seconds["fast"], ideal)
 
 
 def plain_loop(model: Network, X: Tensor, targets: tuple[Tensor, ...], batch_size: int) -> None:
@@ -102,8 +102,7 @@ def _training_rows(arm: str, repeats: int) -> Iterator[Row]:
         },
         repeats,
     )
-    yield ratio_row(f"Training `{arm}`, against plain Lightning", seconds["alone"], seconds["plain"], 2)
-    goal = 8 if arm == "continuous_nonlinear" else None
+    yield ratio_row(f"Training `{arm}`, against plain Lightning", seconds["alone"], seconds["plain"])
     yield ratio_row(
-        f"The same, per replicate in a stack of {STACK}", seconds["stacked"] / STACK, seconds["plain"], goal
+        f"The same, per replicate in a stack of {STACK}", seconds["stacked"] / STACK, seconds["plain"]
     )

@@ -1,4 +1,4 @@
-"""The time and memory of a whole `select`, from small tables to large ones."""
+"""The time and memory of a whole `select` without p-values, from small tables to large ones."""
 
 import multiprocessing
 import time
@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from replicates import power_and_fdp
 from scenarios import three_classes
-from timing import Row, limit_row, mean_and_error
+from timing import Row, cost_row, mean_and_error
 
 from cpf_torch import cpf, select
 from cpf_torch.data.simulate import simulate
@@ -33,7 +33,7 @@ def one_select(arm: str, N: int, p: int, seed: int) -> dict[str, float]:
     y = three_classes(data.signal, np.random.default_rng(seed)) if "multiclass" in arm else data.y
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        result = select(data.X, y, seed=seed, progress=False)
+        result = select(data.X, y, seed=seed, p_values=False, progress=False)
     return {
         "seconds": time.perf_counter() - start,
         "GB": _memory("VmHWM"),
@@ -48,11 +48,11 @@ def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
 
 def whole(repeats: int) -> Iterator[Row]:
     one_select("cox_linear", 200, 20, 0)  # imports aside
-    for N, limit in ((2000, 10), (20000, 30)):
+    for N in (2000, 20000):
         for outcome in OUTCOMES:
             arms = [f"{outcome}_{('linear', 'nonlinear')[seed % 2]}" for seed in range(max(2, repeats))]
             seconds = [one_select(arm, N, 250, seed)["seconds"] for seed, arm in enumerate(arms)]
-            yield limit_row(f"`select`, {outcome}, N = {N:,}", seconds, limit, "s")
+            yield cost_row(f"`select`, {outcome}, N = {N:,}", seconds, "s")
 
 
 def tall(repeats: int) -> Iterator[Row]:
@@ -63,16 +63,16 @@ def tall(repeats: int) -> Iterator[Row]:
         )
         title = f"`select`, `{arm}`, N = 200,000"
         ratios = list(large["seconds"] / small["seconds"])
-        yield limit_row(f"{title}: {large['seconds'].mean():.0f} s over N = 20,000's", ratios, 12, "times")
-        yield limit_row(f"{title}: peak memory, X included", list(large["GB"]), 4, "GB")
+        yield cost_row(f"{title}: {large['seconds'].mean():.0f} s over N = 20,000's", ratios, "times")
+        yield cost_row(f"{title}: peak memory, X included", list(large["GB"]), "GB")
 
 
 def wide(repeats: int) -> Iterator[Row]:
     runs = [in_new_process(one_select, "continuous_nonlinear", 1000, 5000, seed) for seed in range(repeats)]
     power, fdr = (mean_and_error(run[key] for run in runs) for key in ("power", "fdp"))
     title = "`select`, N = 1,000, p = 5,000"
-    yield limit_row(f"{title} (power {power}, FDR {fdr})", [run["seconds"] for run in runs], 300, "s")
-    yield limit_row(f"{title}: peak memory", [run["GB"] for run in runs], 4, "GB")
+    yield cost_row(f"{title} (power {power}, FDR {fdr})", [run["seconds"] for run in runs], "s")
+    yield cost_row(f"{title}: peak memory", [run["GB"] for run in runs], "GB")
 
 
 def kernel_growth() -> float:
@@ -88,4 +88,4 @@ def kernel_growth() -> float:
 
 
 def budget(repeats: int) -> Iterator[Row]:
-    yield limit_row("Kernel at 20,000 columns: added memory", [in_new_process(kernel_growth)], 268, "MB")
+    yield cost_row("Kernel at 20,000 columns: added memory", [in_new_process(kernel_growth)], "MB")

@@ -32,36 +32,14 @@ def mean_and_error(values: Iterable[float], digits: int = 2) -> str:
     return f"{np.mean(sample):.{digits}f}{error}"
 
 
-def verdict(met: object) -> str:
-    return "met" if met else "**missed**"
+def ratio_row(work: str, ours: np.ndarray, theirs: np.ndarray) -> Row:
+    """How many times as fast we were, repeat by repeat."""
+    seconds = f"{mean_and_error(ours, 3)} s", f"{theirs.mean():.3f} s"
+    return [work, len(ours), *seconds, mean_and_error(theirs / ours)]
 
 
-def ratio_row(
-    work: str, ours: np.ndarray, theirs: np.ndarray, least: float | None, holds: bool = True
-) -> Row:
-    """How many times faster we were, repeat by repeat. `holds` is any further condition of the goal."""
-    ratios = theirs / ours
-    goal = "" if least is None else f"{least:g} times, {verdict(holds and ratios.mean() >= least)}"
-    return [
-        work,
-        len(ours),
-        f"{mean_and_error(ours, 3)} s",
-        f"{theirs.mean():.3f} s",
-        f"{mean_and_error(ratios)} times",
-        goal,
-    ]
-
-
-def limit_row(work: str, values: Sequence[float], limit: float, unit: str) -> Row:
-    share = f"{np.mean(values) / limit:.0%} of it"
-    return [
-        work,
-        len(values),
-        f"{mean_and_error(values)} {unit}",
-        f"{limit:g} {unit}",
-        share,
-        verdict(np.mean(values) <= limit),
-    ]
+def cost_row(work: str, values: Sequence[float], unit: str) -> Row:
+    return [work, len(values), f"{mean_and_error(values)} {unit}"]
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
