@@ -1,7 +1,8 @@
 """Samplers by name, and the choice between them from X alone."""
 
+from importlib import import_module
+
 import torch
-from scipy.stats import chi2, kurtosistest, skewtest
 from torch import Tensor
 
 from cpf_torch.errors import InputError
@@ -9,12 +10,14 @@ from cpf_torch.knockoffs.diagnostics import diagnose
 from cpf_torch.knockoffs.elliptical import FittedElliptical, split_off_scale
 from cpf_torch.knockoffs.fixed import FixedXSampler
 from cpf_torch.knockoffs.gaussian import GaussianSampler
+from cpf_torch.knockoffs.normality import passes_for_normal
 from cpf_torch.knockoffs.s_matrix import SOLVERS
 from cpf_torch.knockoffs.sampler import BaseFitted, BaseSampler, Sampler
 from cpf_torch.knockoffs.sequential import SequentialSampler
 
 LEVEL = 1e-3  # of each test: Gaussian knockoffs are the stronger, so they are given up only on clear evidence
 LEAST_ROWS, MOST_ROWS = 20, 20_000  # for the tests of normality
+LEARNT = {"deep": "DeepSampler", "gan": "GANSampler", "vae": "VAESampler"}
 TRIAL_SEED = 104729  # any that a user is unlikely to have simulated X with
 
 
@@ -27,15 +30,15 @@ class AutoSampler(BaseSampler):
         self.progress = progress
 
     def _fit(self, X: Tensor, levels: list[int], groups: Tensor) -> BaseFitted:
-        sample = X[:: -(-len(X) // MOST_ROWS)].cpu()
+        sample = _sample_of(X)
         candidate: BaseFitted | None = None
         if any(levels) or _has_discrete_column(sample):
             reason = "some columns are discrete"
         elif len(sample) < LEAST_ROWS:
             reason = "there are too few rows to test normality"
-        elif _passes_for_normal(sample):
+        elif passes_for_normal(sample.numpy(), LEVEL):
             candidate = GaussianSampler().fit(X, levels, groups)
-        elif (rows := split_off_scale(X)) and _passes_for_normal(rows.unscaled[:: -(-len(X) // MOST_ROWS)]):
+        elif (rows := split_off_scale(X)) and passes_for_normal(_sample_of(rows.unscaled).numpy(), LEVEL):
             candidate = FittedElliptical(rows, groups)
         else:
             reason = "some columns are not normal"
@@ -55,13 +58,8 @@ def _has_discrete_column(sample: Tensor) -> bool:
     return bool(((ordered.diff(dim=0) != 0).sum(0) < len(ordered) / 4).any())
 
 
-def _passes_for_normal(sample: Tensor) -> bool:
-    """D'Agostino and Pearson's test of each column."""
-    values = sample.cpu().numpy()
-    skew, kurtosis = skewtest(values).statistic, kurtosistest(values).statistic
-    # One column far from normal, or many a little. The bounds allow for slow convergence in the far tails.
-    evidence, p = skew**2 + kurtosis**2, values.shape[1]
-    return evidence.max() < 1.5 * chi2.isf(LEVEL / p, 2) and evidence.sum() < 1.1 * chi2.isf(LEVEL, 2 * p)
+def _sample_of(X: Tensor) -> Tensor:
+    return X[:: -(-len(X) // MOST_ROWS)].cpu()
 
 
 def make_sampler(name: str, *, progress: bool = False) -> Sampler:
@@ -71,8 +69,14 @@ def make_sampler(name: str, *, progress: bool = False) -> Sampler:
         return GaussianSampler()
     if name == "fixed":
         return FixedXSampler()
+    if name in LEARNT:
+        return learnt_sampler(name)(progress=progress)
     if name in SOLVERS:
         return GaussianSampler(method=name)
-    raise InputError(
-        f"knockoffs must be one of auto, sequential, gaussian, fixed, {', '.join(SOLVERS)}, not {name!r}."
-    )
+    names = ", ".join(["auto", "sequential", "gaussian", *SOLVERS, "fixed", *LEARNT])
+    raise InputError(f"knockoffs must be one of {names}, not {name!r}.")
+
+
+def learnt_sampler(name: str) -> type:
+    """The class of a learnt sampler, which is imported only now, since it needs Lightning."""
+    return getattr(import_module(f"cpf_torch.knockoffs.learnt.{name}"), LEARNT[name])

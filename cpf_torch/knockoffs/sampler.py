@@ -84,6 +84,14 @@ class BaseSampler:
         Raises:
             InputError: If a column has gaps or is constant, or X needs something that the sampler refuses.
         """
+        table, levels, groups = self._checked(X, levels, groups)
+        fitted = self._fit(table.values.double(), levels, groups)
+        fitted.source_table = None if isinstance(X, Tensor) else table
+        return fitted
+
+    def _checked(
+        self, X: Table, levels: list[int] | None, groups: Labels | None
+    ) -> tuple[Encoded, list[int], Tensor]:
         table = encode(X)
         levels, groups = column_layout(table.values, table.levels if levels is None else levels, groups)
         check_covariates(table.values, levels, list(getattr(X, "columns", ())))
@@ -95,9 +103,7 @@ class BaseSampler:
         }
         for need in filter(needs.get, needs):
             check_supported(self, need)
-        fitted = self._fit(table.values.double(), levels, groups)
-        fitted.source_table = None if isinstance(X, Tensor) else table
-        return fitted
+        return table, levels, groups
 
     def _fit(self, X: Tensor, levels: list[int], groups: Tensor) -> BaseFitted:
         """X is checked and in float64, and `groups` is on its device."""
@@ -113,11 +119,11 @@ def check_supported(sampler: object, need: str, wording: str | None = None) -> N
         )
 
 
-def as_generator(seed: Seed) -> torch.Generator:
+def as_generator(seed: Seed, purpose: str = "knockoffs") -> torch.Generator:
     """A seed is scrambled, since knockoffs drawn with the very numbers that simulated X would be invalid."""
     if not isinstance(seed, int | np.integer) and hasattr(seed, "manual_seed"):
         return seed
-    entropy = [whole_number("seed", seed, 0), int.from_bytes(b"knockoffs"), 0]
+    entropy = [whole_number("seed", seed, 0), int.from_bytes(purpose.encode()), 0]
     return torch.Generator().manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
 
 

@@ -187,6 +187,9 @@ class FittedSequential(BaseFitted):
         scores = own * to_unit_variance
         residuals = ridge.residuals(group.places, near[partners]).numpy() * to_unit_variance
         index = _calibrated_index(scores - residuals, residuals, rng)
+        if self.scale is not None:
+            shift = _varying_slope(index, residuals, self.scale)
+            index, residuals = index + shift, residuals - shift
         index += explained(terms, residuals, TERMS_PER_COLUMN * width)
         return Regression(scores, index, candidates[partners] * to_unit_variance, terms)
 
@@ -265,6 +268,18 @@ def _calibrated_index(fitted: np.ndarray, residuals: np.ndarray, rng: np.random.
         return fitted + max(covariance[0, 0], 0) ** 0.5 * noise
     variances, directions = np.linalg.eigh(covariance)
     return fitted + directions * np.sqrt(variances.clip(min=0)) @ noise
+
+
+def _varying_slope(index: np.ndarray, residuals: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The fit of each row of residuals to the log scale, and to its product with the index.
+
+    A row may be quiet because its columns are more tightly related, as in a mixture, and not because it is smaller.
+    """
+    log_scale, fits = np.log(scale), []
+    for own_index, own_residuals in zip(index, residuals, strict=True):
+        terms = np.stack([log_scale, log_scale * own_index])
+        fits.append(np.linalg.solve(terms @ terms.T + 1e-9 * np.eye(2), terms @ own_residuals) @ terms)
+    return np.stack(fits)
 
 
 def _determined(X: Tensor, levels: list[int]) -> list[bool]:

@@ -75,7 +75,7 @@ def make_knockoffs(
     # With clusters the rule for gaps changes X as well, so it is left to `select`.
     if covariates.missing is not None and covariates.design.clusters is None:
         X_tilde = blank(covariates.X, X_tilde, covariates.missing, covariates.levels, covariates.groups)[1]
-    for message in [*covariates.features.warnings, *getattr(sampler, "warnings", ())]:
+    for message in covariates.features.warnings:
         warnings.warn(message, AnalysisWarning, stacklevel=3)
     return as_given(X, covariates, X_tilde)
 
