@@ -72,7 +72,9 @@ def test_training_learns_what_the_gaussian_start_misses(kind):
         sizes = [np.log(np.abs(table).mean(1)).std() for table in (rows, sampler.fit(rows).draw(seed=0))]
         return abs(sizes[0] - sizes[1])
 
-    assert scale_gap(kind(steps=150, hidden=32, learning_rate=1e-3)) < 0.5 * scale_gap(kind(steps=1))
+    assert scale_gap(
+        kind(steps=200, hidden=32, learning_rate=1e-3 if kind is GANSampler else 2e-3)
+    ) < 0.5 * scale_gap(kind(steps=1))
 
 
 def test_the_swap_mmd_equals_a_literal_sum():
