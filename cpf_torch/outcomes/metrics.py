@@ -39,26 +39,14 @@ def auc(score: Tensor, positive: Tensor, weights: Tensor | None = None) -> float
     return float(won / pairs) if pairs else math.nan
 
 
-def concordance(
-    risk: Tensor,
-    time: Tensor,
-    event: Tensor,
-    competing: Tensor | None = None,
-    *,
-    entry: Tensor | None = None,
-    strata: Tensor | None = None,
-    weights: Tensor | None = None,
-) -> float:
+def concordance(risk: Tensor, time: Tensor, event: Tensor, competing: Tensor | None = None) -> float:
     """Harrell's concordance; NaN when no pair is comparable.
 
     A row with an event is compared with every row that is followed for longer, and with those censored
     at its time. Rows marked `competing` never have the event, so they are compared with every event
     whatever their time: this is the cause-specific concordance of Wolbers et al., without censoring weights.
-    As in R's `survival`, the other row must be in the same stratum and have entered before the event, and a
-    pair counts by the product of its weights.
     """
-    design = {"entry": entry, "strata": strata, "weights": weights}
-    won, pairs = concordant_pairs(risk, time, event, competing, **design)
+    won, pairs = concordant_pairs(risk, time, event, competing)
     return won / pairs if pairs else math.nan
 
 
@@ -73,7 +61,11 @@ def concordant_pairs(
     weights: Tensor | None = None,
     counted: Tensor | None = None,
 ) -> tuple[float, float]:
-    """The numerator and the denominator of `concordance`, over the events in the mask `counted` or over all."""
+    """The numerator and the denominator of `concordance`, over the events in the mask `counted` or over all.
+
+    As in R's `survival`, the other row must be in the same stratum and have entered before the event, and a
+    pair counts by the product of its weights.
+    """
     ranks = np.unique(risk.detach().cpu().numpy().ravel(), return_inverse=True)[1]
     had_event, weight = event.cpu().numpy().astype(bool), _as_weights(weights, len(ranks))
     entry_key, exit_key = (key.cpu().numpy() for key in interval_keys(time, entry, strata))

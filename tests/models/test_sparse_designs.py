@@ -170,3 +170,11 @@ def test_random_intercepts_predict_new_clusters_at_full_strength(rng):
     model = SparseModel(5).fit(X, Continuous(y).with_design(cluster=PATIENT), progress=False)
     prediction = model.prediction_head()(model.raw_outputs(X))[:, 0]
     assert np.polyfit(prediction, y, 1) == pytest.approx([1, 0], abs=0.2)
+
+
+def test_an_input_that_is_wrongly_marked_as_two_valued_keeps_its_columns(rng):
+    x = np.where(rng.random((200, 2)) < 0.2, rng.random((200, 2)), rng.random((200, 2)) < 0.5)
+    z, outcome = torch.tensor((x - x.mean(0)) / x.std(0)), Continuous(x[:, 0] + rng.normal(size=200))
+    fit = SparseFit(z, outcome, ~all_curved(z))
+    fit.run(progress=False)
+    assert fit.distinct_basis.shape == fit.basis.shape

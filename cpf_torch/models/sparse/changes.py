@@ -104,9 +104,8 @@ class ChangingFit:
         ).double()
 
         # Each input changes or not, by itself, with one of a few probabilities.
-        shares = (by_input.new_tensor(CHANGING_INPUTS) / n_inputs).clamp(max=MOST_CHANGING_SHARE)[
-            :, None, None
-        ]
+        counts = by_input.new_tensor(CHANGING_INPUTS)[:, None, None]
+        shares = (counts / n_inputs).clamp(max=MOST_CHANGING_SHARE)
         log_odds = torch.logaddexp((1 - shares).log(), shares.log() + by_input).sum(2)  # (shares, steps)
         if log_odds.logsumexp((0, 1)) - math.log(log_odds.numel()) < math.log(LEAST_ODDS):
             return None
@@ -133,7 +132,7 @@ class ChangingFit:
 
 
 def _step(events: Tensor, start: int, cut: int, end: int) -> Tensor:
-    """Positive in the windows from `start`, and as negative in all from `cut` up to `end`, if there are any."""
+    """Positive in the windows from `start`, and negative in any from `cut` up to `end`, so as to cancel."""
     profile = torch.zeros_like(events)
     profile[start:cut] = 1 / events[start:cut].sum()
     profile[cut:end] = -1 / events[cut:end].sum()

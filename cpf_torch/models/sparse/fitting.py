@@ -28,6 +28,7 @@ LEAST_RATE = 1e-3
 CANDIDATES = 28  # inputs on trial at a time, beside those in the model
 MAX_PRODUCTS = 96
 KEEP, KEEP_PRODUCT = 0.25, 0.01  # the probabilities that keep a curve, and a product, in the working set
+NO_CURVE = 1e-3  # the variance of a basis function about its line, where rounding alone leaves any
 STALE = 0.01  # so small a change in the residuals moves a pair's z-score by about 0.1
 TOLERANCE = 0.3  # of a step's squared length, in standard errors, for each 1,000 rows
 RELATIVE_TOLERANCE = 1e-5  # of the fit's own squared length, which is huge when there is no noise
@@ -201,11 +202,14 @@ class SparseFit:
         So a table of categories needs the information of only an eighth of its columns. `sources` says which of
         `distinct_basis` each column follows. `gains` is empty if they are all distinct.
         """
-        is_line = ~torch.tensor(self.curve_search.sample.is_curved, device="cpu")[self.chosen]
+        covariance = self.curve_search.covariance[self.chosen]
+        with_line, variance = covariance[:, 0], covariance.diagonal(dim1=1, dim2=2)
+        # A wrong information makes the sweeps diverge, so `curved` is not taken on trust.
+        is_line = (variance - with_line.square() / variance[:, :1]).amax(1) < NO_CURVE
+        is_line &= ~torch.tensor(self.curve_search.sample.is_curved, device="cpu")[self.chosen]
         self.distinct_basis, self.gains = self.basis, self.single_effects.new_zeros(0)
         if is_line.any():
-            covariance = self.curve_search.covariance[self.chosen, 0]
-            gains = torch.where(is_line[:, None], covariance / covariance[:, :1].clamp(min=1e-12), 1)
+            gains = torch.where(is_line[:, None], with_line / variance[:, :1], 1)
             follows = is_line[:, None] & (torch.arange(N_BASIS, device="cpu") > 0)
             is_distinct = torch.nn.functional.pad(~follows.flatten(), (0, len(self.products)), value=True)
             self.gains = torch.nn.functional.pad(gains.flatten(), (0, len(self.products)), value=1)
