@@ -56,7 +56,10 @@ def _curves(
         end = min(predictor.baselines[code].last_time for code in np.unique(codes))
         where = " in some strata" * (len(predictor.baselines) > 1)
         cautions.append(f"Follow-up ended at {end:g}{where}, so there is no prediction at {in_words(late)}.")
-    return pd.DataFrame(curves, table.index, [f"{symbol}({time:.10g})" for time in times]), cautions
+    labels = [f"{symbol}({time:g})" for time in times]
+    if len(set(labels)) < len(set(times)):  # six digits do not keep them apart
+        labels = [f"{symbol}({time})" for time in times]
+    return pd.DataFrame(curves, table.index, labels), cautions
 
 
 def _cautions(variables: list[Variable], table: NewTable, values: np.ndarray) -> list[str]:

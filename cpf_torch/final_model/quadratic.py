@@ -34,8 +34,7 @@ LARGE_SAMPLE, TOLL_PER_LOG_ROWS = 1000, 12.0
 # In a smaller sample, a strong effect gets a curve untested. A plateau bends by about a quarter of its line,
 # which past this chi-square biases a straight fit by a standard error, long before a test would see it.
 STRONG_LINE = 20.0
-# The coefficients, beside its line, that any curve gets while the model has ample events for each.
-SUPPLE_CURVE, AMPLE_EVENTS = 3, 10
+SUPPLE_CURVE = 3  # the coefficients, beside its line, that any curve gets if there is room
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,9 +167,9 @@ class Quadratic:
         worth[1:] -= _toll(rows, line)
         best = int(worth.argmax())
         gain = float(worth[best] - worth[sizes.index(now)])
-        if best or (rows < LARGE_SAMPLE and line > STRONG_LINE * first):
-            supple = min(SUPPLE_CURVE * first, max(now, events / AMPLE_EVENTS - others))
-            best = max(best, sum(size <= supple for size in sizes) - 1)
+        if best or (rows < LARGE_SAMPLE and line - (first - 1) > STRONG_LINE):
+            is_roomy = events / EVENTS_PER_COEFFICIENT - others >= SUPPLE_CURVE * first
+            best = max(best, is_roomy * (sum(size <= SUPPLE_CURVE * first for size in sizes) - 1))
         covariance = np.zeros_like(evidence.steps)
         for size, weight in zip(sizes[best + 1 :], softmax(worth / 2)[best + 1 :], strict=True):
             covariance += weight * evidence.squared_error(sizes[best], size)

@@ -16,6 +16,7 @@ from cpf_torch.final_model.variables import Parameter
 LEAST_REFERENCE = 10  # rows that the first level needs, to be the one that the others are compared with
 MOST_PROFILED = 6  # open intervals that get a finite end, each of which takes several fits
 UNCLEAR, BY_LEVEL = "unclear", "by level"
+OPPOSITES = ({"increasing", "decreasing"}, {"higher", "lower"}, {"U-shaped", "inverted U"})
 SEPARATED = "No finite estimate: it separates the outcome (no events, or only events)."
 UNDETERMINED = "No estimate: columns repeat each other, or another term separates the outcome."
 
@@ -51,8 +52,8 @@ class Scale:
 
 def _hides(shape: str, particular: list[EffectSize]) -> bool:
     """Whether the shape of an average would hide that of the effects that it averages."""
-    others = {size.shape for size in particular} - {shape, UNCLEAR}
-    return bool(particular) and (shape in (UNCLEAR, BY_LEVEL) or bool(others))
+    is_reversed = any({shape, size.shape} in OPPOSITES for size in particular)
+    return bool(particular) and (shape in (UNCLEAR, BY_LEVEL) or is_reversed)
 
 
 class Sizes:
