@@ -57,6 +57,8 @@ def choose_partners(
     N, floor = pool.shape[1], NO_VARIANCE_LEFT / stride
     needed = _entry_threshold(searched, N)
     most = min(MOST_PARTNERS * len(wanted), len(pool), N // ROWS_PER_PARTNER)
+    if len(wanted) == 1:
+        return _select_for_one(pool, wanted[0], most, needed, floor)
     # These are kept conditional on the partners so far, by the steps of a pivoted Cholesky factorisation.
     covariance, variance = wanted @ pool.T, np.vecdot(pool, pool) + floor
     target_variance = np.vecdot(wanted, wanted)[:, None]
@@ -64,20 +66,39 @@ def choose_partners(
     partners: list[int] = []
     for step in range(most):
         gain = covariance * covariance / variance  # the fall in each target's residual variance
-        if len(wanted) > 1:
-            target, best = divmod(int((gain / (target_variance + floor)).argmax()), len(pool))
-        else:
-            target, best = 0, int(gain.argmax())
+        target, best = divmod(int((gain / (target_variance + floor)).argmax()), len(pool))
         if gain[target, best] < max(needed * target_variance[target, 0], floor):
             break
         partners.append(best)
-        loading = pool @ pool[best] - factor[:step, best] @ factor[:step]
-        slopes = loading / variance[best]
-        factor[step] = loading / math.sqrt(variance[best])
+        length = math.sqrt(variance[best])
+        factor[step] = (pool @ pool[best] - factor[:step, best] @ factor[:step]) / length
         target_variance -= gain[:, best, None]
-        covariance -= covariance[:, best, None] * slopes
-        variance -= loading * slopes
+        covariance -= covariance[:, best, None] / length * factor[step]
+        variance -= factor[step] ** 2
         variance[best] = np.inf
+    return partners
+
+
+def _select_for_one(
+    pool: np.ndarray, target: np.ndarray, most: int, needed: float, floor: float
+) -> list[int]:
+    """The same selection for one target. A wide table needs it thousands of times, so each step makes few calls."""
+    covariance, variance = pool.dot(target), np.vecdot(pool, pool) + floor
+    unexplained, factor = float(target.dot(target)), np.zeros((len(pool), most))
+    partners: list[int] = []
+    for step in range(most):
+        slopes = covariance / variance
+        best = int((covariance * slopes).argmax())
+        gain = covariance.item(best) * slopes.item(best)
+        if gain < max(needed * unexplained, floor):
+            break
+        partners.append(best)
+        length = math.sqrt(variance.item(best))
+        factor[:, step] = loading = (pool.dot(pool[best]) - factor.dot(factor[best])) / length
+        unexplained -= gain
+        covariance -= covariance.item(best) / length * loading
+        variance -= loading * loading
+        variance[best] = math.inf
     return partners
 
 

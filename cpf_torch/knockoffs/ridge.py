@@ -11,6 +11,9 @@ from torch import Tensor
 
 LEAST_PENALTY = 1e-5
 PENALTIES = [10 ** (power / 4) for power in range(-20, 13)]
+# A large inverse outgrows the processor's cache, and is twice as fast in float32. Its entries are at most
+# 1 / penalty, so with this penalty their rounding moves a residual by about 1e-4 of the column's length at most.
+FLOAT32_ROWS, FLOAT32_PENALTY = 128, 0.03
 MOST_PENDING = 24  # rank-one updates that wait to be applied in one matrix product
 
 
@@ -28,9 +31,11 @@ class GrowingRidge:
         gram = columns.T @ columns if self.by_rows else columns @ columns.T
         gram.diagonal().add_(penalty)
         inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram)).contiguous().numpy()
+        if self.by_rows and N >= FLOAT32_ROWS and penalty >= FLOAT32_PENALTY:
+            inverse = inverse.astype(np.float32)
         self.inverse = np.pad(inverse, (0, 0 if self.by_rows else capacity - self.size))
         # The true inverse is `inverse` + sign * V'V, where V is the first `waiting` rows of `pending`.
-        self.pending, self.waiting = np.zeros((MOST_PENDING, len(self.inverse))), 0
+        self.pending, self.waiting = np.zeros((MOST_PENDING, len(self.inverse)), inverse.dtype), 0
         self.sign = -1 if self.by_rows else 1
 
     def append(self, column: Tensor | np.ndarray) -> None:
@@ -52,7 +57,7 @@ class GrowingRidge:
             self.waiting = 0
 
     def _inverse_times(self, vectors: np.ndarray) -> np.ndarray:
-        width = len(vectors)
+        width, vectors = len(vectors), vectors.astype(self.inverse.dtype, copy=False)
         pending = self.pending[: self.waiting, :width]
         return self.inverse[:width, :width] @ vectors + pending.T @ (self.sign * (pending @ vectors))
 
@@ -64,7 +69,7 @@ class GrowingRidge:
         # inner products with `both` are `products`.
         if self.by_rows:
             chosen = self.columns[both]
-            basis = self._inverse_times(chosen.T).T
+            basis = self._inverse_times(chosen.T).T.astype(np.float64, copy=False)
             mixing = self.penalty * np.linalg.inv(identity - basis @ chosen.T)
         else:
             pending = self.pending[: self.waiting, : self.size]

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from cpf_torch.knockoffs.partners import choose_partners, unit_rows
-from cpf_torch.knockoffs.ridge import GrowingRidge
+from cpf_torch.knockoffs.ridge import FLOAT32_PENALTY, GrowingRidge
 
 
 def literal_forward_selection(candidates, targets, searched):
@@ -46,3 +46,18 @@ def test_the_ridge_is_exact_across_its_deferred_updates(N):
     penalty[[2, 66]] = 0
     fitted = torch.linalg.solve(others @ others.T + penalty.diag(), others @ columns[0]) @ others
     torch.testing.assert_close(model.residuals(np.array([0]), np.array([3, 67]))[0], columns[0] - fitted)
+
+
+def test_the_ridge_stays_accurate_in_float32_on_a_wide_table():
+    rng = np.random.default_rng(0)
+    columns = unit_rows(
+        torch.tensor(rng.normal(size=(2000, 5)) @ rng.normal(size=(5, 130)) + rng.normal(size=(2000, 130)))
+    )
+    model = GrowingRidge(columns[:1000], 2000, FLOAT32_PENALTY)
+    for column in columns[1000:]:
+        model.append(column)
+    others, penalty = columns[1:], torch.full((1999,), FLOAT32_PENALTY).double()
+    penalty[[2, 1500]] = 0
+    exact = columns[0] - torch.linalg.solve(others @ others.T + penalty.diag(), others @ columns[0]) @ others
+    assert model.inverse.dtype == np.float32
+    assert (model.residuals(np.array([0]), np.array([3, 1501]))[0] - exact).norm() < 2e-3 * exact.norm()
