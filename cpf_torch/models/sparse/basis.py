@@ -5,13 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-N_WAVES = 6
+N_WAVES = 6  # cosines of up to three periods over an input's range, enough for a step or a fast sine
 N_BASIS = 2 + N_WAVES
-MAX_FACTORS = 3
+MAX_FACTORS = 3  # in a product. Longer ones are too many to search
 NO_FACTOR = -1
 
 # The kinds of curve that one input may contribute: the prior probability of each, and the prior spread of
-# its coefficients on the line, the parabola and the waves.
+# its coefficients on the line, the parabola and the waves. Lines get most, so that little is lost to the lasso
+# where effects are linear. The spreads fall with the frequency, as in any smoothness prior.
 SHAPES = {
     "line": (0.70, [1, 0, 0, 0, 0, 0, 0, 0]),
     "bowl": (0.12, [0, 1, 0, 0.3, 0, 0.05, 0, 0]),

@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from cpf_torch.models.sparse.fitting import MAX_STEPS, SparseFit
-from cpf_torch.models.sparse.prior import DOUBT, Prior
+from cpf_torch.models.sparse.prior import FOUND_ODDS, Prior
 from cpf_torch.outcomes.survival import TimeToEvent
 from cpf_torch.progress import progress_bar
 
-MOST_CHANGES = 2
+MOST_CHANGES = 2  # steps in time. Each is a further fit, and two can rise and then fall
 LEAST_ODDS = 30.0  # the Bayes factor that a further step needs: "very strong" on Jeffreys's scale
 CHANGING_INPUTS = (1.0, 3.0, 10.0, 30.0)  # how many are expected to change, if any do: each as likely
-MOST_CHANGING_SHARE = 0.25
+MOST_CHANGING_SHARE = 0.25  # of the inputs, so that the prior stays sparse in a narrow table
 
 
 class _Part:
@@ -66,7 +66,7 @@ class ChangingFit:
 
     def changing_inputs(self) -> list[int]:
         """The inputs whose effect changes, at odds that leave no real doubt."""
-        sure, found = DOUBT / (1 + DOUBT), set()
+        sure, found = FOUND_ODDS / (1 + FOUND_ODDS), set()
         for fit in self.fits[1:]:
             found.update(fit.chosen[fit.curve_probability > sure].tolist())
             for product, probability in zip(fit.products, fit.product_probability.tolist(), strict=True):

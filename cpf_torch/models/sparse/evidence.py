@@ -10,6 +10,8 @@ from torch import Tensor
 from cpf_torch.devices import in_chunks
 
 Array = TypeVar("Array", Tensor, np.ndarray)
+# A shape that is flat on an input's few values must not be scaled up into rounding error.
+LEAST_EFFECT_VARIANCE = 0.02
 
 
 class Evidence:
@@ -17,6 +19,8 @@ class Evidence:
 
     `information` is (outputs, M, K, K), `covariance` (M, K, K) is that of the terms' basis functions,
     `spreads` (S, K) holds the prior shapes, and `variances` (V,) the prior variances of a term's effect.
+    `complexity` is the log determinant in the Bayes factor (the Occam factor), and `parameters` the
+    effective degrees of freedom.
     """
 
     rotation: Any  # these are tensors, or arrays after `in_numpy`
@@ -26,8 +30,7 @@ class Evidence:
 
     def __init__(self, information: Tensor, covariance: Tensor, spreads: Tensor, variances: Tensor) -> None:
         effect_variance = covariance.diagonal(dim1=-2, dim2=-1) @ spreads.square().T  # (M, S)
-        # A shape that is flat on an input's few values must not be scaled up into rounding error.
-        roots = spreads * effect_variance.clamp(min=0.02).rsqrt()[..., None]  # (M, S, K)
+        roots = spreads * effect_variance.clamp(min=LEAST_EFFECT_VARIANCE).rsqrt()[..., None]  # (M, S, K)
         scaled = information[:, :, None] * roots[..., None] * roots[..., None, :]
         precisions, directions = in_chunks(torch.linalg.eigh, scaled)
         self.shape = precisions.shape  # (outputs, M, S, K)

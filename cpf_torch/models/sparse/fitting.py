@@ -20,14 +20,19 @@ from cpf_torch.models.sparse.search import CurveSearch, Product, ProductSearch, 
 from cpf_torch.outcomes import Outcome
 from cpf_torch.progress import progress_bar
 
-MAX_STEPS = 30
+MAX_STEPS = 30  # a bound on the time, for a fit that keeps trading borderline terms
 MAX_MULTICLASS_STEPS = 10  # its half steps settle slowly, and later ones only move borderline terms
 THOROUGH_STEPS = (0, 3, 7, 15)  # those that search for products, beside any that follows a settled one
-SWEEPS = 3
-LEAST_RATE = 1e-3
-CANDIDATES = 28  # inputs on trial at a time, beside those in the model
-MAX_PRODUCTS = 96
-KEEP, KEEP_PRODUCT = 0.25, 0.01  # the probabilities that keep a curve, and a product, in the working set
+SWEEPS = 3  # of coordinate ascent over the effects. The next step goes on from there, so a few are enough
+LEAST_RATE = 1e-3  # a line search that shrinks the step this far has failed, and the information is damped
+DAMPINGS = (0.0, 1e-3, 1e-1)  # Marquardt's: the shares by which the information's diagonal is raised in turn
+# The line search allows half as much curvature again as the quadratic's 1/2, and some rounding in the loss.
+ALLOWED_CURVATURE, LOSS_ROUNDING = 0.75, 0.01
+CANDIDATES = 28  # inputs on trial at a time, beside those in the model. A step costs their square
+MAX_PRODUCTS = 96  # in the working set, where they cost as much as twelve curves
+# The inclusion probabilities that keep a curve, and a product, in the working set (the active set).
+# A dropped curve is scored again at the next step, but a product only at the next search.
+KEEP, KEEP_PRODUCT = 0.25, 0.01
 NO_CURVE = 1e-3  # the variance of a basis function about its line, where rounding alone leaves any
 STALE = 0.01  # so small a change in the residuals moves a pair's z-score by about 0.1
 TOLERANCE = 0.3  # of a step's squared length, in standard errors, for each 1,000 rows
@@ -254,7 +259,7 @@ class SparseFit:
             )
         prior = self.prior
         # Collinear columns can leave the information indefinite by rounding, and damping then restores it.
-        for damping in (0.0, 1e-3, 1e-1):
+        for damping in DAMPINGS:
             information.diagonal(dim1=1, dim2=2).mul_(1 + damping)
             self.prior = copy.copy(prior)
             evidence = self._evidence(information, float(total), product_variance)
@@ -283,11 +288,12 @@ class SparseFit:
         return length < TOLERANCE * max(1, len(self.z) / 1000) + RELATIVE_TOLERANCE * self.signal
 
     def _trusted_rate(self, eta: Tensor, change: Tensor, descent: float, length: float) -> float:
-        """The share of a step over which the loss falls about as its quadratic predicts."""
+        """A backtracking line search: the share of a step over which the loss falls about as predicted."""
         # The information leaves out terms across classes, which can double the curvature, so go half way.
         loss, rate = self.likelihood.loss(eta), 1 / min(2, self.outcome.n_outputs)
         while rate > LEAST_RATE:
-            if self.likelihood.loss(eta + rate * change) <= loss + rate * (descent + 0.75 * length) + 0.01:
+            allowed = loss + rate * (descent + ALLOWED_CURVATURE * length) + LOSS_ROUNDING
+            if self.likelihood.loss(eta + rate * change) <= allowed:
                 break
             rate /= 2
         return rate

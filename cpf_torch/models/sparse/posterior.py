@@ -2,10 +2,12 @@
 
 The fit is a sum of single effects (Wang, Sarkar, Carbonetto and Stephens, 2020, A simple new approach to
 variable selection in regression, JRSS B 82, 1273-1300). Each effect is one term, or none, and is updated given
-the others, so correlated terms share an effect by their probabilities.
+the others (their iterative Bayesian stepwise selection), so correlated terms share an effect by their
+posterior inclusion probabilities.
 
-A clear effect may be any term. Many such effects would all spread over the same faint terms and fit none of
-them fully, so each set of closely correlated terms has a faint effect of its own.
+A clear effect is their single effect, and may be any term. Many such effects would all spread over the same
+weak terms and fit none of them fully. So each set of closely correlated terms has a faint effect of its own,
+which for a set of one is a spike-and-slab prior.
 
 The updates are thousands of tiny steps, which NumPy takes several times faster than torch.
 """
@@ -20,10 +22,11 @@ from torch import Tensor
 
 from cpf_torch.models.sparse.evidence import Evidence
 
-CLEAR_ODDS = 30.0  # that an effect is some term and not none
-SURE_ODDS = 3000.0  # at which a faint effect, whose prior is more generous, counts as clear
-MAX_CLEAR_EFFECTS = 200
-CLOSE_CORRELATION = 0.8
+CLEAR_ODDS = 30.0  # posterior odds that an effect is some term and not none: "very strong" to Jeffreys
+# A faint effect has tens of times a clear one's prior odds, so at these it would surely pass as clear.
+SURE_ODDS = 100 * CLEAR_ODDS
+MAX_CLEAR_EFFECTS = 200  # it bounds the time of a sweep. Any further effects are fitted as faint ones
+CLOSE_CORRELATION = 0.8  # above it, two terms with an effect each would fit one signal twice
 LEAST_LOG_PROBABILITY = -30.0  # far smaller ones would be subnormal numbers, which are slow
 NEGLIGIBLE = 1e-7  # a term's share of a clear effect. Without such terms, the effect has few coefficients
 

@@ -1,4 +1,4 @@
-"""SparseNet's prior on the shape, size and number of effects, which is learnt from the effects found."""
+"""SparseNet's prior on the shape, size and number of effects, learnt by empirical Bayes."""
 
 import math
 
@@ -7,17 +7,20 @@ from torch import Tensor
 
 from cpf_torch.models.sparse.basis import SHAPES
 
-N_SIZES = 6
-PRODUCT_SHARE = 0.05
-SIZE_DECAY = 0.6  # from each size of effect to the next larger
+N_SIZES = 6  # variances in the scale mixture of normals, evenly spaced in the logarithm
+LEAST_CHI_SQUARE = 8.0  # of the smallest size: under three standard errors, which can barely be detected
+LEAST_SIZE_RANGE = 8.0  # the largest size over the smallest, where there are few rows
+PRODUCT_SHARE = 0.05  # of effects, before any is found: interactions are rarer than main effects
+SIZE_DECAY = 0.6  # from each size of effect to the next larger, since small effects are the commoner
+SIZE_PSEUDOCOUNT = 2.0  # the first guess at the sizes weighs as much as this many effects
 # Effects tend to be of one kind, so a kind's share grows faster than its count. Each keeps a least share.
 CONCENTRATION, LEAST_SHARE = 1.3, 0.005
-# More faint effects are expected than are likely to exist. Fitting some noise costs less power
-# than leaving true effects in the residuals.
+# The expected number of faint effects, which sets their prior inclusion odds. More are expected than are
+# likely to exist: fitting some noise costs less power than leaving true effects in the residuals.
 FAINT_EFFECTS, FAINT_PER_FOUND, MOST_FAINT_SHARE = 30.0, 2.0, 0.2
-# The prior learns from a faint effect at odds this many times longer. At the generous odds of the fit, it
-# would learn the shapes of noise, and then fit more noise.
-DOUBT = 30.0
+# The posterior odds at which a faint effect counts as found: "very strong" on Jeffreys's scale. At the
+# generous odds of the fit, the prior would learn the shapes of noise, and then fit more noise.
+FOUND_ODDS = 30.0
 
 
 class Prior:
@@ -39,8 +42,9 @@ class Prior:
         counts, faint_found = [], 0
         for own, odds in zip(clear, faint, strict=True):
             total = odds.sum((1, 2), keepdim=True)
-            counts.append((own + odds / (1 + total) * total / (DOUBT + total)).sum(0))
-            faint_found += int((total > DOUBT).sum())
+            inclusion_probability = odds / (1 + total)
+            counts.append((own + inclusion_probability * total / (FOUND_ODDS + total)).sum(0))
+            faint_found += int((total > FOUND_ODDS).sum())
         self._update(torch.cat([*counts, torch.zeros_like(self.products)][:2]), faint_found)
 
     def _update(self, counts: Tensor, faint_found: int) -> None:
@@ -48,7 +52,7 @@ class Prior:
         shapes = (counts.sum(1) + self.start) ** CONCENTRATION
         shapes = shapes / shapes.sum() + LEAST_SHARE
         decay = SIZE_DECAY ** torch.arange(N_SIZES).to(counts)
-        sizes = counts.sum(0) + 2 * decay / decay.sum()
+        sizes = counts.sum(0) + SIZE_PSEUDOCOUNT * decay / decay.sum()
         log_weights = (shapes / shapes.sum()).log()[:, None] + (sizes / sizes.sum()).log()
         self.curves, self.products = log_weights[:-1], log_weights[-1:]
         self.faint_effects = min(
@@ -57,6 +61,6 @@ class Prior:
 
     def variances(self, information: float) -> Tensor:
         """Effect variances, from what `information` can barely detect up to that of the whole outcome."""
-        least = 8 / information
-        ends = math.log10(least), math.log10(max(1.0, 8 * least))
+        least = LEAST_CHI_SQUARE / information
+        ends = math.log10(least), math.log10(max(1.0, LEAST_SIZE_RANGE * least))
         return torch.logspace(*ends, N_SIZES, dtype=self.start.dtype, device=self.start.device)

@@ -1,4 +1,4 @@
-"""Score tests that pick, from all inputs and their products, the few terms worth fitting."""
+"""Score tests that pick, from all inputs and their products, the few terms worth fitting (screening)."""
 
 import math
 from itertools import combinations
@@ -10,15 +10,20 @@ from cpf_torch.models.sparse.basis import MAX_FACTORS, NO_FACTOR, expand, multip
 from cpf_torch.models.sparse.evidence import Evidence
 from cpf_torch.models.sparse.prior import Prior
 
-N_BINS = 64
-CHUNK = 2**21  # entries
-MAX_PRODUCT_ROWS = 10_000
-SAMPLE_ROWS, RIVAL_ROWS = 2500, 1000  # at least, if there are so many
+N_BINS = 64  # of an input's range: fine enough to rank smooth curves, and a bin's number fits a byte
+CHUNK = 2**21  # entries at a time, which bounds the memory
+MAX_PRODUCT_ROWS = 10_000  # the search of pairs costs rows x inputs^2, so a taller table is thinned
+# Rows for judging a product and for finding rivals, at least. They give a correlation within about 0.03.
+SAMPLE_ROWS, RIVAL_ROWS = 2500, 1000
+# An input's nearest inputs, itself included, are put on trial with it if they are correlated enough to mask it.
+MOST_RIVALS, RIVAL_CORRELATION = 5, 0.5
 LONG_COLUMN = 2000  # rows from which a CPU is quicker one column at a time, reading the bins as bytes
 MANY_INPUTS = 1024  # past this, each input is tried only with its likeliest partner
-MAX_ANCHORS = 48
-TRIPLE_INPUTS = 24
-MOST_FOUND = 32  # products from one block of the search
+MAX_ANCHORS = 48  # terms of the model that are tried times every input. Each costs one pass over the table
+TRIPLE_INPUTS = 24  # about 2,000 triples, where all of them would cost inputs^3
+MOST_FOUND = 32  # products from one block of the search, so that no block fills the working set
+# The prior of a product is divided among four searches, and evenly within each. The shares sum to one.
+PAIR_SHARE, TIMES_LINE_SHARE, TIMES_PARABOLA_SHARE, TRIPLE_SHARE = 0.6, 0.25, 0.1, 0.05
 LEAST_INTERACTION = 0.02  # the share of a product's variance that curves in its factors must leave
 Product = tuple[int, ...]  # sorted factors, padded in front with NO_FACTOR
 
@@ -43,8 +48,8 @@ class RowSample:
     def rivals(self, inputs: Tensor) -> Tensor:
         """The inputs most correlated with `inputs`. Residuals cannot show that one of them would fit better."""
         correlation = (self.few_rows[:, inputs].T @ self.few_rows).abs() / len(self.few_rows)
-        closest = correlation.topk(min(5, self.z.shape[1]), dim=1)
-        return closest.indices[closest.values > 0.5]
+        closest = correlation.topk(min(MOST_RIVALS, self.z.shape[1]), dim=1)
+        return closest.indices[closest.values > RIVAL_CORRELATION]
 
     def is_interaction(self, product: Product) -> bool:
         """Whether the data can tell the product from a sum of curves.
@@ -108,7 +113,9 @@ class CurveSearch:
         return (total.cpu() + prior.curves).flatten(1).logsumexp(1)
 
 
-def _fair(chi_square: Tensor, places: Tensor, log_prior: float, width: int) -> list[tuple[int, int]]:
+def _above_even_odds(
+    chi_square: Tensor, places: Tensor, log_prior: float, width: int
+) -> list[tuple[int, int]]:
     """The row and column of each of `places` in a matrix of that width, where the posterior odds exceed one."""
     kept = torch.where(chi_square / 2 + log_prior > 0, places, -1).tolist()
     return [divmod(place, width) for place in kept if place >= 0]
@@ -124,11 +131,11 @@ class ProductSearch:
         self.sample, self.inputs = sample, sample.z.shape[1]
 
     def _best(self, left: Tensor, right: Tensor, log_prior: float) -> list[tuple[int, int]]:
-        """The index pairs of the columns of `left` and `right` whose product has fair posterior odds."""
+        """The index pairs of the columns of `left` and `right` whose product has posterior odds above one."""
         variance = (left.square() * self.weight).T @ right.square() + self.weight.mean()
         chi_square = (self._squared_scores(left, right) / variance).flatten()
         best = chi_square.topk(min(MOST_FOUND, len(chi_square)))
-        return _fair(best.values, best.indices, log_prior, right.shape[1])
+        return _above_even_odds(best.values, best.indices, log_prior, right.shape[1])
 
     def _best_partners(self, left: Tensor, right: Tensor, log_prior: float) -> list[tuple[int, int]]:
         """`_best` at a third of the cost, among the pairs in which a column of `left` has its largest score."""
@@ -138,7 +145,7 @@ class ProductSearch:
         variance = ((left * right[:, partners]).square() * self.weight).sum(0) + self.weight.mean()
         best = (largest / variance).topk(min(MOST_FOUND, len(largest)))
         places = best.indices * right.shape[1] + partners[best.indices]
-        return _fair(best.values, places, log_prior, right.shape[1])
+        return _above_even_odds(best.values, places, log_prior, right.shape[1])
 
     def _squared_scores(self, left: Tensor, right: Tensor) -> Tensor:
         first, *others = (((left * column[:, None]).T @ right).square_() for column in self.residual.T)
@@ -146,7 +153,7 @@ class ProductSearch:
 
     def pairs(self) -> dict[Product, float]:
         """Every product of two inputs."""
-        log_prior, found = math.log(0.6 * 2 / self.inputs**2), {}
+        log_prior, found = math.log(PAIR_SHARE * 2 / self.inputs**2), {}
         step = min(256, max(16, CHUNK // self.inputs))
         best = self._best_partners if self.inputs > MANY_INPUTS else self._best
         for start in range(0, self.inputs, step):
@@ -156,7 +163,7 @@ class ProductSearch:
         return found
 
     def extensions(self, inputs: list[int], products: list[Product]) -> dict[Product, float]:
-        """An input or a pair that is already in the model, times any other factor."""
+        """An input or a pair that is already in the model, times any other factor (forward selection)."""
         members = dict.fromkeys(inputs + [f // 2 for product in products for f in product if f != NO_FACTOR])
         anchors = [product for product in products if NO_FACTOR in product]
         anchors += [as_product(2 * i + k) for i in members for k in range(1 + self.sample.is_curved[i])]
@@ -164,7 +171,8 @@ class ProductSearch:
         if not anchors:
             return {}
         left, found = multiply(self.z, as_factors(anchors, self.z)), {}
-        for k, (right, share) in enumerate([(self.z, 0.25), (parabola(self.z) * self.sample.curved, 0.1)]):
+        searches = [(self.z, TIMES_LINE_SHARE), (parabola(self.z) * self.sample.curved, TIMES_PARABOLA_SHARE)]
+        for k, (right, share) in enumerate(searches):
             log_prior = math.log(share / (len(anchors) * self.inputs))
             for a, b in self._best(left, right, log_prior):
                 if all(factor // 2 != b for factor in anchors[a]):
@@ -179,7 +187,7 @@ class ProductSearch:
         inputs = ((size - size.mean()) @ self.z.square()).topk(min(TRIPLE_INPUTS, self.inputs)).indices
         names, pairs = inputs.tolist(), torch.triu_indices(len(inputs), len(inputs), 1, device=inputs.device)
         z, pair_names = self.z[:, inputs], list(combinations(names, 2))
-        log_prior = math.log(0.05 / math.comb(self.inputs, 3))
+        log_prior = math.log(TRIPLE_SHARE / math.comb(self.inputs, 3))
         best = self._best(z[:, pairs[0]] * z[:, pairs[1]], z, log_prior)
         triples = [{*pair_names[a], names[b]} for a, b in best]
         return {as_product(*(2 * i for i in triple)): log_prior for triple in triples if len(triple) == 3}
