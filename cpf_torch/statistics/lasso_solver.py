@@ -1,7 +1,8 @@
 """The lasso for any outcome's likelihood, by proximal Newton steps on a working set of columns.
 
-Each step's quadratic problem goes to scikit-learn's coordinate descent. The outcome supplies gradients and
-information in time linear in the number of rows, Fine and Gray's included.
+Each step's quadratic problem goes to SciPy's non-negative least squares, or if it is large, to scikit-learn's
+coordinate descent. The outcome supplies gradients and information in time linear in the number of rows,
+Fine and Gray's included.
 """
 
 import warnings
@@ -9,9 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from sklearn import config_context
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import lasso_path
+from scipy.optimize import nnls
 from torch import Tensor
 
 from cpf_torch.errors import TrainingError
@@ -19,6 +18,8 @@ from cpf_torch.outcomes import Outcome
 
 FREE_WEIGHT = 1e-6  # the share of the penalty that falls on an unpenalised column
 MOST_ENTERING = 200
+# Up to so many columns, an exact solution is as quick as descent, and saves a second of importing scikit-learn.
+MOST_EXACT = 48
 
 
 class Quadratic(NamedTuple):
@@ -116,17 +117,45 @@ def _quadratic_lasso(
         return start
     # The same problem as least squares, with the weights moved into the columns.
     target = factor.T @ start - torch.linalg.solve_triangular(factor, slope[:, None], upper=False)[:, 0]
+    columns = (factor.T / weights).cpu().numpy()
+    if len(start) <= MOST_EXACT and bool((weights == 1).all()):
+        solution = _exact_lasso(columns, target.cpu().numpy(), penalty)
+    else:
+        solution = _descended_lasso(columns, target.cpu().numpy(), penalty, (start * weights).cpu().numpy())
+    return torch.from_numpy(solution).to(start) / weights
+
+
+def _exact_lasso(X: np.ndarray, y: np.ndarray, penalty: float) -> np.ndarray:
+    """argmin_b |y - Xb|^2 / 2 + penalty |b|.
+
+    The residual is the point nearest to y with |X' residual| <= penalty. That is a least distance problem, which
+    non-negative least squares solves (Lawson and Hanson, Solving Least Squares Problems, chapter 23).
+    """
+    scale = max(float(np.linalg.norm(y)), 1e-100)
+    signed = np.hstack([X, -X])
+    excess = (signed.T @ y - penalty) / scale
+    multipliers = nnls(np.vstack([-signed, excess]), np.eye(len(y) + 1)[-1], maxiter=50 * len(excess))[0]
+    positive, negative = np.split(multipliers * scale / (1 - excess @ multipliers), 2)
+    return positive - negative
+
+
+def _descended_lasso(X: np.ndarray, y: np.ndarray, penalty: float, start: np.ndarray) -> np.ndarray:
+    """The same by coordinate descent from `start`."""
+    from sklearn import config_context
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.linear_model import lasso_path
+
     with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
         warnings.simplefilter("ignore", ConvergenceWarning)  # the next Newton step carries on
         _, solution, _ = lasso_path(
-            np.asfortranarray((factor.T / weights).cpu().numpy()),
-            target.cpu().numpy(),
-            alphas=np.array([penalty / len(start)]),
-            coef_init=(start * weights).cpu().numpy(),
+            np.asfortranarray(X),
+            y,
+            alphas=np.array([penalty / len(y)]),
+            coef_init=start,
             precompute=False,
             check_input=False,
             tol=1e-7,
             max_iter=300,
             random_state=0,  # unused by cyclic descent, but otherwise drawn from the global generator
         )
-    return torch.from_numpy(solution[:, 0]).to(start) / weights
+    return solution[:, 0]

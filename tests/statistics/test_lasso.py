@@ -9,7 +9,7 @@ from sksurv.util import Surv
 from cpf_torch import Categorical, CompetingRisks, Continuous
 from cpf_torch.data.simulate import draw_cox
 from cpf_torch.statistics.lasso import FOLDS, RATIO, entry_penalties, fit_lasso
-from cpf_torch.statistics.lasso_solver import LassoFit
+from cpf_torch.statistics.lasso_solver import LassoFit, _exact_lasso
 
 
 @pytest.fixture
@@ -100,3 +100,11 @@ def test_free_columns_are_not_shrunk(data):
     lasso = fit_lasso(torch.tensor(Z), outcome, free=free)
     assert abs(Z[:, 0] @ outcome.derivatives(lasso(torch.tensor(Z)))[0].numpy()) < 0.05
     assert lasso.coefficients[0] != 0
+
+
+@pytest.mark.parametrize("penalty", [1e-3, 3.0, 1e3])
+def test_the_exact_solver_agrees_with_coordinate_descent(penalty):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(30, 30)) + 4 * np.eye(30), 5 * rng.normal(size=30)
+    expected = Lasso(penalty / 30, fit_intercept=False, tol=1e-12, max_iter=100_000).fit(X, y).coef_
+    np.testing.assert_allclose(_exact_lasso(X, y, penalty), expected, atol=1e-6)
