@@ -66,7 +66,3 @@ def scores(selected: np.ndarray, truth: list[int]) -> dict[str, float]:
     """The power and the false discovery proportion of a mask."""
     features = np.arange(len(selected))[:, None]
     return scoring.power_and_fdp(features[selected].tolist(), features.tolist(), truth)
-
-
-def controls_fdr(fdp: pd.Series) -> bool:
-    return bool(fdp.mean() <= FDR + 2 * fdp.sem())
