@@ -6,6 +6,7 @@ import numpy as np
 
 from cpf_torch.cells import Cells, name_words
 from cpf_torch.cells.dates import SPREADSHEET_DAYS
+from cpf_torch.cells.dates import holds_dates as holds_dates  # importable from here too
 from cpf_torch.findings import Name
 
 # A word that marks an identifier anywhere in a name, and names that do so only as a whole.

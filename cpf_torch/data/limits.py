@@ -11,6 +11,7 @@ from cpf_torch.data.options import Intent
 from cpf_torch.errors import InputError
 from cpf_torch.spelling import option_and_flag
 
+MAX_FEATURES = MAX_WIDTH  # its name in 0.2.0
 MAX_COLUMNS = 500_000  # in a file
 MAX_LEVELS = 50  # of one categorical column
 

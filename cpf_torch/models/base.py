@@ -15,7 +15,7 @@ from cpf_torch.checks import real_number
 from cpf_torch.devices import callers_default, cpu_by_default
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models.arguments import Arguments, constructor_arguments
-from cpf_torch.models.batches import LOSS_DESIGN, Batch, split_batch
+from cpf_torch.models.batches import LOSS_DESIGN, Batch, batch_parts
 from cpf_torch.models.learners import refusal
 from cpf_torch.models.tables import as_tensor
 from cpf_torch.modes import evaluating
@@ -110,7 +110,7 @@ class Model(LightningModule):
         # Any other tensor after y could be a forgotten event. And a subclass whose loss knows of no design may
         # have more targets of its own.
         has_unnamed = len(batch) > 3 and self.target_names == ("time", "event") and self._takes("weights")
-        parts = split_batch(batch, has_unnamed)
+        parts = batch_parts(batch, has_unnamed)
         self.check_design(parts.design)
         return parts
 
@@ -216,3 +216,9 @@ def _takes_keyword(function: Callable[..., Any], name: str) -> bool:
         each.kind is each.VAR_KEYWORD or (each.name == name and each.default is not each.empty)
         for each in parameters
     )
+
+
+def split_batch(batch: Sequence[Tensor]) -> list[Tensor]:
+    """x and the targets of a batch, with any (rows, 1) target made a vector. For a subclass's own steps."""
+    parts = batch_parts(batch)
+    return [parts.x, *parts.targets]

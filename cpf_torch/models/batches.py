@@ -31,7 +31,7 @@ class Batch(NamedTuple):
         return [self.x, *self.targets, *([self.design] if self.design else [])]
 
 
-def split_batch(batch: Sequence[Any], has_unnamed: bool = False) -> Batch:
+def batch_parts(batch: Sequence[Any], has_unnamed: bool = False) -> Batch:
     """The parts of `(x, *targets)`, which may end in a dict that holds the design.
 
     With `has_unnamed`, tensors after `(x, time, event)` are the design too, in the order of LOSS_DESIGN.

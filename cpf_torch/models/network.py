@@ -92,6 +92,10 @@ class Network(Model):
         last_init = "torch" if settings["init"] == "he" else settings["init"]  # He's gain assumes a ReLU
         return layers.append(_linear(inputs, n_outputs, output_bias, last_init, generator))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A module that release 0.2.0 pickled whole has its width only among its settings."""
+        super().__setstate__({"_input_width": state["_hparams"].get("n_inputs"), **state})
+
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[-1] != self._input_width:
             raise InputError(f"x has {x.shape[-1]} columns, but n_inputs is {self._input_width}.")

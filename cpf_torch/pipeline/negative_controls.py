@@ -122,11 +122,12 @@ def _fit_by_design(sampler: Sampler, covariates: Covariates, settings: Settings)
     if design.strata is not None and by_means:
         _check_fits_parts(sampler, "clusters", "so many strata")
         fit = partial(two_level, clusters=design.strata, keep_means=True)
+    elif design.found_by and getattr(sampler, "covariance", None) is not None:
+        # The user asked for no clusters, and may know that the rows are independent.
+        fit = partial(_fit_despite_clusters, sampler)
     elif design.clusters is not None:
-        way_out = f" (or give {option('cluster', False)}, if the rows are independent)" * bool(
-            design.found_by
-        )
-        _check_fits_parts(sampler, "clusters", f"clusters of rows{way_out}")
+        way_out = f" (or give {option('cluster', False)}, if the rows are independent)"
+        _check_fits_parts(sampler, "clusters", "clusters of rows" + (way_out if design.found_by else ""))
         fit = partial(two_level, clusters=design.clusters, starts=design.entry if design.start_stop else None)
     given, given_levels, names = design.given(X, strata=not by_means)
     if not names:
@@ -136,6 +137,16 @@ def _fit_by_design(sampler: Sampler, covariates: Covariates, settings: Settings)
         check_supported(sampler, "categories", "three or more strata")
     fitted = FittedGiven(fit, X, covariates.levels, covariates.groups, given, given_levels)
     fitted.description += f", all given the {' and '.join(names)}"
+    return fitted
+
+
+def _fit_despite_clusters(sampler: Sampler, X: Tensor, levels: list[int], groups: Tensor) -> FittedSampler:
+    fitted: Any = sampler.fit(X, levels, groups)
+    fitted.warnings = [
+        *getattr(fitted, "warnings", ()),
+        "A sampler with a given covariance draws each row alone, so these knockoffs ignore the clusters that were "
+        f"found. If the rows do depend on each other, the selection is not valid: use {option('knockoffs', 'auto')}.",
+    ]
     return fitted
 
 

@@ -81,6 +81,11 @@ def test_a_repeated_identifier_clusters_with_a_warning_unless_that_is_forbidden(
     assert (plain.outcome.clusters, plain.warnings) == (None, [])
 
 
+def test_a_known_covariance_still_runs_beside_a_repeated_identifier_but_warns(X, y):
+    result = analysed(X.assign(patient_id=PATIENT), y, knockoffs=GaussianSampler(np.eye(6)))
+    assert "ignore the clusters" in result.warnings[-1]
+
+
 def test_the_coarsest_identifier_with_enough_clusters_is_chosen():
     identifiers = {
         "sample": np.arange(150),

@@ -12,6 +12,7 @@ from cpf_torch.errors import InputError
 from cpf_torch.models.base import HALVES, Model
 from cpf_torch.models.batches import Batch, checked_design, outcome_loss
 from cpf_torch.models.read_ahead import can_read_ahead, training_rows
+from cpf_torch.models.sparse.model import INHERITED as INHERITED  # importable from here too
 from cpf_torch.models.sparse.model import OUTCOMES, SparseModel
 from cpf_torch.outcomes import Outcome
 
@@ -58,6 +59,13 @@ class SparseNet(SparseModel, Model):
 
     def _takes(self, part: str) -> bool:
         return part == "weights" or self.kind in TIME_KINDS
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A module that release 0.2.0 pickled whole lacks `kind` and `cause`, and its outcome must be rebuilt."""
+        if "kind" not in state:
+            settings = state["_hparams"]
+            state = state | {"kind": settings["kind"], "cause": settings["cause"], "_outcome": None}
+        super().__setstate__(state)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # The weights are already fitted. Lightning saves checkpoints only after an optimiser has stepped.
