@@ -28,7 +28,14 @@ MOST_POOLED = 25
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """Per-column figures are (p,) tensors on the CPU. All come from at most 2,000 random rows."""
+    """What `diagnose` found. Per-column figures are (p,) tensors on the CPU. All come from at most 2,000 rows.
+
+    Examples:
+        >>> X, independent = np.random.default_rng(0).normal(size=(2, 500, 3))
+        >>> checks = diagnose(X, independent)
+        >>> checks.failed, bool(checks.correlation.max() < 0.2)
+        (False, True)
+    """
 
     correlation: Tensor  # of a column with its knockoff, on normal scores; Cohen's kappa for a category
     group_correlation: Tensor  # its mean over the column's group: near 1, the group cannot be found
@@ -66,13 +73,17 @@ def diagnose(
         generator, seed: Either one fixes the split of the rows.
         clusters: A label for each row. The split and the p-value then go by cluster.
 
+    Returns:
+        The p-value, whether it fails at level 0.01, and each column's closeness to its knockoff.
+
     Raises:
         InputError: If the shapes or the gaps differ, or a value is infinite.
 
-    >>> from cpf_torch.knockoffs import GaussianSampler
-    >>> X = np.random.default_rng(0).lognormal(size=(500, 8))
-    >>> diagnose(X, GaussianSampler().fit(X).draw(seed=0)).failed  # the columns are far from normal
-    True
+    Examples:
+        >>> from cpf_torch.knockoffs import GaussianSampler
+        >>> X = np.random.default_rng(0).lognormal(size=(500, 8))
+        >>> diagnose(X, GaussianSampler().fit(X).draw(seed=0)).failed  # the columns are far from normal
+        True
     """
     X, X_tilde, found_levels = encode_pair(X, X_tilde)
     levels, groups = column_layout(X, found_levels if levels is None else levels, groups)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cpf_torch.knockoffs.gaussian import GaussianSampler
-from cpf_torch.knockoffs.row_scale import find_row_scale
+from cpf_torch.knockoffs.row_scale import MOST_ROWS, find_row_scale
 from cpf_torch.knockoffs.sampler import BaseFitted
 
 # The mean square of sqrt(N) times Bowley's skewness is about 1.8 to 2 for symmetric columns.
@@ -24,9 +24,10 @@ class ScaledRows:
 def split_off_scale(X: Tensor) -> ScaledRows | None:
     """X as a centre plus each row's scale times a remainder; None if it is skewed, or its rows have no scale."""
     columns = X.cpu().numpy().T
-    low, median, high = np.quantile(columns, [0.25, 0.5, 0.75], axis=1, keepdims=True)
+    sample = columns[:, :: -(-len(X) // MOST_ROWS)]
+    low, median, high = np.quantile(sample, [0.25, 0.5, 0.75], axis=1, keepdims=True)
     spread = high - low
-    if not spread.all() or len(X) * np.mean(((high + low - 2 * median) / spread) ** 2) > MOST_SKEW:
+    if not spread.all() or sample.shape[1] * np.mean(((high + low - 2 * median) / spread) ** 2) > MOST_SKEW:
         return None
     found = find_row_scale((columns - median) / spread, copula=False)
     if found is None:

@@ -17,13 +17,16 @@ class FixedXSampler(BaseSampler):
     noise, and the statistic depends on the data through the Gram matrix and X'y alone. `method` chooses S, as
     in `GaussianSampler`.
 
-    Barber and Candès (2015). Controlling the false discovery rate via knockoffs. Annals of Statistics 43, 2055-2085.
+    References:
+        Barber and Candès (2015). Controlling the false discovery rate via knockoffs. Annals of Statistics 43,
+        2055-2085.
 
-    >>> import numpy as np
-    >>> X = np.random.default_rng(0).exponential(size=(30, 4))
-    >>> X_tilde = FixedXSampler().fit(X).draw(seed=0)
-    >>> np.allclose(X_tilde.T @ X_tilde, X.T @ X)
-    True
+    Examples:
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).exponential(size=(30, 4))
+        >>> X_tilde = FixedXSampler().fit(X).draw(seed=0)
+        >>> np.allclose(X_tilde.T @ X_tilde, X.T @ X)
+        True
     """
 
     title = 'The fixed-X sampler, "fixed",'

@@ -34,12 +34,14 @@ class GaussianSampler(BaseSampler):
     `covariance` (p, p) and `mean` (p,) are in the units of X, and are estimated when not given. `method`
     chooses S: "maxent", "mvr", "equicorrelated", "sdp" (block-approximate above 500 columns) or "asdp".
 
-    Candès, Fan, Janson and Lv (2018). Panning for gold: model-X knockoffs for high dimensional controlled
-    variable selection. Journal of the Royal Statistical Society B 80, 551-577.
+    References:
+        Candès, Fan, Janson and Lv (2018). Panning for gold: model-X knockoffs for high dimensional controlled
+        variable selection. Journal of the Royal Statistical Society B 80, 551-577.
 
-    >>> X = np.random.default_rng(0).normal(size=(200, 5))
-    >>> GaussianSampler().fit(X).draw(seed=0).shape
-    (200, 5)
+    Examples:
+        >>> X = np.random.default_rng(0).normal(size=(200, 5))
+        >>> GaussianSampler().fit(X).draw(seed=0).shape
+        (200, 5)
     """
 
     title = "The Gaussian sampler"

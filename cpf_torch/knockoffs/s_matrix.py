@@ -59,6 +59,21 @@ def solve_s(correlation: Tensor, method: str = "maxent", groups: Tensor | None =
     S is diagonal, or block diagonal over `groups`. It is zero for columns labelled -1, and for columns that
     other groups determine exactly, whose only valid knockoff is a copy. `method` is "equicorrelated", "sdp",
     "asdp" (the SDP in blocks of 500 columns), "mvr" or "maxent".
+
+    Returns:
+        S, on the device of `correlation`.
+
+    Raises:
+        InputError: If `correlation` is not a correlation matrix, or `method` is unknown.
+
+    References:
+        Spector and Janson (2022). Powerful knockoffs via minimizing reconstructability. Annals of Statistics
+        50, 252-276.
+
+    Examples:
+        >>> S = solve_s(torch.tensor([[1.0, 0.8], [0.8, 1.0]]), "equicorrelated")
+        >>> S.diagonal().round(decimals=3).tolist()
+        [0.4, 0.4]
     """
     C = checked_covariance(correlation, "correlation")
     if (C.diagonal() - 1).abs().max() > 1e-5:

@@ -27,7 +27,16 @@ LIMITS = {  # what a sampler's `refuses` may hold
 
 
 class FittedSampler(Protocol):
-    """A sampler that has seen X. `description` is a clause for a methods paragraph."""
+    """A sampler that has seen X. `description` is a clause for a methods paragraph.
+
+    It may also have `warnings`, a list of sentences that `select` puts in its result.
+
+    Examples:
+        >>> from cpf_torch.knockoffs import SequentialSampler
+        >>> fitted = SequentialSampler().fit(torch.from_numpy(np.random.default_rng(0).gamma(2, size=(100, 3))))
+        >>> fitted.name, fitted.draw(torch.Generator().manual_seed(1)).shape
+        ('sequential', torch.Size([100, 3]))
+    """
 
     name: str
     description: str
@@ -38,7 +47,20 @@ class FittedSampler(Protocol):
 
 @runtime_checkable
 class Sampler(Protocol):
-    """A way to draw knockoffs. Fitting leaves the sampler itself unchanged."""
+    """A way to draw knockoffs. Fitting leaves the sampler itself unchanged.
+
+    It may also have `refuses`: which of "categories", "groups", "adjustment" and "clusters" it cannot take.
+
+    Examples:
+        >>> class Shuffled:  # valid only if the columns are independent
+        ...     name, description = "shuffled", "each column in random order"
+        ...     def fit(self, X, levels=None, groups=None):
+        ...         fitted = Shuffled()
+        ...         fitted.draw = lambda generator: X.gather(0, torch.rand(X.shape, generator=generator).argsort(0))
+        ...         return fitted
+        >>> isinstance(Shuffled(), Sampler)
+        True
+    """
 
     def fit(self, X: Tensor, levels: list[int] | None = None, groups: Tensor | None = None) -> FittedSampler:
         """Learn the distribution of X (N, p).

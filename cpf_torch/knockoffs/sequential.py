@@ -35,10 +35,15 @@ class SequentialSampler(BaseSampler):
     Each knockoff column is a permutation of its original. It is approximately valid when each column
     depends on the others through a linear index of their normal scores, and a scale that a row's columns share.
 
-    >>> X = np.random.default_rng(0).poisson(3, size=(200, 4))
-    >>> X_tilde = SequentialSampler().fit(X).draw(seed=0)
-    >>> bool((np.sort(X_tilde, axis=0) == np.sort(X, axis=0)).all())
-    True
+    References:
+        Candès, Fan, Janson and Lv (2018). Panning for gold: model-X knockoffs for high dimensional controlled
+        variable selection. Journal of the Royal Statistical Society B 80, 551-577.
+
+    Examples:
+        >>> X = np.random.default_rng(0).poisson(3, size=(200, 4))
+        >>> X_tilde = SequentialSampler().fit(X).draw(seed=0)
+        >>> bool((np.sort(X_tilde, axis=0) == np.sort(X, axis=0)).all())
+        True
     """
 
     title = "The sequential sampler"
@@ -197,11 +202,11 @@ class FittedSequential(BaseFitted):
         """Some columns and then some squares, with unit length and weighted as the columns are."""
         terms = columns[np.concatenate([plain, squared])]
         squares = terms[len(plain) :]
-        squares *= squares if self.scale is None else squares * self.scale
-        # A square's constant part is taken out along the intercept's column, which the weights have changed.
         if self.scale is None:
+            squares *= squares
             squares -= 1 / terms.shape[1]  # the mean square at unit length
-        else:
+        else:  # a weighted column has 1 / scale where another has 1, and so has the intercept
+            squares *= squares * self.scale
             squares -= np.outer(squares @ (1 / self.scale), 1 / self.scale / np.sum(self.scale**-2))
         squares *= (np.vecdot(squares, squares)[:, None] + 1e-18) ** -0.5
         return terms

@@ -53,11 +53,12 @@ def make_knockoffs(
         InputError: If X cannot be analysed, or the sampler refuses something in it.
         TrainingError: If a learnt sampler diverges.
 
-    >>> rng = np.random.default_rng(0)
-    >>> X = pd.DataFrame({"age": rng.integers(30, 80, 200), "stage": rng.choice(["I", "II", "III"], 200)})
-    >>> X_tilde = make_knockoffs(X)
-    >>> X_tilde.dtypes.equals(X.dtypes), sorted(X_tilde["stage"]) == sorted(X["stage"])
-    (True, True)
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> X = pd.DataFrame({"age": rng.integers(30, 80, 200), "stage": rng.choice(["I", "II", "III"], 200)})
+        >>> X_tilde = make_knockoffs(X)
+        >>> X_tilde.dtypes.equals(X.dtypes), sorted(X_tilde["stage"]) == sorted(X["stage"])
+        (True, True)
     """
     options = {name: value for name, value in locals().items() if name != "X"}
     if not isinstance(knockoffs, str | Sampler):

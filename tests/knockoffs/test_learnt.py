@@ -1,5 +1,6 @@
 import inspect
 import json
+import re
 import subprocess
 import sys
 import warnings
@@ -188,3 +189,12 @@ def test_it_trains_on_cuda_without_a_sync_for_each_step(kind, default):
             assert drawn.is_cuda
         syncs.append(gpu.syncs.total())
     assert syncs[1] == syncs[0]
+
+
+@pytest.mark.slow
+def test_the_examples_of_the_samplers_page_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, names = (Path(__file__).parents[2] / "docs" / "samplers.md").read_text("utf-8"), {}
+    for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(code, names)
+    assert names["trainer"].global_step == 50 and names["knockoffs"].shape == names["rows"].shape

@@ -9,14 +9,12 @@ from cpf_torch.knockoffs.learnt.layers import KnockoffGenerator, with_sizes
 from cpf_torch.knockoffs.learnt.margins import dealt_like
 from cpf_torch.knockoffs.sampler import standard_normal
 
-DIFFERENCES_WEIGHT = 2.0
+DIFFERENCES_WEIGHT = 2.0  # differences are about half as spread as the columns
 KERNELS = 5  # Gaussian ones, whose squared widths halve in turn from the typical squared distance of two rows
 
 
 class DeepSampler(LearntSampler):
     """Deep knockoffs, `knockoffs="deep"`. It takes groups, adjustment covariates and two-valued columns.
-
-    Romano, Sesia and Candès (2020). Deep knockoffs. Journal of the American Statistical Association 115, 1861-1872.
 
     Args:
         mmd_weight, moment_weight, decorrelation_weight: The paper's gamma, lambda and delta.
@@ -24,10 +22,18 @@ class DeepSampler(LearntSampler):
         steps: By default 150 epochs, and 500 steps at most. A Trainer stops there too.
         seed: Fixes the training.
 
-    >>> import numpy as np
-    >>> X = np.random.default_rng(0).gamma(2, size=(200, 4))
-    >>> DeepSampler(steps=20).fit(X).draw(seed=0).shape
-    (200, 4)
+    Raises:
+        TrainingError: From `fit`, if training diverges. A collapse to copies gives an `AnalysisWarning`.
+
+    References:
+        Romano, Sesia and Candès (2020). Deep knockoffs. Journal of the American Statistical Association 115,
+        1861-1872.
+
+    Examples:
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).gamma(2, size=(200, 4))
+        >>> DeepSampler(steps=20).fit(X).draw(seed=0).shape
+        (200, 4)
     """
 
     name, title = "deep", "DeepSampler"

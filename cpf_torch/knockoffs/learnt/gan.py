@@ -24,9 +24,6 @@ MINE_UNITS = 4  # for each column
 class GANSampler(LearntSampler):
     """KnockoffGAN, `knockoffs="gan"`. It takes groups, adjustment covariates and two-valued columns.
 
-    Jordon, Yoon and van der Schaar (2019). KnockoffGAN: generating knockoffs for feature selection using
-    generative adversarial networks. International Conference on Learning Representations.
-
     Args:
         critic_weight, information_weight: The paper's mu and lambda, with every loss taken for one column.
         hidden: Units in each hidden layer.
@@ -34,10 +31,18 @@ class GANSampler(LearntSampler):
         learning_rate: The generator's.
         seed: Fixes the training.
 
-    >>> import numpy as np
-    >>> X = np.random.default_rng(0).gamma(2, size=(200, 4))
-    >>> GANSampler(steps=20).fit(X).draw(seed=0).shape
-    (200, 4)
+    Raises:
+        TrainingError: From `fit`, if training diverges. A collapse to copies gives an `AnalysisWarning`.
+
+    References:
+        Jordon, Yoon and van der Schaar (2019). KnockoffGAN: generating knockoffs for feature selection using
+        generative adversarial networks. International Conference on Learning Representations.
+
+    Examples:
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).gamma(2, size=(200, 4))
+        >>> GANSampler(steps=20).fit(X).draw(seed=0).shape
+        (200, 4)
     """
 
     name, title = "gan", "GANSampler"

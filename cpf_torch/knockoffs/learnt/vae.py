@@ -22,8 +22,6 @@ class VAESampler(LearntSampler):
 
     They are exact if the columns are independent given the latent state, and the encoder is its posterior.
 
-    Liu and Zheng (2018). Auto-encoding knockoff generator for FDR controlled variable selection. arXiv:1809.10765.
-
     Args:
         antithetic: Correlate each knockoff's noise negatively with its original's. That is just as valid, and
             makes the knockoffs as distinct from X as Gaussian ones. False draws fresh noise, as the paper does.
@@ -32,10 +30,18 @@ class VAESampler(LearntSampler):
         steps: By default 150 epochs, and 1,000 steps at most. A Trainer stops there too.
         seed: Fixes the training.
 
-    >>> import numpy as np
-    >>> X = np.random.default_rng(0).gamma(2, size=(200, 4))
-    >>> VAESampler(steps=20).fit(X).draw(seed=0).shape
-    (200, 4)
+    Raises:
+        TrainingError: From `fit`, if training diverges. A collapse to copies gives an `AnalysisWarning`.
+
+    References:
+        Liu and Zheng (2018). Auto-encoding knockoff generator for FDR controlled variable selection.
+        arXiv:1809.10765.
+
+    Examples:
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).gamma(2, size=(200, 4))
+        >>> VAESampler(steps=20).fit(X).draw(seed=0).shape
+        (200, 4)
     """
 
     name, title = "vae", "VAESampler"

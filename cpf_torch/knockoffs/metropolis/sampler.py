@@ -24,9 +24,6 @@ TOLERANCE = 3e-5  # of the log density's size, for its graph: enough for one com
 class MetropolisSampler(BaseSampler):
     """Knockoffs that are exact for a known density, continuous or discrete.
 
-    Bates, Candès, Janson and Wang (2021). Metropolized knockoff sampling. Journal of the American Statistical
-    Association 116, 1413-1427.
-
     Args:
         log_density: Maps a float64 tensor (n, p) to the log density or log mass (n,) of its rows, up to a
             constant. It is faster to give the terms (n, K) that add up to it. It may give -inf or NaN for a
@@ -37,11 +34,20 @@ class MetropolisSampler(BaseSampler):
             discrete column's knockoffs take the values seen in it.
         max_width: A step costs up to 2 to this power. On a wider graph, each row keeps some of its values.
 
-    >>> def chain(x):
-    ...     return -0.5 * (x[:, 0] ** 2 + (x[:, 1:] - 0.5 * x[:, :-1]).square().sum(1))
-    >>> X = np.random.default_rng(0).normal(size=(500, 3)) @ np.array([[1, 0.5, 0.25], [0, 1, 0.5], [0, 0, 1]])
-    >>> MetropolisSampler(chain, [(0, 1), (1, 2)]).fit(X).draw(seed=0).shape
-    (500, 3)
+    Raises:
+        InputError: From `fit` or `draw`, if the graph misses a link, a row of X has no density, or the density
+            rules out a combination of columns.
+
+    References:
+        Bates, Candès, Janson and Wang (2021). Metropolized knockoff sampling. Journal of the American
+        Statistical Association 116, 1413-1427.
+
+    Examples:
+        >>> def chain(x):
+        ...     return -0.5 * (x[:, 0] ** 2 + (x[:, 1:] - 0.5 * x[:, :-1]).square().sum(1))
+        >>> X = np.random.default_rng(0).normal(size=(500, 3)) @ np.array([[1, 0.5, 0.25], [0, 1, 0.5], [0, 0, 1]])
+        >>> MetropolisSampler(chain, [(0, 1), (1, 2)]).fit(X).draw(seed=0).shape
+        (500, 3)
     """
 
     title = "MetropolisSampler"
