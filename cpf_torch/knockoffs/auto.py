@@ -12,7 +12,7 @@ from cpf_torch.knockoffs.fixed import FixedXSampler
 from cpf_torch.knockoffs.gaussian import GaussianSampler
 from cpf_torch.knockoffs.normality import passes_for_normal
 from cpf_torch.knockoffs.s_matrix import SOLVERS
-from cpf_torch.knockoffs.sampler import BaseFitted, BaseSampler, Sampler
+from cpf_torch.knockoffs.sampler import BaseFitted, BaseSampler
 from cpf_torch.knockoffs.sequential import SequentialSampler
 
 LEVEL = 1e-3  # of each test: Gaussian knockoffs are the stronger, so they are given up only on clear evidence
@@ -62,7 +62,7 @@ def _sample_of(X: Tensor) -> Tensor:
     return X[:: -(-len(X) // MOST_ROWS)].cpu()
 
 
-def make_sampler(name: str, *, progress: bool = False) -> Sampler:
+def make_sampler(name: str, *, progress: bool = False) -> BaseSampler:
     if name in ("auto", "sequential"):
         return (AutoSampler if name == "auto" else SequentialSampler)(progress=progress)
     if name == "gaussian":
