@@ -7,10 +7,11 @@ from pathlib import Path
 
 import pytest
 
+from cpf_torch import __version__
 from cpf_torch.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]
 
 
 def run_examples(page):
@@ -49,6 +50,25 @@ def test_walkthrough(shared_data):
 def test_own_model():
     names = run_examples("docs/own_model.md")
     assert set(names["result"].selected) >= set(range(5)) and names["survival"].shape == (400, 2)
+
+
+def test_own_statistic():
+    assert set(run_examples("docs/methods.md")["result"].selected) >= set(range(6))
+
+
+def test_designs():
+    assert set(run_examples("docs/designs.md")["result"].selected) >= {f"x{j}" for j in range(6)}
+
+
+@pytest.mark.slow
+def test_effects():
+    sizes = run_examples("docs/effects.md")["result"].effect_sizes
+    assert set(sizes["shape"][sizes.feature == "bmi"]) == {"U-shaped"}
+
+
+def test_changelog_and_citation_name_this_version():
+    assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.MULTILINE)[0] == __version__
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

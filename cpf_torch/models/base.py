@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import torch
 from lightning import LightningModule
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from cpf_torch.checks import real_number
@@ -97,8 +98,22 @@ class Model(LightningModule):
             return torch.cat([self(rows.to(weight)) for rows in x.split(EVALUATION_ROWS)])
 
     @cpu_by_default()
-    def predict(self, x: Any, times: Times = None, cause: int | None = None) -> Tensor:
-        """M for each row of x, of shape (rows, m)."""
+    def predict(self, x: ArrayLike | Tensor, times: Times = None, cause: int | None = None) -> Tensor:
+        """The prediction M for each row of x, in eval mode and without gradients.
+
+        Args:
+            x: A table with the model's inputs as its columns.
+            times: Where a survival or incidence curve is read: the quintiles of the training times, "all", or
+                a list.
+            cause: The cause of interest among competing risks.
+
+        Returns:
+            A tensor (rows, m) on the model's device: the mean, each class's probability, or the curve at each
+            time.
+
+        Raises:
+            InputError: If the model has not been trained, or has no such cause.
+        """
         return self.prediction_head(times, cause)(self.raw_outputs(x))
 
     def eta(self, x: Any, outcome: Outcome) -> Tensor:

@@ -1,10 +1,11 @@
 """DeepHit: a network for the joint distribution of the cause and a discretised time."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from cpf_torch.checks import real_number, whole_number
@@ -12,22 +13,45 @@ from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.models.event_network import EventNetwork
 from cpf_torch.models.learners import refusal
+from cpf_torch.models.network import NetworkOptions
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.losses import deephit_likelihood, deephit_ranking
 
 
 class DeepHit(EventNetwork):
-    """DeepHit (Lee et al., 2018) on batches `(x, time, event)`. M is one cause's cumulative incidence.
+    """DeepHit on batches `(x, time, event)`. M is one cause's cumulative incidence.
 
     It takes weights, unless it has a ranking loss, and refuses entry times and strata.
 
     Args:
+        n_inputs: The number of columns of x.
         hidden: The widths of the hidden layers.
         n_causes: `event` is 0 for a censored row, and otherwise from 1 to this.
         cuts: The number of time intervals, cut at quantiles of the training times, or their right ends.
         ranking_weight: The weight of the ranking loss, which is added to the likelihood's.
         ranking_sigma: The scale of the ranking loss.
-        options: Those of `Network`.
+        **options: Those of `Network`, such as `dropout`, `l1`, `learning_rate` and `seed`.
+
+    Raises:
+        InputError: If a setting is not valid.
+
+    References:
+        Lee C, Zame WR, Yoon J, van der Schaar M (2018). DeepHit: a deep learning approach to survival
+        analysis with competing risks. Proceedings of the AAAI Conference on Artificial Intelligence 32,
+        2314-2321.
+
+    Examples:
+        >>> import numpy as np, cpf_torch
+        >>> from cpf_torch.models.training import Schedule, train
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(200, 3))
+        >>> schedule = Schedule(batch_size=50, patience=5, validation_fraction=0.2, max_epochs=20)
+        >>> outcome = cpf_torch.CompetingRisks(rng.exponential(size=200), np.where(X[:, 0] > 0, 1, 2))
+        >>> model = DeepHit(3, hidden=[8], cuts=5, learning_rate=0.05, seed=0)
+        >>> record = train(model, X, outcome, schedule, seed=0)
+        >>> unlikely, likely = model.predict([[-2, 0, 0], [2, 0, 0]], times=[3.0], cause=1)
+        >>> bool(unlikely < 0.5 < likely)
+        True
     """
 
     more_causes = "Number the causes from 1, and set n_causes to match."
@@ -41,7 +65,7 @@ class DeepHit(EventNetwork):
         cuts: int | Sequence[float] = 20,
         ranking_weight: float = 0.0,
         ranking_sigma: float = 0.1,
-        **options: Any,
+        **options: Unpack[NetworkOptions],
     ) -> None:
         causes, checked = whole_number("n_causes", n_causes), _checked_cuts(cuts)
         intervals = checked if isinstance(checked, int) else len(checked)
@@ -64,7 +88,7 @@ class DeepHit(EventNetwork):
         self.fitted["cause"] = torch.tensor(getattr(outcome, "cause_code", 1))
 
     @cpu_by_default()
-    def prepare(self, *targets: Any) -> None:
+    def prepare(self, *targets: ArrayLike | Tensor) -> None:
         super().prepare(*targets)
         time, cuts = self._checked(targets)[0], self.hparams["cuts"]
         if isinstance(cuts, int):

@@ -1,15 +1,17 @@
 """DeepSurv: Cox's model with a network as the log hazard ratio."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from cpf_torch.devices import callers_default, cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.models.batches import Batch, checked_design, loss_design
 from cpf_torch.models.event_network import EventNetwork
+from cpf_torch.models.network import NetworkOptions
 from cpf_torch.models.read_ahead import can_read_ahead, training_rows
 from cpf_torch.modes import evaluating
 from cpf_torch.outcomes.base import Outcome, Times
@@ -23,21 +25,48 @@ BASELINE_NAMES = ("baseline_hazard", "row_times", "row_strata", "row_baselines")
 
 
 class DeepSurv(EventNetwork):
-    """DeepSurv (Katzman et al., 2018) on batches `(x, time, event)`. M is the survival function S(t).
+    """DeepSurv on batches `(x, time, event)`. M is the survival function S(t).
 
     A batch may go on with entry times, strata (whole numbers from 0) and weights, as `Model` describes. M pools
     the strata, since it is a function of x alone; `predict` also gives each stratum's own curve.
 
     Args:
+        n_inputs: The number of columns of x.
         hidden: The widths of the hidden layers.
         ties: "efron" or "breslow", for the loss and for the baseline hazard.
-        options: Those of `Network`.
+        **options: Those of `Network`, such as `dropout`, `l1`, `learning_rate` and `seed`.
+
+    Raises:
+        InputError: If a setting is not valid.
+
+    References:
+        Katzman JL, Shaham U, Cloninger A, Bates J, Jiang T, Kluger Y (2018). DeepSurv: personalized treatment
+        recommender system using a Cox proportional hazards deep neural network. BMC Medical Research
+        Methodology 18, 24.
+
+    Examples:
+        >>> import numpy as np, cpf_torch
+        >>> from cpf_torch.models.training import Schedule, train
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(200, 3))
+        >>> schedule = Schedule(batch_size=50, patience=5, validation_fraction=0.2, max_epochs=20)
+        >>> outcome = cpf_torch.Survival(rng.exponential(np.exp(-X[:, 0])), rng.random(200) < 0.8)
+        >>> model = DeepSurv(3, hidden=[8], learning_rate=0.05, seed=0)
+        >>> record = train(model, X, outcome, schedule, seed=0)
+        >>> at_low_risk, at_high_risk = model.predict([[-2, 0, 0], [2, 0, 0]], times=[1.0])
+        >>> bool(at_low_risk > 0.5 > at_high_risk)
+        True
     """
 
     more_causes = "For competing risks, use DeepHit."
 
     def __init__(
-        self, n_inputs: int, hidden: Sequence[int] = (64, 32, 16), *, ties: str = "efron", **options: Any
+        self,
+        n_inputs: int,
+        hidden: Sequence[int] = (64, 32, 16),
+        *,
+        ties: str = "efron",
+        **options: Unpack[NetworkOptions],
     ) -> None:
         if ties not in ("efron", "breslow"):
             raise InputError(f"ties must be 'efron' or 'breslow', not {ties!r}.")
@@ -62,9 +91,19 @@ class DeepSurv(EventNetwork):
 
     @cpu_by_default()
     def fit_baseline(
-        self, x: Any, time: Any, event: Any, entry: Any = None, strata: Any = None, weights: Any = None
+        self,
+        x: ArrayLike | Tensor,
+        time: ArrayLike | Tensor,
+        event: ArrayLike | Tensor,
+        entry: ArrayLike | Tensor | None = None,
+        strata: ArrayLike | Tensor | None = None,
+        weights: ArrayLike | Tensor | None = None,
     ) -> None:
-        """Estimate the baseline hazard from these rows at the present weights. Training calls it for you."""
+        """Estimate the baseline hazard from these rows at the present weights. Training calls it for you.
+
+        Raises:
+            InputError: If the lengths differ, no row has an event, or a predicted risk is not finite.
+        """
         design = {"entry": entry, "strata": strata, "weights": weights}
         self._set_baseline(self.raw_outputs(x), [time, event], design)
 
@@ -96,7 +135,14 @@ class DeepSurv(EventNetwork):
         return HazardCurve(steps[passed].to(next(self.parameters())))
 
     @cpu_by_default()
-    def predict(self, x: Any, times: Times = None, cause: int | None = None, *, strata: Any = None) -> Tensor:
+    def predict(
+        self,
+        x: ArrayLike | Tensor,
+        times: Times = None,
+        cause: int | None = None,
+        *,
+        strata: ArrayLike | Tensor | None = None,
+    ) -> Tensor:
         """S(t) for each row of x, of shape (rows, times). With `strata`, each row has its stratum's baseline.
 
         Raises:

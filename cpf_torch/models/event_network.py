@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from cpf_torch.devices import cpu_by_default
@@ -34,7 +35,7 @@ class EventNetwork(Network):
             )
 
     @cpu_by_default()
-    def prepare(self, *targets: Any) -> None:
+    def prepare(self, *targets: ArrayLike | Tensor) -> None:
         time, event = self._checked(targets)
         default = evaluation_times(time)
         if default.max() < time[event > 0].min():  # M would be flat at all of them

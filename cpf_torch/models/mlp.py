@@ -1,15 +1,16 @@
 """A dense network for a continuous, binary or multiclass outcome."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from cpf_torch.checks import whole_number
 from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
-from cpf_torch.models.network import Network, check_codes
+from cpf_torch.models.network import Network, NetworkOptions, check_codes
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.heads import ClassProbabilities, Rescale
 from cpf_torch.outcomes.losses import cross_entropy, squared_error
@@ -19,11 +20,30 @@ class MLP(Network):
     """A multilayer perceptron on batches `(x, y)`. M is the predicted y, or every class's probability.
 
     Args:
+        n_inputs: The number of columns of x.
         hidden: The widths of the hidden layers.
         n_classes: None for a continuous y. Otherwise y holds class numbers from 0.
         standardize: Fit a continuous y in standard units, so that one learning rate suits any outcome.
         final_relu: End with a ReLU, for a continuous y that is never negative.
-        options: Those of `Network`.
+        **options: Those of `Network`, such as `dropout`, `l1`, `learning_rate` and `seed`.
+
+    Raises:
+        InputError: If a setting is not valid.
+
+    References:
+        Shi Y, Martens M (2023). The conditional prediction function: a novel technique to control false
+        discovery rate for complex models. arXiv:2310.04919.
+
+    Examples:
+        >>> import numpy as np, cpf_torch
+        >>> from cpf_torch.models.training import Schedule, train
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(200, 3))
+        >>> schedule = Schedule(batch_size=50, patience=5, validation_fraction=0.2, max_epochs=20)
+        >>> model = MLP(3, hidden=[8], n_classes=2, learning_rate=0.05, seed=0)
+        >>> record = train(model, X, cpf_torch.Categorical(X[:, 0] > 0), schedule, seed=0)
+        >>> model.predict([[-2, 0, 0], [2, 0, 0]]).argmax(1)
+        tensor([0, 1])
     """
 
     target_names = ("y",)
@@ -36,7 +56,7 @@ class MLP(Network):
         n_classes: int | None = None,
         standardize: bool = True,
         final_relu: bool = False,
-        **options: Any,
+        **options: Unpack[NetworkOptions],
     ) -> None:
         classes = None if n_classes is None else whole_number("n_classes", n_classes, 2)
         if classes and final_relu:
@@ -68,7 +88,7 @@ class MLP(Network):
         self.prepare(*outcome.targets)
 
     @cpu_by_default()
-    def prepare(self, *targets: Any) -> None:
+    def prepare(self, *targets: ArrayLike | Tensor) -> None:
         (y,) = self._checked(targets)
         if y.min() == y.max():
             raise InputError(f"y is constant: every value is {y[0]:g}.")

@@ -1,9 +1,10 @@
 """The dense network under MLP, DeepSurv and DeepHit."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from cpf_torch.checks import real_number, whole_number
@@ -18,14 +19,33 @@ ACTIVATIONS = {"relu": nn.ReLU, "leaky_relu": nn.LeakyReLU, "elu": nn.ELU, "silu
 INITS = ("torch", "glorot", "he")
 
 
+class NetworkOptions(TypedDict, total=False):
+    """The keywords of `Network`, which its subclasses pass on."""
+
+    activation: str
+    negative_slope: float
+    batch_norm: bool
+    dropout: float
+    l1: float
+    output_l1: float | None
+    output_bias_l1: float
+    learning_rate: float
+    weight_decay: float
+    init: str
+    seed: int | None
+
+
 class Network(Model):
     """Blocks of Linear, activation, batch norm and dropout, then a Linear: all of them in `layers`.
 
     Args:
         activation: "relu", "leaky_relu" (with `negative_slope`), "elu", "silu" or "tanh".
+        batch_norm: Normalise each hidden layer over the batch.
+        dropout: The share of each hidden layer's units that a training step drops.
         l1: The weight of sum |w| over the kernel of every Linear.
         output_l1: Takes the place of `l1` on the last kernel.
         output_bias_l1: The weight of sum |b| over the last bias.
+        learning_rate: Adam's.
         weight_decay: Adds `weight_decay * w` to the gradient of every parameter, before Adam scales it.
         init: Starting weights as in "torch", in Keras ("glorot") or in pycox ("he").
         seed: Fixes the starting weights. Without it they come from torch's global generator.
@@ -101,7 +121,7 @@ class Network(Model):
             raise InputError(f"x has {x.shape[-1]} columns, but n_inputs is {self._input_width}.")
         return self.layers(x)
 
-    def prepare(self, *targets: Any) -> None:
+    def prepare(self, *targets: ArrayLike | Tensor) -> None:
         """Take the outcome's scale or time grid from the training targets. Training calls it for you."""
         raise NotImplementedError
 

@@ -23,7 +23,21 @@ SMALL_STRATUM = 20  # rows. Smaller strata are held out whole: a fifth of one wo
 
 @dataclass(frozen=True)
 class Schedule:
-    """Training stops after `patience` epochs without a lower validation loss, or at `max_epochs`."""
+    """Training stops after `patience` epochs without a lower validation loss, or at `max_epochs`.
+
+    Attributes:
+        batch_size: Rows in each step.
+        patience: Epochs to wait for a lower validation loss.
+        validation_fraction: The share of rows that is held out to measure that loss.
+        max_epochs: None sets no limit.
+
+    Raises:
+        InputError: If a count is not a positive whole number, or the share is not between 0 and 1.
+
+    Examples:
+        >>> Schedule(batch_size=64, patience=30, validation_fraction=0.2)
+        Schedule(batch_size=64, patience=30, validation_fraction=0.2, max_epochs=None)
+    """
 
     batch_size: int
     patience: int

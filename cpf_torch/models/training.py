@@ -3,9 +3,9 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from operator import itemgetter
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from cpf_torch.checks import whole_number
@@ -22,11 +22,41 @@ __all__ = ["Schedule", "TrainingRecord", "stack_size", "train", "train_stack"]
 
 
 def train(
-    model: Model, X: Any, outcome: Outcome, schedule: Schedule, *, seed: int, progress: bool = True
+    model: Model,
+    X: ArrayLike | Tensor,
+    outcome: Outcome,
+    schedule: Schedule,
+    *,
+    seed: int,
+    progress: bool = True,
 ) -> TrainingRecord:
     """Train `model` in place, on its own device, and leave it in eval mode with its best epoch's weights.
 
-    `seed` fixes the validation rows, the batches and the dropout masks. Divergence raises `TrainingError`.
+
+    Args:
+        model: An `MLP`, `DeepSurv`, `DeepHit` or a subclass of one.
+        X: A table of numbers, with a row for each of the outcome's.
+        outcome: What is fitted, with any weights, entry times, strata and clusters.
+        schedule: The batch size, and when to stop.
+        seed: Fixes the validation rows, the batches and the dropout masks.
+        progress: Show a bar on standard error when the work is long.
+
+    Returns:
+        A `TrainingRecord`, with the validation rows and each epoch's loss on them.
+
+    Raises:
+        InputError: If the model does not suit X, the outcome or its design.
+        TrainingError: If the training diverges.
+
+    Examples:
+        >>> import numpy as np, cpf_torch
+        >>> from cpf_torch.models import MLP
+        >>> X = np.random.default_rng(0).normal(size=(100, 3))
+        >>> outcome = cpf_torch.Continuous(X[:, 0])
+        >>> schedule = Schedule(batch_size=20, patience=5, validation_fraction=0.2, max_epochs=3)
+        >>> record = train(MLP(3, hidden=[8], seed=0), X, outcome, schedule, seed=0)
+        >>> record.epochs, len(record.validation_rows)
+        (3, 20)
     """
     (result,) = train_stack([model], [X], [outcome], schedule, seeds=[seed], progress=progress)
     if isinstance(result, TrainingError):
@@ -37,7 +67,7 @@ def train(
 @cpu_by_default()
 def train_stack(
     models: Sequence[Model],
-    Xs: Sequence[Any],
+    Xs: Sequence[ArrayLike | Tensor],
     outcomes: Sequence[Outcome],
     schedule: Schedule,
     *,
@@ -47,7 +77,25 @@ def train_stack(
     """`train` for independent replicates, each with its own data, seed and early stopping.
 
     Networks with equal settings and numbers of rows train together, which is much faster; any other model
-    trains by itself. A replicate that diverges has its error in the list and harms no other.
+    trains by itself.
+
+    Returns:
+        A `TrainingRecord` for each model, in order. One that diverges has its `TrainingError` in that place,
+        and harms no other.
+
+    Raises:
+        InputError: If the lengths differ, a model is there twice, or `train` would refuse one.
+
+    Examples:
+        >>> import numpy as np, cpf_torch
+        >>> from cpf_torch.models import MLP
+        >>> X = np.random.default_rng(0).normal(size=(100, 3))
+        >>> outcome = cpf_torch.Continuous(X[:, 0])
+        >>> schedule = Schedule(batch_size=20, patience=5, validation_fraction=0.2, max_epochs=3)
+        >>> models = [MLP(3, hidden=[8], seed=seed) for seed in (0, 1)]
+        >>> records = train_stack(models, [X, X], [outcome, outcome], schedule, seeds=[0, 1])
+        >>> [record.epochs for record in records]
+        [3, 3]
     """
     results = dict(train_each(models, Xs, outcomes, schedule, seeds=seeds, progress=progress))
     return [results[place] for place in range(len(models))]
@@ -55,7 +103,7 @@ def train_stack(
 
 def train_each(
     models: Sequence[Model],
-    Xs: Sequence[Any],
+    Xs: Sequence[ArrayLike | Tensor],
     outcomes: Sequence[Outcome],
     schedule: Schedule,
     *,

@@ -1,9 +1,10 @@
 """A binary or multiclass outcome."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from cpf_torch.cells import as_series, parse_labels
@@ -21,13 +22,24 @@ class Categorical(Outcome):
     """A class for each row. M is the vector of class probabilities.
 
     eta is one logit for two classes, and one logit a class for more.
+
+    Args:
+        y: A label for each row: text, numbers or truth values. Rows where it is missing are left out.
+
+    Raises:
+        InputError: If there is only one class, or more than 20.
+
+    Examples:
+        >>> outcome = Categorical(["relapse", "cure", "cure", "death"])
+        >>> outcome.kind, outcome.classes
+        ('multiclass', ['cure', 'death', 'relapse'])
     """
 
     prediction = "class probabilities"
     takes_weights = True
 
     @cpu_by_default()
-    def __init__(self, y: Any) -> None:
+    def __init__(self, y: ArrayLike | Tensor) -> None:
         column, self.name = as_series(y, "y")
         codes, self.classes = parse_labels(column)
         (values,) = self._keep_observed(y, {self.name: np.where(codes < 0, np.nan, codes)})

@@ -2,10 +2,11 @@
 
 import copy
 import math
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from cpf_torch.cells import as_series, read_numbers
@@ -29,6 +30,22 @@ class Continuous(Outcome):
 
     The loss is half the squared error until `noise_model` adapts it to the residuals. It is then the
     pseudo-Huber loss precision * c^2 * (sqrt(1 + (r / c)^2) - 1), with the corner c that is most efficient.
+
+    `select` may take the logarithm of a very skewed outcome that is given as bare numbers, but never of this.
+
+    Args:
+        y: A number for each row. Rows where it is missing are left out.
+
+    Raises:
+        InputError: If y is not numeric, is infinite or is constant.
+
+    References:
+        Charbonnier P, Blanc-Féraud L, Aubert G, Barlaud M (1997). Deterministic edge-preserving
+        regularization in computed imaging. IEEE Transactions on Image Processing 6, 298-311.
+
+    Examples:
+        >>> Continuous([1.0, 2.0, None, 6.0]).summary()
+        'continuous, mean 3, standard deviation 2.646'
     """
 
     kind = "continuous"
@@ -39,7 +56,7 @@ class Continuous(Outcome):
     takes_weights = True
 
     @cpu_by_default()
-    def __init__(self, y: Any) -> None:
+    def __init__(self, y: ArrayLike | Tensor) -> None:
         column, self.name = as_series(y, "y")
         numbers, notices = read_numbers(column, self.name)
         self.remarks = Remarks(notices)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from cpf_torch.cells import as_series, parse_numbers
@@ -251,19 +252,30 @@ class TimeToEvent(Outcome):
 class Survival(TimeToEvent):
     """A time to one kind of event, possibly censored. M is the survival function S(t).
 
-    `event` is 0/1, false/true or no/yes. For other labels, `censored` names the one that means no event.
-
     Args:
+        time: Each row's follow-up, as a duration. Rows without a time or an event are left out.
+        event: 0/1, false/true or no/yes: whether the follow-up ended in the event.
         entry: The time after which each row is at risk, on the clock of `time`: delayed entry, or the start
             of a start/stop row.
         strata: A label for each row. Each stratum has a baseline hazard of its own.
+        censored: For any other labels in `event`, the one that means no event, or a list of them.
 
     Raises:
         InputError: If a time is negative, an entry is not before its time, a stratum is missing, or no row
             has an event.
 
-    >>> Survival([5, 8, 9], [1, 0, 1], entry=[0, 2, 6], strata=["a", "b", "a"]).design_parts
-    ('entry', 'strata')
+    References:
+        Cox DR (1972). Regression models and life-tables. Journal of the Royal Statistical Society B 34,
+        187-220.
+
+        Efron B (1977). The efficiency of Cox's likelihood function for censored data. Journal of the American
+        Statistical Association 72, 557-565.
+
+    Examples:
+        >>> Survival([5, 8, 9], ["dead", "alive", "dead"], censored="alive").summary()
+        'survival, 2 events and 1 censored'
+        >>> Survival([5, 8, 9], [1, 0, 1], entry=[0, 2, 6], strata=["a", "b", "a"]).design_parts
+        ('entry', 'strata')
     """
 
     kind = "survival"
@@ -271,7 +283,13 @@ class Survival(TimeToEvent):
 
     @cpu_by_default()
     def __init__(
-        self, time: Any, event: Any, entry: Any = None, strata: Any = None, *, censored: Any = None
+        self,
+        time: ArrayLike | Tensor,
+        event: ArrayLike | Tensor,
+        entry: ArrayLike | Tensor | None = None,
+        strata: ArrayLike | Tensor | None = None,
+        *,
+        censored: Hashable | Sequence[Hashable] | None = None,
     ) -> None:
         column, name = as_series(event, "event")
         self._store(time, event, event_indicator(column, name, censored), entry, strata, censored)
@@ -287,11 +305,26 @@ class Survival(TimeToEvent):
 class CompetingRisks(TimeToEvent):
     """A time to the first of several causes. M is the cumulative incidence of `cause`.
 
-    `event` is 0 for a censored row, unless `censored` names another label, and otherwise names the cause.
-    The likelihood is Fine and Gray's. `entry` and `strata` are those of `Survival`.
+    The likelihood is Fine and Gray's.
 
-    >>> CompetingRisks([5, 8, 9], [1, 0, 2], cause=2).summary()
-    'competing risks, 1 events of cause 2, 1 of other causes and 1 censored'
+    Args:
+        time: Each row's follow-up, as a duration.
+        event: The cause that ended it, or 0 for a censored row.
+        cause: The label of the cause of interest.
+        entry: As in `Survival`.
+        strata: As in `Survival`.
+        censored: The label of a censored row, or a list of them, in place of 0.
+
+    Raises:
+        InputError: As `Survival` does, and if no row has `cause`.
+
+    References:
+        Fine JP, Gray RJ (1999). A proportional hazards model for the subdistribution of a competing risk.
+        Journal of the American Statistical Association 94, 496-509.
+
+    Examples:
+        >>> CompetingRisks([5, 8, 9, 4], [1, 0, 2, 2], cause=2).summary()
+        'competing risks, 2 events of cause 2, 1 of other causes and 1 censored'
     """
 
     kind = "competing_risks"
@@ -300,13 +333,13 @@ class CompetingRisks(TimeToEvent):
     @cpu_by_default()
     def __init__(
         self,
-        time: Any,
-        event: Any,
-        cause: Any = 1,
-        entry: Any = None,
-        strata: Any = None,
+        time: ArrayLike | Tensor,
+        event: ArrayLike | Tensor,
+        cause: Hashable = 1,
+        entry: ArrayLike | Tensor | None = None,
+        strata: ArrayLike | Tensor | None = None,
         *,
-        censored: Any = None,
+        censored: Hashable | Sequence[Hashable] | None = None,
     ) -> None:
         column, name = as_series(event, "event")
         codes, self.cause_code = cause_codes(column, name, cause, censored)

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import torch
-from torch import Tensor
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
 
 from cpf_torch.checks import real_number, whole_number
 from cpf_torch.devices import cpu_by_default
@@ -21,25 +22,34 @@ from cpf_torch.statistics.predictor import NOT_FINITE, as_predictor
 MEMORY = 2**28  # bytes
 
 
+class PycoxModel(Protocol):
+    """A model of pycox or torchtuples, which need not be installed."""
+
+    net: nn.Module
+
+
+Predict: TypeAlias = nn.Module | PycoxModel | Callable[[Tensor], Tensor | np.ndarray]
+
+
 @cpu_by_default()
 def cpf(
-    predict: Any,
-    X: Any,
+    predict: Predict,
+    X: ArrayLike | Tensor,
     n: int = 100,
     J: int = 5,
     delta: float = 0.1,
     seed: int = 0,
     *,
     blocks: Sequence[Sequence[int]] | None = None,
-    discrete: Any = None,
+    discrete: ArrayLike | Tensor | None = None,
     by_frequency: bool = False,
     times: Times = None,
-    cause: Any = None,
+    cause: int | None = None,
     memory: int = MEMORY,
     fast: bool = True,
     progress: bool = True,
 ) -> Tensor:
-    """The importance U of each column of X for a fitted model's prediction M, in float64.
+    """The importance U of each column of X for a fitted model's prediction M.
 
     Over the same n sampled rows k for every column, with q_j the column's 100 j / (J + 1) percentile:
 
@@ -63,6 +73,23 @@ def cpf(
         memory: Bytes that one chunk of changed rows may take.
         fast: False builds every changed row in full, whatever the model.
         progress: Show a bar on standard error when the work is long.
+
+    Returns:
+        One U for each column, as a float64 tensor on the device of X.
+
+    Raises:
+        InputError: If X is not a table of finite numbers, a setting is not valid, or `predict` fails, is
+            random or gives a value that is not finite.
+
+    References:
+        Shi Y, Martens M (2023). The conditional prediction function: a novel technique to control false
+        discovery rate for complex models. arXiv:2310.04919.
+
+    Examples:
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).normal(size=(200, 3))
+        >>> cpf(lambda x: 3 * x[:, 0] + x[:, 1], X, n=100).round().tolist()  # n times each squared slope
+        [900.0, 100.0, 0.0]
     """
     for name, value, least in (("n", n, 1), ("J", J, 1), ("seed", seed, 0), ("memory", memory, 1)):
         whole_number(name, value, least)
@@ -119,9 +146,34 @@ def _squared_changes(contrasts: Contrasts, M: Tensor, features: slice) -> Tensor
 
 @cpu_by_default()
 def mean_response(
-    predict: Any, rows: Any, columns: Sequence[int], values: Any, times: Times = None, cause: Any = None
+    predict: Predict,
+    rows: ArrayLike | Tensor,
+    columns: Sequence[int],
+    values: ArrayLike | Tensor,
+    times: Times = None,
+    cause: int | None = None,
 ) -> Tensor:
-    """The mean of M over `rows`, with `columns` set to each row of `values` (V, len(columns)). Shape (V, m)."""
+    """The partial dependence of a prediction M on some columns: its mean over rows as those columns are set.
+
+    Args:
+        predict: As in `cpf`.
+        rows: The table that M is averaged over.
+        columns: The positions of the columns that are set together.
+        values: A table (V, len(columns)), with a row for each setting.
+        times: As in `cpf`.
+        cause: As in `cpf`.
+
+    Returns:
+        A float64 tensor (V, m), for the m components of M.
+
+    Raises:
+        InputError: As `cpf` does, and if `values` and `columns` differ in width.
+
+    Examples:
+        >>> rows = [[0.0, 1.0], [0.0, 3.0]]
+        >>> mean_response(lambda x: x[:, 0] * x[:, 1], rows, columns=[0], values=[[1.0], [10.0]]).tolist()
+        [[2.0], [20.0]]
+    """
     sample, settings = as_matrix(rows, "rows"), as_matrix(values, "values")
     (block,) = as_blocks([columns], sample.shape[1], "columns")
     if settings.shape[1] != len(block):

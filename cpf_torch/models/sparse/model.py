@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from cpf_torch.checks import whole_number
@@ -64,12 +65,21 @@ class SparseModel(nn.Module):
 
     @torch.no_grad()
     @cpu_by_default()
-    def fit(self, X: Any, outcome: Outcome, *, progress: bool = True, time_varying: bool = False) -> Self:
+    def fit(
+        self, X: ArrayLike | Tensor, outcome: Outcome, *, progress: bool = True, time_varying: bool = False
+    ) -> Self:
         """Fit to a table (rows, n_inputs) on the module's device. No random numbers are used.
 
         The outcome's weights, clusters, entry times and strata are honoured. With `time_varying`, effects on a
         time to an event may change with time, if the data ask for it. The model then has an output for each
         window between `outcome.cuts`, and `changing_inputs` lists the inputs whose effects surely change.
+
+        Returns:
+            The module itself.
+
+        Raises:
+            InputError: If X has the wrong shape or a missing value, or `outcome` is not an outcome.
+            TrainingError: If the fit diverges.
         """
         if not isinstance(outcome, Outcome):
             raise InputError("outcome must be a Continuous, Categorical, Survival or CompetingRisks.")

@@ -24,14 +24,33 @@ class SparseNet(SparseModel, Model):
 
     Its weights are a posterior mean, found by Newton steps on all rows at once. Call `fit`, or give it to a
     Trainer with batches `(x, y)` or `(x, time, event)`: it then fits before the first step, and stops the
-    Trainer after one epoch. M is the outcome's own: see `cpf_torch.outcomes`.
+    Trainer after one epoch. M is the outcome's own: see `cpf_torch.outcomes`. docs/sparsenet.md has the
+    model, the prior and the algorithm.
 
     A batch may go on with a design, as `Model` describes, and its dict may also hold each row's "cluster". With
     several processes, each fits all rows. The weights are never cast to half precision.
 
     Args:
+        n_inputs: The number of columns of x.
         kind: "continuous", "binary", "multiclass", "survival" or "competing_risks". `fit` sets it.
         cause: The cause of interest among competing risks, where event 0 is censored.
+
+    Raises:
+        InputError: If a setting is not valid.
+
+    References:
+        Wang G, Sarkar A, Carbonetto P, Stephens M (2020). A simple new approach to variable selection in
+        regression, with application to genetic fine mapping. Journal of the Royal Statistical Society B 82,
+        1273-1300.
+
+    Examples:
+        >>> import numpy as np, cpf_torch
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(300, 5))
+        >>> y = 10 + X[:, 0] * X[:, 1] + 0.1 * rng.normal(size=300)
+        >>> model = SparseNet(5).fit(X, cpf_torch.Continuous(y))
+        >>> model.predict([[1, 2, 0, 0, 0], [1, -2, 0, 0, 0]]).round().flatten().tolist()
+        [12.0, 8.0]
     """
 
     def __init__(self, n_inputs: int, kind: str = "continuous", *, cause: int = 1) -> None:
