@@ -6,6 +6,7 @@ from operator import itemgetter
 
 import torch
 from numpy.typing import ArrayLike
+from torch import Tensor
 from tqdm import tqdm
 
 from cpf_torch.checks import whole_number
