@@ -137,7 +137,8 @@ def _tested(
         )
     if len(testable) == 0:
         return found, notices, [_nothing_testable(blocks)]
-    if not blocks and sums_to_a_constant(inputs.X[:, inputs.source[inputs.group >= 0].unique()]):
+    tested_columns = inputs.source[torch.from_numpy(inputs.group >= 0)].unique()
+    if not blocks and sums_to_a_constant(inputs.X[:, tested_columns]):
         return found, notices, [WIDE_SHARES]
     return found, notices, []
 

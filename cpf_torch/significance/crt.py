@@ -114,7 +114,7 @@ class ConditionalTests:
         size = max(1, MOST_BATCH_ENTRIES // (len(own) * functions * inputs.rows))
         for chosen in tested.split(size, 1):
             left = projection(self._weighted(inputs.functions(chosen, functions)))  # (H, k, functions, N)
-            if local.unreliable is not None:
+            if inputs.gaps is not None and local.unreliable is not None:
                 # An input is tested on the rows in which it and its close partners were measured.
                 reliable = ~(inputs.gaps[inputs.source[chosen]] | local.unreliable[:, None])
                 left = projection(left * reliable[:, :, None])

@@ -18,7 +18,7 @@ def holding(holds: np.ndarray, own: np.ndarray) -> np.ndarray:
     # The last place is for the padding, -1.
     is_own = np.zeros((len(own), max(own.max(initial=0), holds.max(initial=0)) + 2), dtype=bool)
     np.put_along_axis(is_own, own, True, 1)
-    return is_own[:, holds].any(2)
+    return np.asarray(is_own[:, holds].any(2))
 
 
 def whitened(columns: Tensor, gram: Tensor, floor: Tensor | float) -> Tensor:
