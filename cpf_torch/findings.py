@@ -86,12 +86,22 @@ class Findings:
 
     @property
     def method(self) -> str:
-        """What `selected` comes from: "knockoffs" (the filter on W) or "crt" (the p-values)."""
+        """What `selected` comes from: "knockoffs" (the filter on W) or "crt" (the p-values).
+
+        Examples:
+            >>> result.method
+            'knockoffs'
+        """
         return self.settings.get("method", "knockoffs")
 
     @cached_property
     def groups(self) -> list[list[Name]]:
-        """The members of each tested group. A feature that is tested alone is a group of one."""
+        """The members of each tested group. A feature that is tested alone is a group of one.
+
+        Examples:
+            >>> result.groups[:2]
+            [['age'], ['bmi']]
+        """
         members: dict[int, list[Name]] = {}
         for feature in self.features:
             if feature.group is not None:
@@ -154,25 +164,44 @@ class Findings:
         """One value per feature, in column order: the mean over draws, and 0 for a column set aside.
 
         NaN throughout if no knockoffs were drawn.
+
+        Examples:
+            >>> print(X.columns[result.W.argmin()])
+            noise
         """
         return self._stored_by_feature(self._draws.mean(0).tolist() if self.draws else None, 0.0)
 
     @property
     def threshold(self) -> float:
-        """The least W that is selected. Infinite when nothing is; NaN when e-values or p-values decide."""
+        """The least W that is selected. Infinite when nothing is; NaN when e-values or p-values decide.
+
+        Examples:
+            >>> list(X.columns[result.W >= result.threshold]) == result.selected
+            True
+        """
         if self.method == "crt" or len(self.draws) > 1:
             return math.nan
         return knockoff_threshold(self._draws[0], self.fdr, self.offset)
 
     @property
     def selected(self) -> list[Name]:
-        """The selected features, in column order."""
+        """The selected features, in column order.
+
+        Examples:
+            >>> result.selected[:5]
+            ['age', 'bmi', 'dose', 'crp', 'sodium']
+        """
         chosen = self._by_feature(self._selected_groups(self.fdr), False)
         return [feature.name for feature, keep in zip(self.features, chosen, strict=True) if keep]
 
     @property
     def selected_groups(self) -> list[list[Name]]:
-        """The discoveries that the FDR counts: the members of each selected group."""
+        """The discoveries that the FDR counts: the members of each selected group.
+
+        Examples:
+            >>> result.selected_groups[:2]
+            [['age'], ['bmi']]
+        """
         chosen = self._selected_groups(self.fdr).nonzero()[:, 0].tolist()
         return [list(self.groups[group]) for group in chosen]
 
@@ -182,22 +211,42 @@ class Findings:
 
         A group's members share its p-value. It is NaN for a column set aside, or a test that could not be
         computed. The whole is None if p-values were off or were not stored.
+
+        Examples:
+            >>> (result.p_values < 1e-6).tolist()
+            [True, True, True, True, True, False]
         """
         return self._stored_by_feature(self.tests.p_values, math.nan) if self.tests else None
 
     @property
     def significant(self) -> list[Name]:
-        """The features, or the members of the groups, that are significant at the family-wise error rate."""
+        """The features, or the members of the groups, that are significant at the family-wise error rate.
+
+        Examples:
+            >>> "noise" in result.significant
+            False
+        """
         return self._members(self.tests.significant) if self.tests else []
 
     @property
     def significant_sets(self) -> list[list[Name]]:
-        """Sets of correlated features of which at least one matters, though none can be singled out."""
+        """Sets of correlated features of which at least one matters, though none can be singled out.
+
+        Examples:
+            >>> twins = X.assign(age_again=X.age + 0.001 * rng.normal(size=400))
+            >>> cpf_torch.select(twins, y, method="crt").significant_sets
+            [['age', 'age_again']]
+        """
         return [self._members(groups) for groups in self.tests.sets] if self.tests else []
 
     @property
     def table(self) -> pd.DataFrame:
-        """One row per feature, in column order. What was not computed is NaN."""
+        """One row per feature, in column order. What was not computed is NaN.
+
+        Examples:
+            >>> result.table.query("significant").feature.tolist()
+            ['age', 'bmi', 'dose', 'crp', 'sodium']
+        """
         columns = {
             "feature": [feature.name for feature in self.features],
             "W": self.W,

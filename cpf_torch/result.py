@@ -41,7 +41,19 @@ MOST_FOREST_ROWS = 500
 class Result(Findings):
     """The selected features, the evidence for each, and how they were found.
 
-    Each plot method returns a new matplotlib figure, or draws on `ax` and returns its figure.
+    `select` and `load` make it. Each plot method returns a new matplotlib figure, or draws on `ax` and returns
+    its figure. It raises an `InputError` that says why if the result does not hold what it would draw.
+
+    Examples:
+        The examples of the methods and properties go on from this one.
+
+        >>> import numpy as np, pandas as pd, cpf_torch
+        >>> rng = np.random.default_rng(0)
+        >>> X = pd.DataFrame(rng.normal(size=(400, 6)), columns=["age", "bmi", "dose", "crp", "sodium", "noise"])
+        >>> y = X.age - X.bmi + X.dose * X.crp + X.sodium**2 + rng.normal(size=400)
+        >>> result = cpf_torch.select(X, y, fdr=0.2)
+        >>> result.significant
+        ['age', 'bmi', 'dose', 'crp', 'sodium']
     """
 
     # These three are set by `select(..., keep=True)`. They live in memory only: `save` leaves them out.
@@ -50,11 +62,21 @@ class Result(Findings):
     design: object | None = None  # the blinded matrix that `model` takes, as .Z, .source and .sign
 
     def summary(self) -> str:
-        """The short answer: what is beyond doubt, what is selected, the promise of each list, and the warnings."""
+        """The short answer: what is beyond doubt, what is selected, the promise of each list, and the warnings.
+
+        Examples:
+            >>> print(result.summary().splitlines()[0])
+            Beyond doubt: 5 of 6 features, at a family-wise error rate of 5%.
+        """
         return answer.summary(self)
 
     def methods(self) -> str:
-        """A methods paragraph for a paper."""
+        """A methods paragraph for a paper.
+
+        Examples:
+            >>> "knockoff" in result.methods()
+            True
+        """
         return methods_paragraph(self)
 
     @property
@@ -66,6 +88,11 @@ class Result(Findings):
         feature's direction or shape in a word. A row with `given` holds at one value of another feature, or
         in one window of time. A `borderline` size is probably overstated. Where there is no estimate it is
         NaN, and `note` says why. docs/effects.md has the details.
+
+        Examples:
+            >>> shapes = result.effect_sizes.groupby("feature")["shape"].first()
+            >>> shapes[["age", "bmi", "sodium"]].tolist()
+            ['increasing', 'decreasing', 'U-shaped']
         """
         return sizes.effect_table(self)
 
@@ -75,6 +102,10 @@ class Result(Findings):
 
         `features` is a tuple of names. `strength` is the standard deviation of the product's part of the
         prediction, as a difference or a log ratio. `p_value` makes no allowance for the search.
+
+        Examples:
+            >>> result.interactions.features.tolist()
+            [('dose', 'crp')]
         """
         return sizes.interaction_table(self)
 
@@ -102,12 +133,10 @@ class Result(Findings):
         Raises:
             InputError: If a column is absent, a level is new, or this result holds no final model.
 
-        >>> import numpy as np
-        >>> from cpf_torch import select
-        >>> X = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 3)), columns=["dose", "age", "bmi"])
-        >>> result = select(X, 10 + 2 * X.dose + np.sin(np.arange(200)) / 10, progress=False)
-        >>> result.predict(pd.DataFrame({"dose": [0, 1], "age": 0, "bmi": 0})).round(1).tolist()
-        [10.0, 12.0]
+        Examples:
+            >>> patients = pd.DataFrame(0.0, index=["a", "b"], columns=X.columns).assign(age=[-1, 1])
+            >>> result.predict(patients).round().tolist()
+            [-1.0, 1.0]
         """
         predictor = self._final_model().predictor
         names = [*(feature.name for feature in self.features), *(self.settings.get("adjust") or [])]
@@ -124,7 +153,15 @@ class Result(Findings):
         return framed_page(self)
 
     def save(self, folder: Folder, overwrite: bool = False) -> Path:
-        """Write result.json, features.csv, report.html and any effects.csv into `folder`. Returns its path."""
+        """Write result.json, features.csv, report.html and any effects.csv into `folder`. Returns its path.
+
+        Raises:
+            InputError: If the folder already holds a result and `overwrite` is off, or cannot be written.
+
+        Examples:
+            >>> sorted(path.name for path in result.save("study").iterdir())
+            ['effects.csv', 'features.csv', 'report.html', 'result.json']
+        """
         return write_folder(self, folder, overwrite)
 
     @cpu_by_default()
@@ -133,6 +170,15 @@ class Result(Findings):
 
         `method` is "knockoffs" or "crt". None keeps the offset, or the method. The guarantee holds for a
         target and a method that were chosen without looking at the results.
+
+        Raises:
+            InputError: If the target is not valid, or the result lacks the W or the p-values of `method`.
+
+        Examples:
+            >>> result.refilter(0.01).selected  # knockoff+ would need 100 discoveries
+            []
+            >>> result.refilter(0.01, method="crt").selected
+            ['age', 'bmi', 'dose', 'crp', 'sodium']
         """
         return scored(retarget(self, fdr, self.offset if offset is None else offset, method))
 
@@ -140,6 +186,9 @@ class Result(Findings):
         """The `top` largest |W| by name against the threshold; or, with None, every W in column order.
 
         With method="crt" there is no W, and this is `plot_p_values`.
+
+        Examples:
+            >>> result.plot_statistics(top=5).savefig("statistics.png")
         """
         if self.method == "crt":
             return self.plot_p_values(top, ax=ax)
@@ -148,7 +197,11 @@ class Result(Findings):
         return _plot([figures.statistics_chart(self, answer.candidates(self), top)], ax)
 
     def plot_p_values(self, top: int | None = figures.NAMED_BARS, *, ax: "Axes | None" = None) -> "Figure":
-        """The `top` smallest p-values by name; or, with None, every one in column order."""
+        """The `top` smallest p-values by name; or, with None, every one in column order.
+
+        Examples:
+            >>> result.plot_p_values().savefig("p_values.png")
+        """
         if not self.tests or all(map(math.isnan, self.tests.p_values)):
             raise InputError("This result has no p-values. Run it again with p_values=True.")
         if top is not None:
@@ -169,6 +222,9 @@ class Result(Findings):
         across the feature's values, at the nearest time that was stored. These curves come from the
         model that made the selection. With `bands`, they are the final model's: each value against the
         median, in the measure of `effect_sizes`, with 95% bands and the data's spread beneath.
+
+        Examples:
+            >>> result.plot_effects(["age", "sodium"], bands=True).savefig("effects.png")
         """
         if features is None:
             features = [name for each in answer.candidates(self) if each.found for name in each.members]
@@ -189,7 +245,11 @@ class Result(Findings):
         )
 
     def plot_forest(self, features: Name | list[Name] | None = None, *, ax: "Axes | None" = None) -> "Figure":
-        """A forest plot of `effect_sizes`: of one feature, of several, or by default of all, strongest first."""
+        """A forest plot of `effect_sizes`: of one feature, of several, or by default of all, strongest first.
+
+        Examples:
+            >>> result.plot_forest().savefig("forest.png")
+        """
         model = self._final_model()
         if features is None:
             rows = [size for own in size_figures.forest_rows(self) for size in own]
@@ -206,7 +266,11 @@ class Result(Findings):
         return _plot([size_figures.forest_chart(model, rows)], ax)
 
     def plot_interactions(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Each of `interactions`, as one feature's curve at a few values of the other; on `ax`, the strongest."""
+        """Each of `interactions`, as one feature's curve at a few values of the other; on `ax`, the strongest.
+
+        Examples:
+            >>> result.plot_interactions().savefig("interactions.png")
+        """
         model = self._final_model()
         if not model.interactions:
             raise InputError("The final model holds no interaction.")
@@ -215,13 +279,21 @@ class Result(Findings):
         )
 
     def plot_fit(self, *, ax: "Axes | None" = None) -> "Figure":
-        """The held-out fit of the model beside the lasso's and a constant's."""
+        """The held-out fit of the model beside the lasso's and a constant's.
+
+        Examples:
+            >>> result.plot_fit().savefig("fit.png")
+        """
         if (chart := figures.fit_chart(self)) is None:
             raise InputError("This result has no held-out fit to plot. Run it with check_fit=True.")
         return _plot([chart], ax)
 
     def plot_diagnostics(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Each feature's correlation with its knockoff, against the distance between their distributions."""
+        """Each feature's correlation with its knockoff, against the distance between their distributions.
+
+        Examples:
+            >>> result.plot_diagnostics().savefig("diagnostics.png")
+        """
         if (chart := figures.diagnostics_chart(answer.candidates(self))) is None:
             raise InputError("This result has no knockoff diagnostics to plot.")
         return _plot([chart], ax)
@@ -273,6 +345,18 @@ def _plot(charts: list[Chart], ax: "Axes | None") -> "Figure":
 
 
 def load(folder: Folder) -> Result:
-    """Read a saved result, from its folder or its result.json."""
+    """Read a saved result, from its folder or its result.json.
+
+    Returns:
+        The `Result` as it was saved, less what `keep=True` held in memory. Earlier releases' results open too.
+
+    Raises:
+        InputError: If there is no result there, or it is damaged, or a later release's format is needed.
+
+    Examples:
+        >>> folder = result.save("saved")  # the result of the example under Result
+        >>> load(folder).selected == result.selected
+        True
+    """
     findings = read_folder(folder)
     return Result(**{field.name: getattr(findings, field.name) for field in fields(findings)})

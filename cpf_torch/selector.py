@@ -52,7 +52,7 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         >>> rng = np.random.default_rng(0)
         >>> X = rng.normal(size=(200, 6))
         >>> y = X[:, 1] + X[:, 4] ** 2 + rng.normal(size=200)
-        >>> selector = KnockoffSelector(fdr=0.05, method="crt").fit(X, y)
+        >>> selector = KnockoffSelector(fdr=0.01, method="crt").fit(X, y)
         >>> selector.get_support(indices=True).tolist()
         [1, 4]
     """

@@ -52,12 +52,21 @@ MODULES_WITH_EXAMPLES = [
 ]
 
 
+def names_after_the_example_of(value):
+    names = {}
+    exec("".join(example.source for example in examples_of(value)), names)
+    return names
+
+
 @pytest.mark.parametrize("module", MODULES_WITH_EXAMPLES)
 def test_examples_run(module, tmp_path, monkeypatch):
     if "knockpy" in module:
         pytest.importorskip("knockpy")
     monkeypatch.chdir(tmp_path)
-    outcome = doctest.testmod(import_module(module), verbose=False)
+    # The examples of a result's members go on from that of the class.
+    is_about_results = module in ("cpf_torch.result", "cpf_torch.findings")
+    names = names_after_the_example_of(OBJECTS["Result"]) if is_about_results else {}
+    outcome = doctest.testmod(import_module(module), verbose=False, extraglobs=names)
     assert outcome.attempted > 0
     assert outcome.failed == 0
 

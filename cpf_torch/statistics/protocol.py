@@ -15,6 +15,19 @@ class Layout:
 
     Columns j and j + `pairs` are a feature and its knockoff, in either order. The adjustment covariates
     come last. A category has one indicator column for each level.
+
+    Examples:
+        A statistic that takes the adjustment covariates out of the outcome first:
+
+        >>> import numpy as np, torch, cpf_torch
+        >>> def partial_covariance(Z, outcome, layout):
+        ...     y, covariates = outcome.targets[0].to(Z), Z[:, layout.free]
+        ...     residual = y - covariates @ torch.linalg.lstsq(covariates, y).solution
+        ...     return (Z.T @ residual).abs()
+        >>> X = np.random.default_rng(0).normal(size=(300, 8))
+        >>> result = cpf_torch.select(X, X[:, 0] + X[:, 7], statistic=partial_covariance, adjust=[7])
+        >>> int(result.W.argmax())
+        0
     """
 
     pairs: int
