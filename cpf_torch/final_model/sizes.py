@@ -52,7 +52,8 @@ class Scale:
 
 def _hides(shape: str, particular: list[EffectSize]) -> bool:
     """Whether the shape of an average would hide that of the effects that it averages."""
-    is_reversed = any({shape, size.shape} in OPPOSITES for size in particular)
+    shapes = {shape, *(size.shape for size in particular)}
+    is_reversed = any(pair <= shapes for pair in OPPOSITES)
     return bool(particular) and (shape in (UNCLEAR, BY_LEVEL) or is_reversed)
 
 
