@@ -34,7 +34,12 @@ class KnockpyStatistic:
         Statistics 50, 252-276.
 
     Examples:
-        >>> cpf_torch.select(X, y, statistic=KnockpyStatistic("mlr"))  # doctest: +SKIP
+        >>> import numpy as np, cpf_torch
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(200, 6))
+        >>> result = cpf_torch.select(X, X[:, 2] + rng.normal(size=200), statistic=KnockpyStatistic("lasso"))
+        >>> int(result.W.argmax())
+        2
     """
 
     def __init__(self, statistic: object = "lasso", **options: Any) -> None:
