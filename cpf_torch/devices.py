@@ -130,3 +130,11 @@ def draw(sample: Callable[..., Tensor], *shape: int, generator: torch.Generator,
     A seed then gives the same numbers on every device.
     """
     return sample(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
+
+
+def gram(columns: Tensor) -> Tensor:
+    """`columns.T @ columns`. On a CPU, NumPy sees that it is symmetric, and does half the work."""
+    if not columns.is_cpu or columns.requires_grad:
+        return columns.T @ columns
+    values = columns.numpy()
+    return torch.from_numpy(values.T @ values)

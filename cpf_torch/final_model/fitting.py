@@ -20,7 +20,12 @@ RIDGE = 1e-4
 UNIDENTIFIED = 0.005
 MAX_STEPS, MAX_HALVINGS = 100, 40
 TOLERANCE = 1e-7  # of a step's squared length in standard errors; well under the loss that the ridge leaves
+FAST_SHRINKING = 0.1  # of a squared length, from one step to the next
 CONFIDENCE = 0.95
+MAX_PULLS, PROFILE_TOLERANCE = (
+    10,
+    1e-3,
+)  # a profile's limit takes about three fits, and is right to three digits
 
 
 class Fit:
@@ -46,14 +51,17 @@ class Fit:
         def objective(point: np.ndarray) -> float:
             return self.likelihood.loss(self._eta(point)) + (RIDGE * point / 2 + tilt) @ point
 
-        value = objective(coefficients)
+        value, information, last_length = objective(coefficients), None, math.inf
         for _ in range(MAX_STEPS):
             eta = self._eta(coefficients)
             slope = self.likelihood.slope(eta, self.matrix, self.pattern) + RIDGE * coefficients + tilt
-            information = self.likelihood.information(eta, self.matrix, self.pattern)
-            information += RIDGE * np.eye(len(slope))
+            # The information is the costly part. An old one serves while steps shrink fast, but not at the end.
+            length = math.inf if information is None else np.linalg.solve(information, slope) @ slope
+            if information is None or not TOLERANCE <= length < FAST_SHRINKING * last_length:
+                information = self.likelihood.information(eta, self.matrix, self.pattern)
+                information += RIDGE * np.eye(len(slope))
             step = np.linalg.solve(information, slope)
-            if step @ slope < TOLERANCE:
+            if (last_length := step @ slope) < TOLERANCE:
                 return coefficients - step, information
             for _ in range(MAX_HALVINGS):
                 if (trial := objective(coefficients - step)) <= value:
@@ -113,20 +121,19 @@ class Fit:
 
         Adding a multiple of the contrast to the loss moves the minimum along the contrast's profile.
         """
-        from scipy.optimize import brentq  # slow to import, and seldom needed
-
         direction = np.sign(contrast @ self.coefficients) * contrast
         least, allowed = self.likelihood.loss(self.eta), special.chdtri(1, 1 - CONFIDENCE) / 2
-        reached = self.coefficients
-
-        def excess(pull: float) -> float:
-            nonlocal reached
-            reached = self._newton(reached, pull * direction)[0]
-            return math.log(max(self.likelihood.loss(self._eta(reached)) - least, RIDGE) / allowed)
-
-        try:
-            # For a level with no events the loss rises by at least the pull, so `allowed` is the most needed.
-            excess(brentq(excess, allowed / 20, 1.1 * allowed, rtol=1e-3))
-        except (ValueError, TrainingError):
-            return math.nan
-        return float(contrast @ reached)
+        # The secant method, on logarithms. For a level with no events, the loss rises by about the pull.
+        reached, log_pull, slope, before = self.coefficients, math.log(allowed), 1.0, None
+        for _ in range(MAX_PULLS):
+            try:
+                reached = self._newton(reached, math.exp(log_pull) * direction)[0]
+            except TrainingError:
+                break
+            excess = math.log(max(self.likelihood.loss(self._eta(reached)) - least, RIDGE) / allowed)
+            if abs(excess) < PROFILE_TOLERANCE:
+                return float(contrast @ reached)
+            if before:
+                slope = max((excess - before[1]) / (log_pull - before[0]), 1.0)
+            before, log_pull = (log_pull, excess), log_pull - excess / slope
+        return math.nan

@@ -46,6 +46,10 @@ class Likelihood(ABC):
     def information(self, eta: np.ndarray, matrix: np.ndarray, pattern: np.ndarray) -> np.ndarray:
         """The Hessian of the loss in the coefficients."""
 
+    def working_information(self, eta: np.ndarray, matrix: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+        """`information`, or a close upper bound that is cheaper. It is for choosing terms, not for intervals."""
+        return self.information(eta, matrix, pattern)
+
     @abstractmethod
     def _row_scores(self, eta: np.ndarray, matrix: np.ndarray, pattern: np.ndarray) -> np.ndarray: ...
 
@@ -177,10 +181,19 @@ class PartialLikelihood(Likelihood):
         return -np.hstack([window.derivatives(own)[0].numpy() for window, own in self._by_window(eta)])
 
     def information(self, eta: np.ndarray, matrix: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+        return self._information(eta, matrix, pattern, exact=True)
+
+    def working_information(self, eta: np.ndarray, matrix: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+        return self._information(eta, matrix, pattern, exact=False)
+
+    def _information(
+        self, eta: np.ndarray, matrix: np.ndarray, pattern: np.ndarray, exact: bool
+    ) -> np.ndarray:
         information = np.zeros((len(pattern), len(pattern)))
         for (window, own), used in zip(self._by_window(eta), pattern.T > 0, strict=True):
             if used.any():
-                block = window.information(own, torch.from_numpy(matrix if used.all() else matrix[:, used]))
+                basis = torch.from_numpy(matrix if used.all() else matrix[:, used])
+                block = (window.information if exact else window.working_information)(own, basis)
                 information[np.ix_(used, used)] += block[0].numpy()
         return information
 

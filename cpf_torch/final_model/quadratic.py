@@ -93,7 +93,7 @@ class Quadratic:
         self.place = {parameter: place for place, parameter in enumerate(self.parameters)}
         self.matrix = np.hstack([fit.matrix, table.matrix(new)])
         pattern = output_pattern(self.parameters, likelihood.outputs)
-        information = likelihood.information(fit.eta, self.matrix, pattern)
+        information = likelihood.working_information(fit.eta, self.matrix, pattern)
         slope = likelihood.slope(fit.eta, self.matrix, pattern)
         self.target = (information @ fit.start_for(self.parameters) - slope) / fit.dispersion
         self.information = (information + RIDGE * np.eye(len(slope))) / fit.dispersion
@@ -110,6 +110,16 @@ class Quadratic:
             self.fit.eta, self.matrix, output_pattern(self.parameters, likelihood.outputs)
         )
         return scores.T @ scores / self.fit.dispersion**2
+
+    def _score_variances(self, directions: np.ndarray) -> np.ndarray:
+        """The sandwich variance of the score along each of `directions` (parameters, k)."""
+        fit, likelihood = self.fit, self.fit.likelihood
+        if likelihood.has_design or likelihood.has_noise or likelihood.outputs > 1:
+            return ((self._score_covariance @ directions) * directions).sum(0)
+        # Only the odd product asks, so its few columns are cheaper than them all.
+        pattern = np.ones((directions.shape[1], 1))
+        scores = likelihood.cluster_scores(fit.eta, self.matrix @ directions, pattern)
+        return np.square(scores).sum(0) / fit.dispersion**2
 
     def _invert(self) -> None:
         held = np.ix_(self.held, self.held)
@@ -145,7 +155,7 @@ class Quadratic:
                 likelihood.has_noise if is_curve else evidence.chi_squares(term.sizes)[1] > term.penalties[1]
             ):
                 return evidence
-        variances = ((self._score_covariance @ directions) * directions).sum(0)
+        variances = self._score_variances(directions)
         least = LEAST_DESIGN_EFFECT if likelihood.has_design else 1.0
         return replace(evidence, design_effect=max(float(variances[first:].mean()), least))
 

@@ -206,7 +206,11 @@ def _weights(left: Tensor, right: Tensor, threshold: float) -> Tensor:
 
 def _auc(margin: Tensor) -> float:
     """How often a pair as drawn outscores a swapped pair, whose score is the negative."""
-    return float((margin + margin[:, None]).sign().mean() + 1) / 2
+    swapped = (-margin).sort().values
+    beaten = torch.searchsorted(swapped, margin) + torch.searchsorted(
+        swapped, margin, right=True
+    )  # a tie is half
+    return float(beaten.double().mean()) / (2 * len(margin))
 
 
 def _kolmogorov_smirnov(pooled: Tensor) -> Tensor:

@@ -81,7 +81,8 @@ def _cluster_mates(own: Tensor, grouped: GroupedRows) -> Tensor:
 
 def _predict(columns: Tensor, count: int, known: np.ndarray) -> np.ndarray:
     """The best predicted combination of the last columns, from their partners among the first `count`."""
-    seen = columns[:, known] - columns[:, known].mean(1, keepdim=True)
+    seen = torch.from_numpy(columns.numpy().take(known, axis=1))
+    seen -= seen.mean(1, keepdim=True)
     partners = choose_partners(seen[:count], seen[count:], max(count, 2))
     if not len(partners):
         return np.zeros(columns.shape[1])

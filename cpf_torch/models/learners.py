@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from cpf_torch.errors import InputError, TrainingError
-from cpf_torch.models.sparse.model import SparseModel
+from cpf_torch.models.sparse.model import RoughSparseModel, SparseModel
 from cpf_torch.outcomes import Outcome
 from cpf_torch.spelling import option
 
@@ -87,16 +87,21 @@ class SparseLearner(Learner):
     delta = 1.0  # its curves are smooth, so a wide step loses nothing and reaches further into the tails
     by_frequency = True
     additive = True
+    model_class = SparseModel
 
     def fit_each(self, tasks: Sequence[Task], progress: bool) -> Iterator[tuple[int, Fit | TrainingError]]:
         for place, task in enumerate(tasks):
-            model = SparseModel(task.Z.shape[1]).to(task.Z.device)
+            model = self.model_class(task.Z.shape[1]).to(task.Z.device)
             try:
                 model.fit(task.Z, task.outcome, progress=progress, time_varying=True).eval()
             except TrainingError as error:
                 yield place, error
             else:
                 yield place, Fit(model, model.raw_outputs, make_model=partial(_as_sparse_net, model))
+
+
+class RoughSparseLearner(SparseLearner):
+    model_class = RoughSparseModel
 
 
 def _as_sparse_net(model: SparseModel) -> nn.Module:

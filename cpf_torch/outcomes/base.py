@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from cpf_torch.devices import cpu_by_default, group_sums
+from cpf_torch.devices import cpu_by_default, gram, group_sums
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.design import design_column, read_clusters, read_weights, scaled_weights
 
@@ -234,7 +234,7 @@ class Outcome(ABC):
         for weight in self.derivatives(eta)[1].T.to(basis.dtype):
             centred = basis - weight @ basis / weight.sum()
             centred *= weight.sqrt()[:, None]
-            blocks.append(centred.T @ centred)
+            blocks.append(gram(centred))
         return torch.stack(blocks)
 
     def working_information(self, eta: Tensor, basis: Tensor) -> Tensor:

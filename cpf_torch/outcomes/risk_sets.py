@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from cpf_torch.devices import cumulative_sum, group_sums
+from cpf_torch.devices import cumulative_sum, gram, group_sums
 from cpf_torch.outcomes.censoring import observation_curve
 from cpf_torch.outcomes.intervals import LEAST_LOG_RISK, interval_keys, range_sums, running, split_exactly
 
 LEAST_PLAIN_LOG_RISK = -300.0  # keeps 1 / D^2 inside float64
-POOLS = 64  # runs of events. A risk set changes little over a 64th of them
+POOLS, LEAST_POOLS = 64, 8  # runs of events. A risk set changes little over a 64th of them
 CACHED_CELLS = 2**16  # float64 sums over so many cells stay in a CPU's cache
 
 
@@ -55,6 +55,7 @@ class RiskSets:
         if self.weights is not None:
             self.event = self.event & (self.weights > 0)
         self.event_rows = self.event.nonzero()[:, 0]
+        self.all_events = len(self.event_rows) if counted is None else int(event.sum())
         self.event_key = exit_key[self.event_rows]
         self.at_risk = torch.searchsorted(-exit_key, -self.event_key, right=True)  # (E,) prefix lengths
         self.events_after = self._events_above(exit_key)  # (N,) events strictly later
@@ -161,15 +162,17 @@ class RiskSets:
         means = self.risk_set_means(eta, basis)
         if self.weights is not None:
             means *= self.mean_weight.sqrt().to(means.dtype)
-        return means @ means.T
+        return gram(means.T)
 
     def pooled_mean_products(self, eta: Tensor, basis: Tensor) -> Tensor:
         """A lower bound of `mean_products`, in which each run of neighbouring events shares its average mean."""
         risk = self._risk(self._log_risk(eta))
         hazard = self.mean_weight / self._over_risk_sets(risk)
-        pool = torch.arange(len(hazard), device=risk.device) * POOLS // len(hazard)
+        # A window of time has a share of all events, and needs only that share of the pools.
+        pools = max(LEAST_POOLS, POOLS * len(hazard) // self.all_events)
+        pool = torch.arange(len(hazard), device=risk.device) * pools // len(hazard)
         means = []
-        for numbers in torch.arange(POOLS, device=risk.device).split(max(1, 16 * CACHED_CELLS // len(risk))):
+        for numbers in torch.arange(pools, device=risk.device).split(max(1, 16 * CACHED_CELLS // len(risk))):
             expected = risk * self._over_events(hazard * (pool == numbers[:, None]))  # (pools, N)
             shares = expected / expected.sum(1, keepdim=True).sqrt()
             means.append(shares.to(basis.dtype).index_select(1, self.restore) @ basis)

@@ -1,7 +1,7 @@
 """Right-censored outcomes, with one cause or several."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, ClassVar, Self
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from cpf_torch.cells import as_series, parse_numbers
-from cpf_torch.devices import cpu_by_default
+from cpf_torch.devices import cpu_by_default, gram
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.design import design_column, read_labels, rows_phrase
@@ -177,23 +177,10 @@ class TimeToEvent(Outcome):
         return self.risk_sets.derivatives(eta)
 
     def information(self, eta: Tensor, basis: Tensor) -> Tensor:
-        return self._information(eta, basis, self.risk_sets.mean_products)
+        return summed_information([(self, eta, 1.0)], basis, exact=True)
 
     def working_information(self, eta: Tensor, basis: Tensor) -> Tensor:
-        # Neighbouring events of different strata have nothing in common, and small problems gain nothing.
-        is_large = basis.shape[1] > POOLS and len(self.risk_sets.event_rows) > 8 * POOLS
-        if self.stratum is not None or not is_large:
-            return self.information(eta, basis)
-        return self._information(eta, basis, self.risk_sets.pooled_mean_products)
-
-    def _information(
-        self, eta: Tensor, basis: Tensor, mean_products: Callable[[Tensor, Tensor], Tensor]
-    ) -> Tensor:
-        expected = self.derivatives(eta)[1].to(basis.dtype)
-        centred = basis - (expected.T @ basis) / expected.sum().clamp(min=1e-12)  # only for precision
-        between_events = mean_products(eta, centred)
-        centred *= expected.sqrt()
-        return (centred.T @ centred - between_events)[None]
+        return summed_information([(self, eta, 1.0)], basis)
 
     def score_residuals(self, eta: Tensor, basis: Tensor) -> Tensor:
         return self.risk_sets.score_residuals(eta, basis)[None]
@@ -247,6 +234,27 @@ class TimeToEvent(Outcome):
 
     def head_labels(self, times: Times = None) -> list[str]:
         return [f"t = {time:.4g}" for time in self.times(times).tolist()]
+
+
+def summed_information(
+    parts: Sequence[tuple[TimeToEvent, Tensor, float]], basis: Tensor, *, exact: bool = False
+) -> Tensor:
+    """(1, m, m): a weighted sum of informations. Each part is a window of one outcome, its eta and its weight.
+
+    The windows share their rows, so the costly product over those is taken once. Unless `exact`, a large
+    problem pools neighbouring events, which gives a little more than the information.
+    """
+    expected = torch.stack([weight * window.derivatives(eta)[1] for window, eta, weight in parts]).sum(0)
+    expected = expected.to(basis.dtype)
+    centred = basis - (expected.T @ basis) / expected.sum().clamp(min=1e-12)  # only for precision
+    between_events = []
+    for window, eta, weight in parts:
+        sets = window.risk_sets
+        # Neighbouring events of different strata have nothing in common, and small problems gain nothing.
+        can_pool = window.stratum is None and basis.shape[1] > POOLS and len(sets.event_rows) > 8 * POOLS
+        mean_products = sets.pooled_mean_products if can_pool and not exact else sets.mean_products
+        between_events.append(weight * mean_products(eta, centred))
+    return (gram(centred.mul_(expected.sqrt())) - torch.stack(between_events).sum(0))[None]
 
 
 class Survival(TimeToEvent):

@@ -13,6 +13,7 @@ from cpf_torch.outcomes.survival import TimeToEvent
 from cpf_torch.pipeline.design import Design
 from cpf_torch.pipeline.problem import Covariates
 from cpf_torch.statistics.kernel import mean_response
+from cpf_torch.statistics.predictor import as_predictor
 
 ROWS, TIMES = 100, 24
 
@@ -38,14 +39,15 @@ def effect_curves(
     X = covariates.X[:, features].cpu()
     if covariates.missing is not None:
         X[covariates.missing[:, features].cpu()] = torch.nan
-    for j, x in zip(features, X.T, strict=True):
-        columns, levels = (originals == j).nonzero()[:, 0], covariates.columns[j].levels
-        present = (~x.isnan()).nonzero()[:, 0]
-        # Rows that hold the wanted values also hold those values on the model's scale.
-        rows = present[_representatives(x[present], every=bool(levels))]
-        M = mean_response(fit.predictor, sample, columns.tolist(), design.Z[rows[:, None], columns], times)
-        values = [levels[int(code)] for code in x[rows]] if levels else x[rows].tolist()
-        curves.append(EffectCurve(covariates.columns[j].name, values, M.tolist(), components, times))
+    with as_predictor(fit.predictor, times, None) as predictor:  # once, since a baseline hazard is costly
+        for j, x in zip(features, X.T, strict=True):
+            columns, levels = (originals == j).nonzero()[:, 0], covariates.columns[j].levels
+            present = (~x.isnan()).nonzero()[:, 0]
+            # Rows that hold the wanted values also hold those values on the model's scale.
+            rows = present[_representatives(x[present], every=bool(levels))]
+            M = mean_response(predictor, sample, columns.tolist(), design.Z[rows[:, None], columns])
+            values = [levels[int(code)] for code in x[rows]] if levels else x[rows].tolist()
+            curves.append(EffectCurve(covariates.columns[j].name, values, M.tolist(), components, times))
     return curves
 
 

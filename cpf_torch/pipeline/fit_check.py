@@ -9,9 +9,9 @@ from torch import Tensor
 
 from cpf_torch.knockoffs.columns import expand_categories, standardise_
 from cpf_torch.knockoffs.sampler import ADJUST
-from cpf_torch.models.learners import Fit, Learner, Task
+from cpf_torch.models.learners import Fit, Learner, RoughSparseLearner, SparseLearner, Task
 from cpf_torch.outcomes import Outcome
-from cpf_torch.pipeline.design import Design
+from cpf_torch.pipeline.design import Design, real_design
 from cpf_torch.pipeline.fitting import task_for
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.pipeline.settings import Settings
@@ -21,6 +21,8 @@ from cpf_torch.statistics.lasso import Lasso, fit_lasso
 HELD_OUT_SHARE = 0.2
 MOST_ROWS = 5000  # held out: more would hardly sharpen the comparison
 RESAMPLES = 30  # enough for a standard error within about 13%
+# So few give a standard error that is under a fifth of the true one in 1 case of 1,000.
+FIRST_RESAMPLES, BEYOND_DOUBT = 6, 5.0
 SKILL = 1.645  # standard errors over a constant: a one-sided test at 5%
 
 
@@ -46,12 +48,24 @@ class FitCheck:
         task = task_for(self.design, outcome, self.settings, held_out)
         rows = held_out.nonzero()[:, 0]
         etas = {}
-        if self.learner:
+        if isinstance(self.learner, SparseLearner) and fit is None:
+            etas["model"] = self._held_out_sparse_net(held_out)
+        elif self.learner:
             fit = fit or self.learner.fit(task, self.settings.progress)
             etas["model"] = fit.eta(self.design.Z[rows])
         etas["lasso"] = self._held_out_lasso(task, held_out, lasso)
         etas["constant"] = task.outcome.null_eta().expand(len(rows), -1)
         return compare(outcome.subset(rows), etas, generator)
+
+    def _held_out_sparse_net(self, held_out: Tensor) -> Tensor:
+        """What SparseNet predicts for the held-out rows. Like the lasso, it is spared the knockoffs."""
+        learner, covariates, design = RoughSparseLearner(), self.problem.covariates, self.design
+        if design.pairs:
+            design = real_design(covariates.X, covariates.levels, learner.scaling)
+        fit = learner.fit(
+            task_for(design, self.problem.outcome, self.settings, held_out), self.settings.progress
+        )
+        return fit.eta(design.Z[held_out.nonzero()[:, 0]])
 
     def _held_out_lasso(self, task: Task, held_out: Tensor, lasso: Lasso | None) -> Tensor:
         """What a lasso that is fitted to `task` predicts for the other rows."""
@@ -98,10 +112,13 @@ def compare(
 
     def leads_by(errors: float, first: str, second: str) -> bool:
         """Whether `first` leads by more than so many bootstrap standard errors."""
-        resamples = [outcome.resample(generator) for _ in range(RESAMPLES)]
-        leads = np.array([lead(first, second, rows) for rows in resamples])
-        leads = leads[np.isfinite(leads)]
-        return bool(len(leads) and lead(first, second) > errors * leads.std())
+        observed, leads = lead(first, second), []
+        for _ in range(RESAMPLES):
+            if np.isfinite(resampled := lead(first, second, outcome.resample(generator))):
+                leads.append(resampled)
+            if len(leads) == FIRST_RESAMPLES and observed > BEYOND_DOUBT * errors * np.std(leads, ddof=1):
+                return True
+        return bool(leads and observed > errors * np.std(leads))
 
     if not np.isfinite(lead(main, "constant")):
         return report, ["The fit could not be checked: the held-out rows have too few events or classes."]

@@ -1,6 +1,6 @@
 """The lasso for any outcome's likelihood, by proximal Newton steps on a working set of columns.
 
-Each step's quadratic problem goes to SciPy's non-negative least squares, or if it is large, to scikit-learn's
+Each step's quadratic problem is solved exactly by an active-set method, or if it is large, by scikit-learn's
 coordinate descent. The outcome supplies gradients and information in time linear in the number of rows,
 Fine and Gray's included.
 """
@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from cpf_torch.errors import TrainingError
@@ -19,7 +18,8 @@ from cpf_torch.outcomes import Outcome
 FREE_WEIGHT = 1e-6  # the share of the penalty that falls on an unpenalised column
 MOST_ENTERING = 200
 # Up to so many columns, an exact solution is as quick as descent, and saves a second of importing scikit-learn.
-MOST_EXACT = 48
+MOST_EXACT = 400
+MOST_PIVOTS = 300  # a bound on the time. The next Newton step carries on
 
 
 class Quadratic(NamedTuple):
@@ -118,25 +118,37 @@ def _quadratic_lasso(
     # The same problem as least squares, with the weights moved into the columns.
     target = factor.T @ start - torch.linalg.solve_triangular(factor, slope[:, None], upper=False)[:, 0]
     columns = (factor.T / weights).cpu().numpy()
-    if len(start) <= MOST_EXACT and bool((weights == 1).all()):
-        solution = _exact_lasso(columns, target.cpu().numpy(), penalty)
-    else:
-        solution = _descended_lasso(columns, target.cpu().numpy(), penalty, (start * weights).cpu().numpy())
+    solve = _exact_lasso if len(start) <= MOST_EXACT else _descended_lasso
+    solution = solve(columns, target.cpu().numpy(), penalty, (start * weights).cpu().numpy())
     return torch.from_numpy(solution).to(start) / weights
 
 
-def _exact_lasso(X: np.ndarray, y: np.ndarray, penalty: float) -> np.ndarray:
-    """argmin_b |y - Xb|^2 / 2 + penalty |b|.
+def _exact_lasso(X: np.ndarray, y: np.ndarray, penalty: float, start: np.ndarray | None = None) -> np.ndarray:
+    """argmin_b |y - Xb|^2 / 2 + penalty |b|, for independent columns.
 
-    The residual is the point nearest to y with |X' residual| <= penalty. That is a least distance problem, which
-    non-negative least squares solves (Lawson and Hanson, Solving Least Squares Problems, chapter 23).
+    This is the feature-sign search of Lee, Battle, Raina and Ng (2007), with columns entering many at a time.
+    Given the signs, the solution is linear. Each pass moves towards it, as far as every sign holds.
     """
-    scale = max(float(np.linalg.norm(y)), 1e-100)
-    signed = np.hstack([X, -X])
-    excess = (signed.T @ y - penalty) / scale
-    multipliers = nnls(np.vstack([-signed, excess]), np.eye(len(y) + 1)[-1], maxiter=50 * len(excess))[0]
-    positive, negative = np.split(multipliers * scale / (1 - excess @ multipliers), 2)
-    return positive - negative
+    gram, pull = X.T @ X, X.T @ y
+    b = np.zeros(len(pull)) if start is None else start.copy()
+    signs = np.sign(b)
+    for _ in range(MOST_PIVOTS):
+        active = np.flatnonzero(signs)
+        goal = np.zeros_like(b)
+        goal[active] = np.linalg.solve(gram[np.ix_(active, active)], (pull - penalty * signs)[active])
+        crossing = np.flatnonzero(signs * goal < 0)
+        if len(crossing):
+            shares = b[crossing] / (b[crossing] - goal[crossing])
+            b += shares.min() * (goal - b)
+            leaving = crossing[shares == shares.min()]
+            b[leaving] = signs[leaving] = 0
+            continue
+        b, slope = goal, pull - gram @ goal
+        entering = (signs == 0) & (np.abs(slope) > penalty * (1 + 1e-7))  # by more than rounding
+        if not entering.any():
+            break
+        signs[entering] = np.sign(slope[entering])
+    return b
 
 
 def _descended_lasso(X: np.ndarray, y: np.ndarray, penalty: float, start: np.ndarray) -> np.ndarray:

@@ -10,6 +10,9 @@ from cpf_torch.statistics.folding import Affine, Layer, fold, is_hooked
 from cpf_torch.statistics.predictor import Predictor
 
 CACHE_BYTES = 2**20  # for the first layer's output, a thread
+VARIED_CELLS = (
+    512  # for each changed row in `vary`: float64 slopes, for several outputs and with room to spare
+)
 
 
 class GeneralPath:
@@ -87,10 +90,19 @@ class OwnPath(GeneralPath):
         self.model = model
         self.in_use = model.inputs_in_use().cpu().numpy()
 
+    def input_cells(self, width: int) -> int:
+        whole_rows = super().input_cells(width)
+        return min(whole_rows, VARIED_CELLS) if width == 1 else whole_rows
+
     def __call__(self, rows: slice, columns: Tensor, values: Tensor) -> Tensor:
-        if columns.shape[1] > 1:
+        sample, width = self.rows[rows], columns.shape[1]
+        if width == 1:
+            return self.model.vary(sample, columns[:, 0], values[..., 0]).flatten(0, 2)
+        if not (hasattr(self.model, "adds_up") and self.model.adds_up(columns)):
             return super().__call__(rows, columns, values)
-        return self.model.vary(self.rows[rows], columns[:, 0], values[..., 0]).flatten(0, 2)
+        # The change from setting a whole block is then the sum of those from setting each of its columns.
+        alone = self.model.vary(sample, columns.flatten(), values.mT.flatten(0, 1)).unflatten(0, (-1, width))
+        return (alone.sum(1) - (width - 1) * self.model(sample).double()).flatten(0, 2)
 
 
 def choose_path(predictor: Predictor, rows: Tensor, raw: Tensor, *, fast: bool) -> GeneralPath:

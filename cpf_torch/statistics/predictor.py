@@ -85,6 +85,9 @@ class Predictor:
 @contextmanager
 def as_predictor(predict: Any, times: Times, cause: Any) -> Iterator[Predictor]:
     """`predict` in eval mode and without gradients. Each submodule gets its own mode back afterwards."""
+    if isinstance(predict, Predictor):  # inside an earlier call, whose times and cause stand
+        yield predict
+        return
     network = getattr(predict.net, "predict", predict.net) if is_torchtuples(predict) else predict
     if not callable(network):
         raise InputError(

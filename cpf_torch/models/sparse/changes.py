@@ -12,9 +12,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from cpf_torch.models.sparse.fitting import MAX_STEPS, SparseFit
+from cpf_torch.models.sparse.fitting import MAX_STEPS, SparseFit, have_settled
 from cpf_torch.models.sparse.prior import FOUND_ODDS, Prior
-from cpf_torch.outcomes.survival import TimeToEvent
+from cpf_torch.outcomes.survival import TimeToEvent, summed_information
 from cpf_torch.progress import progress_bar
 
 MOST_CHANGES = 2  # steps in time. Each is a further fit, and two can rise and then fall
@@ -38,8 +38,7 @@ class _Part:
         return gradient, torch.stack([c**2 * own for c, _, own in parts]).sum(0)
 
     def working_information(self, eta: Tensor, basis: Tensor) -> Tensor:
-        parts = [c**2 * window.working_information(rest + c * eta, basis) for window, c, rest in self.windows]
-        return torch.stack(parts).sum(0)
+        return summed_information([(window, rest + c * eta, c**2) for window, c, rest in self.windows], basis)
 
 
 class ChangingFit:
@@ -73,7 +72,7 @@ class ChangingFit:
                 found.update(factor // 2 for factor in product if factor >= 0 and probability > sure)
         return sorted(found)
 
-    def run(self, progress: bool) -> None:
+    def run(self, progress: bool, tolerance: float) -> None:
         while len(self.fits) <= MOST_CHANGES and (change := self._best_change()):
             bound, profile, expected = change
             main = self.fits[0]
@@ -83,7 +82,7 @@ class ChangingFit:
             self.fits.append(fit)
             self.profiles.append(profile)
             self.bounds = sorted([*self.bounds, bound])
-            self._backfit(progress)
+            self._backfit(progress, tolerance)
 
     def _best_change(self) -> tuple[int, list[float], float] | None:
         """The window at which the likeliest step falls, its profile, and how many inputs it should involve."""
@@ -112,20 +111,20 @@ class ChangingFit:
         share, best = divmod(int(log_odds.argmax()), len(steps))
         return steps[best][1], profiles[best].tolist(), float(shares[share]) * n_inputs
 
-    def _backfit(self, progress: bool) -> None:
+    def _backfit(self, progress: bool, tolerance: float) -> None:
         """Step each f in turn, the newest first, until none moves."""
         starts = self.bounds[:-1]
         stretches = self.outcome.windows([self.outcome.cuts[start - 1] for start in starts[1:]])
         settled = False
         with progress_bar("Fitting changes with time", show=progress) as bar:
             for step in range(MAX_STEPS // 2):
-                thorough, moves = settled or step == 1, []
+                thorough = settled or step == 1
                 for fit, profile in zip(self.fits[::-1], self.profiles[::-1], strict=True):
                     eta = self.eta() + self.fits[0].offset()
                     others = [eta[:, k : k + 1] - profile[k] * fit.eta() for k in starts]
                     fit.likelihood = _Part(stretches, [profile[k] for k in starts], others)
-                    moves.append(not fit.step(thorough))
-                settled = not any(moves)
+                    fit.step(thorough)
+                settled = have_settled(self.fits, tolerance)
                 bar.update()
                 if settled and thorough:
                     break

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cpf_torch.devices import group_sums
-from cpf_torch.models.sparse.fitting import SparseFit
+from cpf_torch.models.sparse.fitting import RELATIVE_TOLERANCE, SparseFit
 from cpf_torch.outcomes import Continuous, Outcome
 from cpf_torch.outcomes.survival import TimeToEvent
 
@@ -169,7 +169,9 @@ class RandomInterceptFit(SparseFit):
         self.cluster_effects = effects - shift * shrinkage
 
 
-def fit_sparse(z: Tensor, outcome: Outcome, curved: Tensor, progress: bool) -> SparseFit:
+def fit_sparse(
+    z: Tensor, outcome: Outcome, curved: Tensor, progress: bool, tolerance: float = RELATIVE_TOLERANCE
+) -> SparseFit:
     """A finished fit. With clusters, it is the tempered one, or that with random intercepts if it finds more.
 
     Random intercepts gain much where an effect acts from row to row. They lose everything where it acts on the
@@ -179,7 +181,7 @@ def fit_sparse(z: Tensor, outcome: Outcome, curved: Tensor, progress: bool) -> S
     if outcome.clusters is not None and outcome.n_outputs == 1 and _suits_intercepts(outcome):
         fits.append(RandomInterceptFit(z, outcome, curved))
     for fit in fits:
-        fit.run(progress)
+        fit.run(progress, tolerance)
     best = max(fits, key=lambda fit: fit.signal)
     # Other outcomes are judged by their ranks, which a stretch leaves as they are.
     if isinstance(best, RandomInterceptFit) and isinstance(outcome, Continuous):

@@ -6,6 +6,7 @@ steps, so it is kept on the CPU.
 
 import copy
 import math
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import torch
@@ -16,7 +17,14 @@ from cpf_torch.models.sparse.basis import N_BASIS, expand, multiply
 from cpf_torch.models.sparse.evidence import Evidence
 from cpf_torch.models.sparse.posterior import Posterior
 from cpf_torch.models.sparse.prior import N_SIZES, Prior
-from cpf_torch.models.sparse.search import CurveSearch, Product, ProductSearch, RowSample, as_factors
+from cpf_torch.models.sparse.search import (
+    MANY_INPUTS,
+    CurveSearch,
+    Product,
+    ProductSearch,
+    RowSample,
+    as_factors,
+)
 from cpf_torch.outcomes import Outcome
 from cpf_torch.progress import progress_bar
 
@@ -33,10 +41,16 @@ MAX_PRODUCTS = 96  # in the working set, where they cost as much as twelve curve
 # The inclusion probabilities that keep a curve, and a product, in the working set (the active set).
 # A dropped curve is scored again at the next step, but a product only at the next search.
 KEEP, KEEP_PRODUCT = 0.25, 0.01
+CACHED_ROWS = 1024  # of the basis, made at a time
 NO_CURVE = 1e-3  # the variance of a basis function about its line, where rounding alone leaves any
-STALE = 0.01  # so small a change in the residuals moves a pair's z-score by about 0.1
+# Changes in the residuals' sum of squares that move a pair's z-score by about 0.1 and 0.3. In a wide table the
+# search of pairs takes most of the time, and a pair needs z > 6, so the larger is allowed.
+STALE, WIDE_STALE = 0.01, 0.1
 TOLERANCE = 0.3  # of a step's squared length, in standard errors, for each 1,000 rows
 RELATIVE_TOLERANCE = 1e-5  # of the fit's own squared length, which is huge when there is no noise
+# A large model trades borderline terms without end. Chance alone puts it one squared standard error from the
+# truth for each parameter, so a step is allowed a share of that for each parameter beyond a small model's.
+SMALL_MODEL, TOLERANCE_PER_PARAMETER = 30, 0.25
 
 
 class Likelihood(Protocol):
@@ -89,6 +103,7 @@ class SparseFit:
         self.searched = torch.zeros_like(self.terms)
         self.parameters = 0.0  # their effective number
         self.signal = 0.0  # the squared length of the fit, in standard errors
+        self.last_step = math.inf  # and that of the last Newton step
         self.likelihood = self._likelihood_at(self.eta())
         information = float(self._total_information(self.likelihood.derivatives(self.eta())[1]))
         self.curve_search = search or CurveSearch(RowSample(z, curved), self.prior, information)
@@ -117,23 +132,24 @@ class SparseFit:
     def _total_information(self, curvature: Tensor) -> Tensor:
         return curvature.sum(0).mean().clamp(min=1).to(self.z.dtype)
 
-    def run(self, progress: bool) -> None:
+    def run(self, progress: bool, tolerance: float = RELATIVE_TOLERANCE) -> None:
         """Step until a thorough search and the step after it change nothing."""
         settled = False
         with progress_bar("Fitting SparseNet", show=progress) as bar:
             for step in range(MAX_STEPS if self.outcome.n_outputs == 1 else MAX_MULTICLASS_STEPS):
                 thorough = settled or step in THOROUGH_STEPS
-                settled = self.step(thorough)
+                self.step(thorough)
+                settled = have_settled([self], tolerance)
                 bar.update()
                 if settled and thorough and step > 0:
                     break
         # A robust loss centres on the median of skewed residuals, and M is a mean.
         self._fit_intercept(self.outcome)
 
-    def step(self, thorough: bool) -> bool:
-        """Choose the terms, and take a Newton step on them. Returns whether that step was negligible."""
+    def step(self, thorough: bool) -> None:
+        """Choose the terms, and take a Newton step on them."""
         self._choose_terms(thorough)
-        return self._newton_step()
+        self._newton_step()
 
     def _promise(self, residual: Tensor) -> Tensor:
         """(inputs,) on the CPU: the log Bayes factor of a further curve in each input."""
@@ -170,7 +186,8 @@ class SparseFit:
 
     def _has_moved(self, residual: Tensor) -> bool:
         """Whether the residuals differ from those that all pairs were last tried on. If so, they replace them."""
-        if (residual - self.searched).square().sum() <= STALE * residual.square().sum():
+        stale = WIDE_STALE if self.z.shape[1] > MANY_INPUTS else STALE
+        if (residual - self.searched).square().sum() <= stale * residual.square().sum():
             return False
         self.searched = residual
         return True
@@ -182,7 +199,7 @@ class SparseFit:
     def _move_to(self, inputs: Tensor, products: dict[Product, float]) -> None:
         """Change the working set, carrying over the coefficients of the terms that stay."""
 
-        def labels(inputs: Tensor, products: dict[Product, float]) -> list[object]:
+        def labels(inputs: Tensor, products: Iterable[Product]) -> list[object]:
             return [*((i, k) for i in inputs.tolist() for k in range(N_BASIS)), *products]
 
         old, new = labels(self.chosen, self.products), labels(inputs, products)
@@ -191,15 +208,27 @@ class SparseFit:
         place = {label: position for position, label in enumerate(old)}
         padded = torch.nn.functional.pad(self.single_effects, (0, 1))
         self.single_effects = padded[..., [place.get(label, -1) for label in new]]
+        new_inputs = inputs[~torch.isin(inputs, self.chosen)]
+        new_products = [product for product in products if product not in place]
+        place |= {label: len(old) + k for k, label in enumerate(labels(new_inputs, new_products))}
+        self.basis = self._extended_basis(new_inputs, new_products, [place[label] for label in new])
         self.chosen, self.products = inputs, products
-        self.basis = self.z.new_empty(len(self.z), len(new))
-        inputs, factors = self.inputs, as_factors(list(products), self.z)
-        for rows, out in zip(self.z.split(1024), self.basis.split(1024), strict=True):
-            torch.cat([expand(rows[:, inputs]).flatten(1), multiply(rows, factors)], dim=1, out=out)
         self._find_distinct_columns()
         terms = self._combine(self.single_effects.sum(0))
         self.intercept = self.intercept + self.terms.mean(0) - terms.mean(0)
         self.terms = terms
+
+    def _extended_basis(self, inputs: Tensor, products: list[Product], kept: list[int]) -> Tensor:
+        """The columns `kept` of the basis, once the functions of `inputs` and `products` are added at its end."""
+        inputs, factors = inputs.to(self.z.device), as_factors(products, self.z)
+        places = torch.tensor(kept, device=self.z.device)
+        basis = self.z.new_empty(len(self.z), len(kept))
+        for rows, old, out in zip(
+            *(each.split(CACHED_ROWS) for each in (self.z, self.basis, basis)), strict=True
+        ):
+            extended = torch.cat([old, expand(rows[:, inputs]).flatten(1), multiply(rows, factors)], dim=1)
+            torch.index_select(extended, 1, places, out=out)
+        return basis
 
     def _find_distinct_columns(self) -> None:
         """Every basis function of a two-valued input is its line times a gain, plus a constant.
@@ -238,8 +267,8 @@ class SparseFit:
             evidence.append(Evidence(diagonal, variance, variance.new_ones(1, 1), variances))
         return evidence
 
-    def _newton_step(self) -> bool:
-        """Update the posterior under a quadratic likelihood. Returns whether the step was negligible."""
+    def _newton_step(self) -> None:
+        """Update the posterior under a quadratic likelihood."""
         eta, start = self.eta(), self.single_effects.sum(0)
         gradient, curvature = self.likelihood.derivatives(eta)
         # The intercept follows the coefficients, as `information` assumes.
@@ -284,8 +313,7 @@ class SparseFit:
         self.terms, self.intercept = self.terms + rate * change, self.intercept + rate * shift
         self._fit_intercept(self.likelihood)
         self.likelihood = self._likelihood_at(self.eta())
-        self.signal = _squared_length(start, information)
-        return length < TOLERANCE * max(1, len(self.z) / 1000) + RELATIVE_TOLERANCE * self.signal
+        self.signal, self.last_step = _squared_length(start, information), length
 
     def _trusted_rate(self, eta: Tensor, change: Tensor, descent: float, length: float) -> float:
         """A backtracking line search: the share of a step over which the loss falls about as predicted."""
@@ -331,3 +359,11 @@ class SparseFit:
             gradient, curvature = likelihood.derivatives(self.eta())
             step = gradient.sum(0) / curvature.sum(0) / min(2, self.outcome.n_outputs)
             self.intercept = self.intercept - step.clamp(-1, 1).to(self.z.dtype)
+
+
+def have_settled(fits: Sequence[SparseFit], relative_tolerance: float) -> bool:
+    """Whether the last steps of `fits`, which add up to one model, were negligible."""
+    for_rows = TOLERANCE * max(1, len(fits[0].z) / 1000) * len(fits)
+    for_size = TOLERANCE_PER_PARAMETER * max(0, sum(fit.parameters for fit in fits) - SMALL_MODEL)
+    for_signal = relative_tolerance * sum(fit.signal for fit in fits)
+    return sum(fit.last_step for fit in fits) < for_rows + for_size + for_signal

@@ -13,7 +13,7 @@ from cpf_torch.errors import InputError
 from cpf_torch.models.sparse.basis import MAX_FACTORS, N_BASIS, expand, factor_values, multiply
 from cpf_torch.models.sparse.changes import ChangingFit
 from cpf_torch.models.sparse.clustered import fit_sparse
-from cpf_torch.models.sparse.fitting import SparseFit
+from cpf_torch.models.sparse.fitting import RELATIVE_TOLERANCE, SparseFit
 from cpf_torch.models.sparse.search import as_factors
 from cpf_torch.models.tables import as_tensor, checked_table
 from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Outcome, Survival
@@ -46,6 +46,7 @@ class SparseModel(nn.Module):
     scale: Tensor
     inputs: Tensor  # (M,): those with a curve
     factors: Tensor  # (T, MAX_FACTORS)
+    _tolerance = RELATIVE_TOLERANCE
 
     def __init__(self, n_inputs: int, kind: str = "continuous", *, cause: int = 1) -> None:
         super().__init__()
@@ -89,14 +90,14 @@ class SparseModel(nn.Module):
         scale = torch.where(low < high, variance.sqrt(), 1)
         z = (x - centre).div_(scale).to(self.centre)
         curved = torch.stack([((rows > low) & (rows < high)).any(0) for rows in x.split(4096)]).any(0)
-        main = fit_sparse(z, outcome.to(z.device), curved.to(z.device), progress)
+        main = fit_sparse(z, outcome.to(z.device), curved.to(z.device), progress, self._tolerance)
         self.centre.copy_(centre)
         self.scale.copy_(scale)
 
         fits, profiles, eta, changing = [main], [[1.0]], main.eta(), []
         if time_varying and isinstance(outcome, TimeToEvent) and outcome.cuts:
             changes = ChangingFit(main)
-            changes.run(progress)
+            changes.run(progress, self._tolerance)
             if len(changes.fits) > 1:
                 fits, profiles, eta = changes.fits, changes.profiles, changes.eta()
                 changing = changes.changing_inputs()
@@ -181,6 +182,11 @@ class SparseModel(nn.Module):
         used[self.factors[self.factors >= 0] // 2] = True
         return used
 
+    def adds_up(self, columns: Tensor) -> bool:
+        """Whether, in each row of `columns` (C, w), no two inputs share a product."""
+        is_held = (self.factors // 2)[..., None] == columns[:, None, None]  # (C, T, 3, w)
+        return bool((is_held.sum((2, 3)) <= 1).all())
+
     def vary(self, rows: Tensor, columns: Tensor, values: Tensor) -> Tensor:
         """Outputs (C, V, n, outputs) on `rows`, with each of `columns` (C,) set alone to its `values` (C, V).
 
@@ -231,3 +237,9 @@ class SparseModel(nn.Module):
         fitted = {key.rpartition(".")[2]: state_dict.pop(key).to("cpu", copy=True) for key in keys}
         super()._load_from_state_dict(state_dict, prefix, *args)
         self.fitted, self._outcome = fitted, None
+
+
+class RoughSparseModel(SparseModel):
+    """A fit that is only to predict. It stops when a step adds under 2% to what it explains."""
+
+    _tolerance = 0.02
