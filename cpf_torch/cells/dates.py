@@ -57,7 +57,7 @@ def are_compact_dates(values: np.ndarray) -> bool:
 
 def end_in_years(values: np.ndarray) -> bool:
     """Whether numbers of some variety are all dates written as 02072012, with the day or the month first."""
-    distinct = np.unique(values[~np.isnan(values)])
+    distinct = np.unique(values[np.isfinite(values)])
     fields = np.stack([distinct // 1e6, distinct // 1e4 % 100])
     are_days = (fields.min(axis=0) >= 1) & (fields.min(axis=0) <= 12) & (fields.max(axis=0) <= 31)
     return len(distinct) > 2 and bool((are_days & (distinct % 1e4 >= 1900) & (distinct % 1e4 < 2100)).all())

@@ -25,7 +25,7 @@ CONFIDENCE = 0.95
 MAX_PULLS, PROFILE_TOLERANCE = (
     10,
     1e-3,
-)  # a profile's limit takes about three fits, and is right to three digits
+)  # a profile's limit takes a few fits, and is right to three digits
 
 
 class Fit:

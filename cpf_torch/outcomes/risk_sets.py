@@ -5,10 +5,17 @@ from torch import Tensor
 
 from cpf_torch.devices import cumulative_sum, gram, group_sums
 from cpf_torch.outcomes.censoring import observation_curve
-from cpf_torch.outcomes.intervals import LEAST_LOG_RISK, interval_keys, range_sums, running, split_exactly
+from cpf_torch.outcomes.intervals import (
+    LEAST_LOG_RISK,
+    interval_keys,
+    range_sums,
+    running,
+    split_exactly,
+    take,
+)
 
 LEAST_PLAIN_LOG_RISK = -300.0  # keeps 1 / D^2 inside float64
-POOLS, LEAST_POOLS = 64, 8  # runs of events. A risk set changes little over a 64th of them
+POOLS, LEAST_POOLS = 32, 8  # runs of events. A risk set changes little over a 32nd of them
 CACHED_CELLS = 2**16  # float64 sums over so many cells stay in a CPU's cache
 
 
@@ -16,7 +23,7 @@ def _sums_from(values: Tensor, starts: Tensor, stops: Tensor | None) -> Tensor:
     """The sums of values[..., start:stop]. Without `stops`, each runs to the end and needs no difference."""
     if stops is not None:
         return range_sums(values, starts, stops)
-    return running(values.flip(-1)).index_select(-1, values.shape[-1] - starts)
+    return take(running(values.flip(-1)), values.shape[-1] - starts)
 
 
 class RiskSets:
@@ -92,7 +99,7 @@ class RiskSets:
         self.mean_weight = self._tie_sums(self.observed_events[self.event_rows]) / self.tie_size
 
     def _tie_sums(self, values: Tensor) -> Tensor:
-        return group_sums(values, self.tie, len(self.tie), dim=-1)[..., self.tie]
+        return take(group_sums(values, self.tie, len(self.tie), dim=-1), self.tie)
 
     def _over_risk_sets(self, values: Tensor) -> Tensor:
         """(..., N) sorted rows to (..., E): the weighted sum that each event sees."""
@@ -102,9 +109,9 @@ class RiskSets:
             by_entry = by_exit if self.entry_order is None else running(parts[..., self.entry_order])
             sums = (by_exit[..., self.at_risk] - by_entry[..., self.not_entered]).sum(0)
         else:
-            sums = cumulative_sum(values).index_select(-1, self.at_risk - 1)
+            sums = take(cumulative_sum(values), self.at_risk - 1)
         if self.efron_fraction is not None:
-            sums -= self.efron_fraction * self._tie_sums(values[..., self.event_rows])
+            sums -= self.efron_fraction * self._tie_sums(take(values, self.event_rows))
         if self.competing_weight is not None:
             earlier = _sums_from(values * self.competing_weight, self.at_risk, self.stratum_end)
             sums += self.event_observed * earlier
@@ -114,7 +121,8 @@ class RiskSets:
         """(..., E) to (..., N): the transpose of `_over_risk_sets`."""
         sums = _sums_from(values, self.events_after, self.events_after_entry)
         if self.efron_fraction is not None:
-            sums[..., self.event_rows] -= self._tie_sums(self.efron_fraction * values)
+            ties = self._tie_sums(self.efron_fraction * values)
+            sums.scatter_add_(-1, self.event_rows.expand_as(ties), -ties)
         if self.competing_weight is not None:
             values = values * self.event_observed
             if self.has_entries:
@@ -126,7 +134,7 @@ class RiskSets:
 
     def _log_risk(self, eta: Tensor) -> Tensor:
         least = LEAST_LOG_RISK if self.has_entries else LEAST_PLAIN_LOG_RISK
-        return (eta.double().flatten()[self.order] - eta.max()).clamp(min=least)
+        return (take(eta.double().flatten(), self.order) - eta.max()).clamp(min=least)
 
     def _risk(self, log_risk: Tensor) -> Tensor:
         return log_risk.exp() if self.weights is None else self.weights * log_risk.exp()
@@ -142,7 +150,9 @@ class RiskSets:
         """The gradient, and each row's expected number of events, which bounds the Hessian. Both (N, 1)."""
         risk = self._risk(self._log_risk(eta))
         expected = risk * self._over_events(self.mean_weight / self._over_risk_sets(risk)).clamp(min=0)
-        return (expected - self.observed_events)[self.restore, None], expected[self.restore, None]
+        return take(expected - self.observed_events, self.restore)[:, None], take(expected, self.restore)[
+            :, None
+        ]
 
     def risk_set_means(self, eta: Tensor, basis: Tensor) -> Tensor:
         """(m, E): the risk-weighted mean of each column of `basis` (N, m) in each risk set."""
@@ -175,7 +185,7 @@ class RiskSets:
         for numbers in torch.arange(pools, device=risk.device).split(max(1, 16 * CACHED_CELLS // len(risk))):
             expected = risk * self._over_events(hazard * (pool == numbers[:, None]))  # (pools, N)
             shares = expected / expected.sum(1, keepdim=True).sqrt()
-            means.append(shares.to(basis.dtype).index_select(1, self.restore) @ basis)
+            means.append(take(shares.to(basis.dtype), self.restore) @ basis)
         return torch.cat(means).T @ torch.cat(means)
 
     def score_residuals(self, eta: Tensor, basis: Tensor) -> Tensor:

@@ -251,7 +251,7 @@ def summed_information(
     for window, eta, weight in parts:
         sets = window.risk_sets
         # Neighbouring events of different strata have nothing in common, and small problems gain nothing.
-        can_pool = window.stratum is None and basis.shape[1] > POOLS and len(sets.event_rows) > 8 * POOLS
+        can_pool = window.stratum is None and basis.shape[1] > 2 * POOLS and len(sets.event_rows) > 16 * POOLS
         mean_products = sets.pooled_mean_products if can_pool and not exact else sets.mean_products
         between_events.append(weight * mean_products(eta, centred))
     return (gram(centred.mul_(expected.sqrt())) - torch.stack(between_events).sum(0))[None]

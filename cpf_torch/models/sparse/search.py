@@ -121,6 +121,13 @@ def _above_even_odds(
     return [divmod(place, width) for place in kept if place >= 0]
 
 
+def _weighted_products(left: Tensor, right: Tensor, weight: Tensor) -> Tensor:
+    """left' diag(weight) right. The weights (N, 1) go on the narrower side."""
+    if left.shape[1] <= right.shape[1]:
+        return (left * weight).T @ right
+    return left.T @ (right * weight)
+
+
 class ProductSearch:
     """Finds products that the residuals favour, each with the log prior that pays for the search."""
 
@@ -132,7 +139,7 @@ class ProductSearch:
 
     def _best(self, left: Tensor, right: Tensor, log_prior: float) -> list[tuple[int, int]]:
         """The index pairs of the columns of `left` and `right` whose product has posterior odds above one."""
-        variance = (left.square() * self.weight).T @ right.square() + self.weight.mean()
+        variance = _weighted_products(left.square(), right.square(), self.weight) + self.weight.mean()
         chi_square = (self._squared_scores(left, right) / variance).flatten()
         best = chi_square.topk(min(MOST_FOUND, len(chi_square)))
         return _above_even_odds(best.values, best.indices, log_prior, right.shape[1])
@@ -148,7 +155,9 @@ class ProductSearch:
         return _above_even_odds(best.values, places, log_prior, right.shape[1])
 
     def _squared_scores(self, left: Tensor, right: Tensor) -> Tensor:
-        first, *others = (((left * column[:, None]).T @ right).square_() for column in self.residual.T)
+        first, *others = (
+            _weighted_products(left, right, column).square_() for column in self.residual.split(1, 1)
+        )
         return sum(others, first)
 
     def pairs(self) -> dict[Product, float]:
@@ -186,8 +195,8 @@ class ProductSearch:
         size = self.residual.square().sum(1)
         inputs = ((size - size.mean()) @ self.z.square()).topk(min(TRIPLE_INPUTS, self.inputs)).indices
         names, pairs = inputs.tolist(), torch.triu_indices(len(inputs), len(inputs), 1, device=inputs.device)
-        z, pair_names = self.z[:, inputs], list(combinations(names, 2))
+        z, pair_names = self.z[:, inputs].contiguous(), list(combinations(names, 2))
         log_prior = math.log(TRIPLE_SHARE / math.comb(self.inputs, 3))
-        best = self._best(z[:, pairs[0]] * z[:, pairs[1]], z, log_prior)
+        best = self._best(z.index_select(1, pairs[0]).mul_(z.index_select(1, pairs[1])), z, log_prior)
         triples = [{*pair_names[a], names[b]} for a, b in best]
         return {as_product(*(2 * i for i in triple)): log_prior for triple in triples if len(triple) == 3}
