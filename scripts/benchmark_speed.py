@@ -10,7 +10,7 @@ from timing import Row, print_table
 
 RATIOS = ["Work", "Repeats", "cpf_torch", "Peer", "Times as fast"]
 COSTS = ["Work", "Repeats", "Cost"]
-TABLES = ["Table", "Run", "Seeds", "CPU seconds", "Times as fast", "Power", "FDR"]
+TABLES = ["Table", "Run", "Seeds", "CPU seconds", "Times as fast", "Selected", "Power", "FDR"]
 PROCESSES = ["Process", "Repeats", "CPU seconds", "Times the imports"]
 # The module and the function of each part, and its table. A module is imported only if it is run,
 # since some need the peers to be installed.

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,12 @@ TABLES = {
     "2,930 x 73, 40 categories": realistic_tables.houses,
     "9,105 x 35, survival, gaps": realistic_tables.cohort,
     "295 x 4,919 genes, survival": realistic_tables.genes,
+}
+# The real tables that those imitate, with their outcomes. Each is used if it is in the folder CPF_DATA.
+REAL_TABLES = {
+    "Ames": ("ames.csv", {"Sale_Price": "y"}),
+    "SUPPORT": ("support2.csv", {"time": "time", "event": "event"}),
+    "DBCD": ("DBCD.csv", {"time": "time", "event": "event"}),
 }
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 # Every release can run this. Its argument is the options of `select`, as JSON.
@@ -56,6 +63,13 @@ def python(arguments: list[str], code: Path, folder: str) -> str:
     return run.stdout
 
 
+def real_table(file: str, outcome: dict[str, str], seed: int, scale: float) -> realistic_tables.Table:
+    """It is the same for every seed and scale, and its truth is not known."""
+    table = pd.read_csv(real_tables.FOLDER / file)
+    X = table.drop(columns=[*outcome, "pid"], errors="ignore")
+    return realistic_tables.Table(X, table[list(outcome)].rename(columns=outcome), [])
+
+
 def one_select(table: realistic_tables.Table, code: Path, options: dict[str, object]) -> dict[str, float]:
     """The seconds, power and false discovery proportion of one `select`. Imports are not timed."""
     with tempfile.TemporaryDirectory() as folder:
@@ -65,7 +79,8 @@ def one_select(table: realistic_tables.Table, code: Path, options: dict[str, obj
     if Path(run["code"]).parents[1] != code:
         raise RuntimeError(f"{code} holds no cpf_torch: the run used {run['code']}.")
     selected, tested = ([[name] for name in names] for names in (run["selected"], table.X.columns))
-    return {"seconds": run["seconds"], **power_and_fdp(selected, tested, table.truth)}
+    scores = power_and_fdp(selected, tested, table.truth) if table.truth else {}
+    return {"seconds": run["seconds"], "selected": len(selected), **scores}
 
 
 def tables(seeds: int, release: Path | None, pattern: str = "", scale: float = 1.0) -> Iterator[Row]:
@@ -73,7 +88,12 @@ def tables(seeds: int, release: Path | None, pattern: str = "", scale: float = 1
     jobs = {"p-values off": (CLONE, {"p_values": False}), "every default": (CLONE, {})}
     if release:
         jobs = {"the earlier release": (release.resolve(), {})} | jobs
-    for name, simulate in picked(TABLES, pattern):
+    real = {
+        name: partial(real_table, file, outcome)
+        for name, (file, outcome) in REAL_TABLES.items()
+        if (real_tables.FOLDER / file).exists()
+    }
+    for name, simulate in picked(TABLES | real, pattern):
         runs: dict[str, list[dict[str, float]]] = {job: [] for job in jobs}
         for seed in range(seeds):
             table = simulate(seed, scale)
@@ -84,8 +104,17 @@ def tables(seeds: int, release: Path | None, pattern: str = "", scale: float = 1
         frames = {job: pd.DataFrame(own) for job, own in runs.items()}
         for job, own in frames.items():
             ratio = mean_and_error(frames["the earlier release"].seconds / own.seconds) if release else ""
-            seconds, power, fdr = (mean_and_error(own[column]) for column in ("seconds", "power", "fdp"))
-            yield [name, job, seeds, seconds, ratio, power, fdr]
+            power, fdr = (mean_and_error(own[column]) if column in own else "" for column in ("power", "fdp"))
+            yield [
+                name,
+                job,
+                seeds,
+                mean_and_error(own.seconds, 1),
+                ratio,
+                mean_and_error(own.selected, 1),
+                power,
+                fdr,
+            ]
 
 
 def process_seconds(arguments: list[str], folder: str) -> float:

@@ -1,6 +1,7 @@
 """The fitted effect of a feature: the mean prediction as it moves through its own values."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,6 +40,7 @@ def effect_curves(
     X = covariates.X[:, features].cpu()
     if covariates.missing is not None:
         X[covariates.missing[:, features].cpu()] = torch.nan
+    predictor: Any
     with as_predictor(fit.predictor, times, None) as predictor:  # once, since a baseline hazard is costly
         for j, x in zip(features, X.T, strict=True):
             columns, levels = (originals == j).nonzero()[:, 0], covariates.columns[j].levels

@@ -9,6 +9,7 @@ from cpf_torch.models.sparse.basis import SHAPES
 from cpf_torch.models.sparse.evidence import Evidence
 from cpf_torch.models.sparse.posterior import Posterior
 from cpf_torch.models.sparse.prior import Prior
+from cpf_torch.statistics.kernel import mean_response
 
 
 def signal(X):
@@ -27,6 +28,19 @@ def test_it_finds_curves_and_products_and_its_fast_path_is_exact(X, make_outcome
     U = cpf(model, X, n=30)
     assert set(U.topk(5).indices.tolist()) == {0, 1, 2, 3, 4}
     torch.testing.assert_close(U, cpf(model, X, n=30, fast=False), rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize(("block", "adds_up"), [([0, 2, 4], True), ([2, 3], False)])
+def test_the_fast_path_sets_a_whole_block_exactly(X, block, adds_up):
+    model = (
+        SparseNet(60).double().fit(X, Continuous(signal(X) + np.random.default_rng(1).normal(size=len(X))))
+    )
+    assert model.adds_up(torch.tensor([block])) == adds_up
+    rows, values = X[:20], X[20:23, block]
+    for setting, found in zip(values, mean_response(model, rows, block, values), strict=True):
+        changed = rows.copy()
+        changed[:, block] = setting
+        torch.testing.assert_close(found, model.predict(changed).mean(0))
 
 
 def test_it_recovers_the_function_in_the_outcomes_units(X):

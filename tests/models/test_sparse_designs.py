@@ -4,7 +4,7 @@ import torch
 from simulated_cuda import SimulatedCuda
 
 from cpf_torch import Continuous, Survival, cpf
-from cpf_torch.models.sparse.basis import N_BASIS
+from cpf_torch.models.sparse.basis import N_BASIS, expand, multiply
 from cpf_torch.models.sparse.clustered import (
     ClusterSums,
     RandomInterceptFit,
@@ -15,7 +15,8 @@ from cpf_torch.models.sparse.clustered import (
 )
 from cpf_torch.models.sparse.fitting import SparseFit
 from cpf_torch.models.sparse.model import SparseModel
-from cpf_torch.models.sparse.search import MANY_INPUTS, ProductSearch, RowSample, as_product
+from cpf_torch.models.sparse.search import MANY_INPUTS, ProductSearch, RowSample, as_factors, as_product
+from cpf_torch.outcomes.survival import summed_information
 
 PATIENT = np.repeat(np.arange(80), 4)
 
@@ -131,6 +132,27 @@ def test_indicators_get_their_whole_information_from_one_column(rng):
     torch.testing.assert_close(
         fit.distinct_basis[:, fit.sources].diff(dim=0) * fit.gains, fit.basis.diff(dim=0)
     )
+
+
+def test_the_basis_that_is_carried_over_equals_one_made_afresh(rng):
+    z = torch.tensor(rng.normal(size=(1100, 50)))
+    fit = SparseFit(z, Continuous(z[:, 40] * z[:, 7] + z[:, 3] + rng.normal(size=1100)), all_curved(z))
+    fit.run(progress=False)
+    assert fit.products
+    afresh = [expand(z[:, fit.inputs]).flatten(1), multiply(z, as_factors(list(fit.products), z))]
+    torch.testing.assert_close(fit.basis, torch.cat(afresh, 1))
+
+
+def test_the_summed_information_of_windows_is_the_hessian_of_their_losses(rng):
+    basis, etas = torch.tensor(rng.normal(size=(60, 3))), torch.tensor(rng.normal(size=(2, 60, 1)))
+    outcome = Survival(rng.integers(1, 20, 60), rng.random(60) < 0.8)
+    parts = list(zip(outcome.windows([8.5]), etas, [0.5, 3.0], strict=True))
+
+    def loss(b):
+        return sum(weight * window.loss(eta + basis @ b[:, None]) for window, eta, weight in parts)
+
+    hessian = torch.autograd.functional.hessian(loss, basis.new_zeros(3))
+    torch.testing.assert_close(summed_information(parts, basis)[0], hessian)
 
 
 def test_the_working_information_is_just_above_the_exact_one(rng):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+from cpf_torch import select
 from cpf_torch.outcomes import Categorical, Continuous
 from cpf_torch.pipeline.fit_check import compare
 
@@ -37,3 +38,13 @@ def test_the_lasso_is_advised_only_where_it_has_skill(model, lasso, message):
     etas = {"informed": 0.8 * signal, "flat": 0 * signal, "wild": wild}
     found = warning(Continuous(0.8 * signal + 0.6 * noise), etas[model], etas[lasso])
     assert message in found and bool(found) == bool(message)
+
+
+def test_the_rough_fit_predicts_nearly_as_well_as_the_truth():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 20))
+    y = X[:, 0] ** 2 + np.sin(2 * X[:, 1]) + X[:, 2] * X[:, 3] + rng.normal(size=2000)
+    fit = select(X, y, p_values=False, progress=False).fit
+    model, lasso = (next(iter(fit[name].values())) for name in ("model", "lasso"))
+    assert 0.8 < model < 1.25  # the noise alone gives 1
+    assert lasso > 3

@@ -108,3 +108,14 @@ def test_the_exact_solver_agrees_with_coordinate_descent(penalty):
     X, y = rng.normal(size=(30, 30)) + 4 * np.eye(30), 5 * rng.normal(size=30)
     expected = Lasso(penalty / 30, fit_intercept=False, tol=1e-12, max_iter=100_000).fit(X, y).coef_
     np.testing.assert_allclose(_exact_lasso(X, y, penalty), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_exact_solver_meets_the_optimality_conditions_from_any_start(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(80, 10)).repeat(6, 1) + 0.01 * rng.normal(size=(80, 60))
+    y = X[:, ::7].sum(1) + rng.normal(size=80)
+    b = _exact_lasso(X, y, 0.5, rng.normal(size=60))
+    slope = X.T @ (y - X @ b)
+    np.testing.assert_allclose(slope[b != 0], 0.5 * np.sign(b[b != 0]), atol=1e-6)
+    assert np.abs(slope).max() < 0.5 + 1e-6
