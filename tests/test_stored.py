@@ -22,3 +22,10 @@ def test_a_checkpoint_predicts_as_it_did(name):
 def test_a_study_opens():
     (row,) = replicate_table(STORED / "study_v1").to_dict("records")
     assert (row["experiment"], row["LCD+ power"], row["best_epoch"]) == ("cox_linear", 1, 3)
+
+
+def test_modules_that_release_0_2_0_pickled_whole_predict_as_they_did():
+    stored = torch.load(STORED / "modules_v1.pt", weights_only=False)
+    assert {type(model).__name__ for model, _ in stored} == {"SparseNet", "DeepSurv", "DeepHit", "MLP"}
+    for model, expected in stored:
+        torch.testing.assert_close(model.predict(torch.eye(4)), expected)

@@ -55,9 +55,11 @@ def prepare(X: Any, y: Any, settings: Settings, *, log_skewed: bool) -> Problem:
     notices += covariates.features.notices
     if covariates.missing is not None:
         gaps = covariates.missing
+        rule = "were set to the column's median or commonest level, in the knockoffs as well"
+        if settings.method == "crt":
+            rule = "lose no row: each feature is tested on the rows where it was measured"
         notices.append(
-            f"{int(gaps.sum()):,} missing values in {listed(covariates.names(gaps.any(0)))} were set to the "
-            "column's median or commonest level, in the knockoffs as well."
+            f"{int(gaps.sum()):,} missing values in {listed(covariates.names(gaps.any(0)))} {rule}."
         )
     warnings = (
         remarks.warnings + covariates.features.warnings + leakage_warnings(covariates.features, outcome)

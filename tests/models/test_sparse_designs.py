@@ -136,7 +136,9 @@ def test_indicators_get_their_whole_information_from_one_column(rng):
 
 def test_the_basis_that_is_carried_over_equals_one_made_afresh(rng):
     z = torch.tensor(rng.normal(size=(1100, 50)))
-    fit = SparseFit(z, Continuous(z[:, 40] * z[:, 7] + z[:, 3] + rng.normal(size=1100)), all_curved(z))
+    fit = SparseFit(
+        z, Continuous(z[:, 40] * z[:, 7] + z[:, 3] + torch.tensor(rng.normal(size=1100))), all_curved(z)
+    )
     fit.run(progress=False)
     assert fit.products
     afresh = [expand(z[:, fit.inputs]).flatten(1), multiply(z, as_factors(list(fit.products), z))]
