@@ -33,6 +33,7 @@ _SERIAL = re.compile(
     r"\d+[a-z]|[\da-f-]{8,}|\d+[a-z]+\d\w*|\d+([-_]\w+){2,}|\d+_\w+|\d+-(0|\d{3}|[a-z])\w*", re.I
 )
 FEW_LEVELS = 10
+MANY_GROUPS = 50  # values of a column such as family_id. Fewer may be the codes of a category, such as a site
 
 
 def named_as_identifier(name: Name) -> bool:
@@ -66,7 +67,8 @@ def numeric_non_covariate(name: Name, values: np.ndarray) -> str | None:
     ):
         return "date"
     distinct = len(np.unique(values))
-    is_varied = distinct > max(2, len(values) / 4) or names_individuals(name, distinct)
+    labels_groups = name_words(name)[-1] == "id" and distinct > MANY_GROUPS
+    is_varied = distinct > max(2, len(values) / 4) or labels_groups or names_individuals(name, distinct)
     return "identifier" if identifier and is_varied else None
 
 

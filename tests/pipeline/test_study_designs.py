@@ -81,6 +81,14 @@ def test_a_repeated_identifier_clusters_with_a_warning_unless_that_is_forbidden(
     assert (plain.outcome.clusters, plain.warnings) == (None, [])
 
 
+@pytest.mark.parametrize(
+    ("name", "groups", "clusters"), [("family_id", 60, 60), ("case.id", 100, 100), ("site_id", 12, 600)]
+)
+def test_an_identifier_of_many_large_groups_is_no_number(rng, name, groups, clusters):
+    X = pd.DataFrame({"age": rng.normal(size=600), name: np.arange(600) % groups})
+    assert prepared(X, rng.normal(size=600)).outcome.n_clusters == clusters
+
+
 def test_a_known_covariance_still_runs_beside_a_repeated_identifier_but_warns(X, y):
     result = analysed(X.assign(patient_id=PATIENT), y, knockoffs=GaussianSampler(np.eye(6)))
     assert "ignore the clusters" in result.warnings[-1]
