@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from cpf_torch.cells.text import listed
 from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import TrainingError
 from cpf_torch.final_model.building import Input, fit_final_model
@@ -51,4 +52,10 @@ def with_final_model(problem: Problem, result: Result, test_rows: Tensor | None 
             f"There are no effect sizes or predictions, since the final model could not be fitted: {cause}."
         )
         return replace(result, notices=[*result.notices, notice])
+    if left_out := [name for names in result.significant_sets if found.isdisjoint(names) for name in names]:
+        note = (
+            f"The sizes are not adjusted for {listed(left_out)}, though some of these matter, since none could be "
+            "singled out. That can bias the size of a correlated feature."
+        )
+        model = replace(model, notes=[*model.notes, note])
     return replace(result, final_model=model)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cpf_torch import InputError, Survival, load
+from cpf_torch import InputError, Survival, load, select
 from cpf_torch.report.page import page
 
 HOSTILE = ["<script>alert(1)</script>", "=SUM(A1)", "$x^$"]
@@ -103,3 +103,12 @@ def test_the_methods_paragraph_and_the_page_state_the_design(fitted):
     ):
         assert words in result.methods()
     assert "100 (id), of 2 rows" in page(result)
+
+
+def test_a_note_names_a_significant_set_that_the_sizes_do_not_allow_for():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(300, 2)), columns=["dose", "age"])
+    y = X.dose + X.age + rng.normal(size=300)
+    result = select(X.assign(twin=X.age + 0.001 * rng.normal(size=300)), y, method="crt", progress=False)
+    assert result.significant_sets == [["age", "twin"]]
+    assert "not adjusted for 'age', 'twin'" in result.final_model.notes[-1]
