@@ -68,9 +68,12 @@ def diagnose(
     that are extreme throughout have knockoffs as extreme. The p-values are joined by Bonferroni's rule.
 
     Args:
-        X, X_tilde: DataFrames, arrays or tensors of one shape. Tables may have gaps in the same cells.
-        levels, groups: As in `Sampler.fit`. By default, columns of labels are categories.
-        generator, seed: Either one fixes the split of the rows.
+        X: A DataFrame, an array or a tensor.
+        X_tilde: Its knockoffs, of the same shape. Tables may have gaps in the same cells.
+        levels: As in `Sampler.fit`. By default, columns of labels are categories.
+        groups: As in `Sampler.fit`.
+        generator: Fixes the split of the rows, in place of `seed`.
+        seed: Fixes the split of the rows.
         clusters: A label for each row. The split and the p-value then go by cluster.
 
     Returns:

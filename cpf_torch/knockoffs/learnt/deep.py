@@ -17,7 +17,9 @@ class DeepSampler(LearntSampler):
     """Deep knockoffs, `knockoffs="deep"`. It takes groups, adjustment covariates and two-valued columns.
 
     Args:
-        mmd_weight, moment_weight, decorrelation_weight: The paper's gamma, lambda and delta.
+        mmd_weight: The paper's gamma, on the maximum mean discrepancy under swaps.
+        moment_weight: Its lambda, on the mismatch of the first two moments.
+        decorrelation_weight: Its delta, on the correlation of a column with its knockoff.
         hidden: Units in each of the two hidden layers.
         steps: By default 150 epochs, and 500 steps at most. A Trainer stops there too.
         seed: Fixes the training.

@@ -25,7 +25,8 @@ class GANSampler(LearntSampler):
     """KnockoffGAN, `knockoffs="gan"`. It takes groups, adjustment covariates and two-valued columns.
 
     Args:
-        critic_weight, information_weight: The paper's mu and lambda, with every loss taken for one column.
+        critic_weight: The paper's mu, on the Wasserstein critic. Every loss is taken for one column.
+        information_weight: Its lambda, on the mutual information of a column and its knockoff.
         hidden: Units in each hidden layer.
         steps: By default 100 epochs, and 400 steps at most. A Trainer stops there too.
         learning_rate: The generator's.
