@@ -55,8 +55,11 @@ class ScoreTests:
         # The residuals of several classes sum to zero, so one of their channels is redundant.
         floor = NEGLIGIBLE * covariance.diagonal(dim1=1, dim2=2).amax(1, keepdim=True) + 1e-200
         identity = torch.eye(covariance.shape[1], dtype=covariance.dtype, device=covariance.device)
-        self.whitening = whitened(identity, covariance, floor)  # (H, C, C)
-        self.channels = vecdot(self.whitening @ covariance, self.whitening).sum(1, keepdim=True).round()
+        whitening = whitened(identity, covariance, floor)  # (H, C, C)
+        is_kept = vecdot(whitening @ covariance, whitening) > 0.5  # a variance of 1, or else of 0
+        self.whitening, self.channels = whitening * is_kept[..., None], is_kept.sum(1, keepdim=True).to(floor)
+        if covariance.shape[1] > 2:  # classes. Adding one weight to all changes no score, so take the least
+            self.whitening -= self.whitening.mean(-1, keepdim=True)
 
     def _times_root(self, columns: Tensor) -> Tensor:
         return columns if self.root_weights is None else columns * self.root_weights
