@@ -23,7 +23,8 @@ LISTS = ("censored", "id", "drop", "where", "missing", "categorical", "continuou
 class Experiment:
     """Makes the data and settings of any seed. A table is read once, and a simulation drawn for each seed.
 
-    In a study, p-values are off unless the configuration asks for them, and there is no final model.
+    In a study, p-values are off unless the configuration asks for them, and there is no final model. Nor is
+    there one for a simulation without p-values, such as an arm of the paper.
     """
 
     def __init__(self, config: dict[str, Any], *, in_study: bool = False) -> None:
@@ -36,6 +37,7 @@ class Experiment:
             statistic=built(config["statistic"], "statistic"),
             p_values=p_values or config.get("method") == "crt",
             curves=not in_study,
+            sizes=p_values or not is_simulated(config["data"]),
             **config["cpf"],
             **{name: config[name] for name in PASSED_ON if name in config},
         )

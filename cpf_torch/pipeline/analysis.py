@@ -93,7 +93,7 @@ class Analysis:
             shown, generator = self._worth_a_curve(result), settings.generator("effects")
             curves = effect_curves(fit, self.design, self.problem.covariates, self.outcome, shown, generator)
             result = replace(result, effects=curves)
-        if settings.curves:
+        if settings.curves and settings.sizes:
             result = with_final_model(self.problem, result, self.test_rows)
         if settings.keep:
             result = replace(result, model=fit and fit.model(), design=self.design)

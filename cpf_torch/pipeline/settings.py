@@ -55,6 +55,7 @@ class Settings:
     test_fraction: float = 0.0  # rows kept from every fit, to measure it on
     pretraining: Outcome | None = None  # an outcome to fit the network to first
     curves: bool = True  # the effect curves and the final model
+    sizes: bool = True  # the final model, where there are curves
     selection_only: bool = (
         False  # nothing that `selected` does not need, such as diagnostics or the fit check
     )
