@@ -11,7 +11,9 @@ from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from cpf_torch.knockoffs.gaussian import knockoff_maps
+from cpf_torch.knockoffs.sampler import ADJUST
 
+LEAST_SDP_SHARE = 0.5  # of the distance of the closest knockoff. Where the SDP sacrifices a column, it gives 0
 MOST_ROWS = 1000  # that the margins are fitted to
 WIDTHS = (0.25, 1.0, 4.0, 64.0)  # of the linear part of asinh, in interquartile ranges; the last is a line
 
@@ -35,7 +37,8 @@ class CopulaProposal:
         self.bins = {j: Bins(columns[j]) for j in np.flatnonzero(discrete).tolist()}
         latent = self._latent(np.random.default_rng(int.from_bytes(b"proposal")))
         self.precision = _graph_precision(latent @ latent.T / latent.shape[1], linked)
-        shift, colouring = knockoff_maps(torch.from_numpy(np.linalg.inv(self.precision)), groups)
+        covariance = torch.from_numpy(np.linalg.inv(self.precision))
+        shift, colouring = (_maps_for_bins if discrete.all() else knockoff_maps)(covariance, groups)
         self.shift, self.colouring = shift.numpy(), colouring.numpy()
 
     def _latent(self, rng: np.random.Generator) -> np.ndarray:
@@ -116,6 +119,20 @@ class Bins:
 
     def codes_of(self, latent: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.below[1:], ndtr(latent))
+
+
+def _maps_for_bins(covariance: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
+    """The SDP's knockoffs, unless it sacrifices a column to the others.
+
+    They are the least correlated with X. Their fault is that X can be rebuilt from them, which binning prevents.
+    """
+
+    def least_distance(shift: Tensor) -> float:
+        s = -(covariance @ shift).diagonal() / covariance.diagonal()
+        return float(s.masked_fill(groups == ADJUST, torch.inf).min())
+
+    sdp, usual = knockoff_maps(covariance, groups, "sdp"), knockoff_maps(covariance, groups)
+    return sdp if least_distance(sdp[0]) > LEAST_SDP_SHARE * least_distance(usual[0]) else usual
 
 
 def _graph_precision(covariance: np.ndarray, linked: np.ndarray) -> np.ndarray:
