@@ -77,7 +77,9 @@ def _draw_codes(
         else:  # the indices are of standardised indicators
             weights[0, level], weights[1, rarer[:done]] = 1, np.sqrt(counts[rarer[:done]] / len(codes))
         extra = partners[: counts[level] // ROWS_PER_SLOPE]
-        slopes = _logistic(np.vstack([weights @ index, extra])[:, remaining], codes[remaining] == level)
+        slopes = _logistic(
+            np.vstack([weights @ index, extra]).compress(remaining, 1), codes[remaining] == level
+        )
         log_odds = (slopes @ np.vstack([weights @ new_index, extra]))[open_rows]
         log_odds += rng.logistic(size=len(open_rows))
         order = np.argsort(-log_odds)
@@ -94,7 +96,8 @@ def _logistic(features: np.ndarray, y: np.ndarray) -> np.ndarray:
     loss = _softplus(signs * weights[0]).sum()
     for _ in range(30):
         probability = expit(weights @ design)
-        hessian = (design * (probability * (1 - probability))) @ design.T + 1e-9 * np.eye(len(design))
+        weighted = design * np.sqrt(probability * (1 - probability))
+        hessian = weighted @ weighted.T + 1e-9 * np.eye(len(design))
         step = np.linalg.solve(hessian, design @ (y - probability))
         while (trial := _softplus(signs * ((weights + step) @ design)).sum()) > loss + 1e-9:
             step /= 2

@@ -58,7 +58,7 @@ class Analysis:
 
     def task(self) -> Task:
         """The fit of the first draw, for a caller that trains it elsewhere."""
-        return task_for(self.design, self.outcome, self.settings, self.test_rows)
+        return task_for(self.design.Z, self.outcome, self.settings, self.test_rows)
 
     def stack_size(self, memory: int) -> int:
         """How many such analyses are worth running together, within `memory` bytes."""

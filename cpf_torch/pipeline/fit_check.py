@@ -11,7 +11,7 @@ from cpf_torch.knockoffs.columns import expand_categories, standardise_
 from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.models.learners import Fit, Learner, RoughSparseLearner, SparseLearner, Task
 from cpf_torch.outcomes import Outcome
-from cpf_torch.pipeline.design import Design, real_design
+from cpf_torch.pipeline.design import Design
 from cpf_torch.pipeline.fitting import task_for
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.pipeline.settings import Settings
@@ -45,7 +45,7 @@ class FitCheck:
             held_out = rows_to_hold_out(outcome, validation_rows, generator)
             fit = None if validation_rows is None else fit
             lasso = None
-        task = task_for(self.design, outcome, self.settings, held_out)
+        task = task_for(self.design.Z, outcome, self.settings, held_out)
         rows = held_out.nonzero()[:, 0]
         etas = {}
         if isinstance(self.learner, SparseLearner) and fit is None:
@@ -59,13 +59,12 @@ class FitCheck:
 
     def _held_out_sparse_net(self, held_out: Tensor) -> Tensor:
         """What SparseNet predicts for the held-out rows. Like the lasso, it is spared the knockoffs."""
-        learner, covariates, design = RoughSparseLearner(), self.problem.covariates, self.design
-        if design.pairs:
-            design = real_design(covariates.X, covariates.levels, learner.scaling)
-        fit = learner.fit(
-            task_for(design, self.problem.outcome, self.settings, held_out), self.settings.progress
+        real = ((self.design.sign == 1) | self.design.free).nonzero()[:, 0]
+        Z = self.design.Z.T[real].T if self.design.pairs else self.design.Z
+        fit = RoughSparseLearner().fit(
+            task_for(Z, self.problem.outcome, self.settings, held_out), self.settings.progress
         )
-        return fit.eta(design.Z[held_out.nonzero()[:, 0]])
+        return fit.eta(Z[held_out.nonzero()[:, 0]])
 
     def _held_out_lasso(self, task: Task, held_out: Tensor, lasso: Lasso | None) -> Tensor:
         """What a lasso that is fitted to `task` predicts for the other rows."""

@@ -56,7 +56,7 @@ class KnockoffDraws:
         return build_design(X, X_tilde, covariates.levels, covariates.groups, self.statistic.scaling, order)
 
     def task(self, design: Design, draw: int = 0) -> Task:
-        return task_for(design, self.problem.outcome, self.settings, self.test_rows, draw)
+        return task_for(design.Z, self.problem.outcome, self.settings, self.test_rows, draw)
 
     def _sides(self, design: Design, draw: int, fit: Fit | None) -> tuple[Tensor, Fit | None]:
         """(2, groups) importances of the originals and of the knockoffs, and the fit behind them."""

@@ -31,6 +31,7 @@ from cpf_torch.progress import progress_bar
 MAX_STEPS = 30  # a bound on the time, for a fit that keeps trading borderline terms
 MAX_MULTICLASS_STEPS = 10  # its half steps settle slowly, and later ones only move borderline terms
 THOROUGH_STEPS = (0, 3, 7, 15)  # those that search for products, beside any that follows a settled one
+WIDE_THOROUGH_STEPS = (0, 9)  # in a wide table, where that search takes most of the time
 SWEEPS = 3  # of coordinate ascent over the effects. The next step goes on from there, so a few are enough
 LEAST_RATE = 1e-3  # a line search that shrinks the step this far has failed, and the information is damped
 DAMPINGS = (0.0, 1e-3, 1e-1)  # Marquardt's: the shares by which the information's diagonal is raised in turn
@@ -43,8 +44,8 @@ MAX_PRODUCTS = 96  # in the working set, where they cost as much as twelve curve
 KEEP, KEEP_PRODUCT = 0.25, 0.01
 CACHED_ROWS = 1024  # of the basis, made at a time
 NO_CURVE = 1e-3  # the variance of a basis function about its line, where rounding alone leaves any
-# Changes in the residuals' sum of squares that move a pair's z-score by about 0.1 and 0.3. In a wide table the
-# search of pairs takes most of the time, and a pair needs z > 6, so the larger is allowed.
+# Changes in the residuals' sum of squares that move a pair's z-score by about 0.1 and 0.3. In a wide table
+# a pair needs z > 6, so the larger is allowed.
 STALE, WIDE_STALE = 0.01, 0.1
 TOLERANCE = 0.3  # of a step's squared length, in standard errors, for each 1,000 rows
 RELATIVE_TOLERANCE = 1e-5  # of the fit's own squared length, which is huge when there is no noise
@@ -92,7 +93,7 @@ class SparseFit:
         self, z: Tensor, outcome: Outcome, curved: Tensor, search: CurveSearch | None = None
     ) -> None:
         self.z, self.outcome, self.curved = z, outcome, curved
-        self.prior = Prior(z)
+        self.prior, self.is_wide = Prior(z), z.shape[1] > MANY_INPUTS
         self.chosen = torch.zeros(0, dtype=torch.long, device="cpu")  # the inputs with a curve
         self.products: dict[Product, float] = {}  # each with its log prior
         self.curve_probability = self.product_probability = torch.zeros(0, dtype=z.dtype, device="cpu")
@@ -137,7 +138,7 @@ class SparseFit:
         settled = False
         with progress_bar("Fitting SparseNet", show=progress) as bar:
             for step in range(MAX_STEPS if self.outcome.n_outputs == 1 else MAX_MULTICLASS_STEPS):
-                thorough = settled or step in THOROUGH_STEPS
+                thorough = settled or step in (WIDE_THOROUGH_STEPS if self.is_wide else THOROUGH_STEPS)
                 self.step(thorough)
                 settled = have_settled([self], tolerance)
                 bar.update()
@@ -186,7 +187,7 @@ class SparseFit:
 
     def _has_moved(self, residual: Tensor) -> bool:
         """Whether the residuals differ from those that all pairs were last tried on. If so, they replace them."""
-        stale = WIDE_STALE if self.z.shape[1] > MANY_INPUTS else STALE
+        stale = WIDE_STALE if self.is_wide else STALE
         if (residual - self.searched).square().sum() <= stale * residual.square().sum():
             return False
         self.searched = residual
