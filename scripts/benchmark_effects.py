@@ -108,19 +108,22 @@ def covered(kind: str, rows: int, clustered: bool, seed: int) -> dict[str, float
         truth = [true_size(kind, name, *row) for row in own[["value", "reference", "outcome_class"]].values]
         found[name] = float(((own.lower <= truth) & (truth <= own.upper)).mean())
         found[f"{name} marked"] = float(own.borderline.any())
+        found[f"{name} warned"] = 1.0 if own.note.str.contains("bend").any() else found[name]
     return found
 
 
 def coverage(seeds: int, pattern: str) -> Iterator[Row]:
     settings = {kind: (kind, 600, False) for kind in SCALES}
     settings |= {f"{kind}, clustered": (kind, 600, True) for kind in SCALES}
-    settings |= {f"continuous, {rows:,} rows": ("continuous", rows, False) for rows in (1200, 2400)}
+    settings |= {f"continuous, {rows:,} rows": ("continuous", rows, False) for rows in (1200, 2400, 4800)}
     for name, setting in picked(settings, pattern):
         runs, cells = resumed(f"effects coverage {name}", seeds, partial(covered, *setting)), []
         for effect in EFFECTS:
             own, share = runs[effect].dropna(), runs[effect].notna().mean()
             marked = runs[f"{effect} marked"].mean()
             remark = "" if share >= CLEAR else f" (selected {share:.0%}, marked {marked:.0%})"
+            if (warned := runs[f"{effect} warned"].mean()) > own.mean() + 0.05:
+                remark += f" ({warned:.0%} cover or have a note)"
             cells.append(mean_and_error(100 * own, 1) + remark)
         yield [name, len(runs), *cells]
 

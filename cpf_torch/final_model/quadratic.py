@@ -31,9 +31,9 @@ EVENTS_PER_COEFFICIENT = 5  # with fewer, a curve gets only its first bend
 # rises with the rows, so that in a large sample a straight effect gets the usual linear estimate.
 LEAST_TOLL, MOST_TOLL = 2.0, 20.0
 LARGE_SAMPLE, TOLL_PER_LOG_ROWS = 1000, 12.0
-# In a smaller sample, a strong effect gets a curve untested. A plateau bends by about a quarter of its line,
+# In a small sample, a strong effect gets a curve untested. A plateau bends by about a quarter of its line,
 # which past this chi-square biases a straight fit by a standard error, long before a test would see it.
-STRONG_LINE = 20.0
+SMALL_SAMPLE, STRONG_LINE = 2000, 20.0
 SUPPLE_CURVE = 3  # the coefficients, beside its line, that any curve gets if there is room
 
 
@@ -43,6 +43,7 @@ class FormError:
 
     parameters: tuple[Parameter, ...]
     covariance: np.ndarray
+    is_doubtful_line: bool  # a curve passes the least toll, but not that of so large a sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,16 +175,18 @@ class Quadratic:
             return Choice(sizes[worth.argmax()], float(worth.max() - worth[sizes.index(now)]))
 
         rows, line = len(self.matrix), evidence.given_chi_square
+        may_bend = bool(worth.max() > LEAST_TOLL)
         worth[1:] -= _toll(rows, line)
         best = int(worth.argmax())
         gain = float(worth[best] - worth[sizes.index(now)])
-        if best or (rows < LARGE_SAMPLE and line - (first - 1) > STRONG_LINE):
+        if best or (rows < SMALL_SAMPLE and line - (first - 1) > STRONG_LINE):
             is_roomy = events / EVENTS_PER_COEFFICIENT - others >= SUPPLE_CURVE * first
             best = max(best, is_roomy * (sum(size <= SUPPLE_CURVE * first for size in sizes) - 1))
         covariance = np.zeros_like(evidence.steps)
         for size, weight in zip(sizes[best + 1 :], softmax(worth / 2)[best + 1 :], strict=True):
             covariance += weight * evidence.squared_error(sizes[best], size)
-        return Choice(sizes[best], gain, FormError(term.given + term.parameters, covariance))
+        error = FormError(term.given + term.parameters, covariance, may_bend and not best)
+        return Choice(sizes[best], gain, error)
 
     def settle(self, terms: Sequence[Term]) -> dict[int, FormError]:
         """Resize each term in turn, the most promising first. Returns the form error of each curve."""

@@ -16,6 +16,7 @@ from cpf_torch.final_model.variables import Parameter
 LEAST_REFERENCE = 10  # rows that the first level needs, to be the one that the others are compared with
 MOST_PROFILED = 6  # open intervals that get a finite end, each of which takes several fits
 UNCLEAR, BY_LEVEL = "unclear", "by level"
+MAY_BEND = "Fitted as a straight line, but there are signs of a bend, which the interval does not allow for."
 OPPOSITES = ({"increasing", "decreasing"}, {"higher", "lower"}, {"U-shaped", "inverted U"})
 SEPARATED = "No finite estimate: it separates the outcome (no events, or only events)."
 UNDETERMINED = "No estimate: columns repeat each other, or another term separates the outcome."
@@ -180,6 +181,8 @@ class Sizes:
         )
         reasons = [f"depends on {', '.join(names)}"] * bool(names) + ["changes with time"] * (j in self.timed)
         note = f"An average: the effect {', and '.join(reasons)}." if reasons else ""
+        if (error := self.contrasts.errors.get(j)) and error.is_doubtful_line:
+            note = f"{note} {MAY_BEND}".lstrip()
         reference, sizes = self._reference(j, self._profile(j, self.averages[0])), []
 
         def rows(views: Sequence[View]) -> list[EffectSize]:

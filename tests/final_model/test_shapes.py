@@ -134,3 +134,15 @@ def test_only_weak_evidence_is_marked_borderline(fitted):
     result = fitted(X, X.a + 0.12 * X.b + rng.normal(size=500))
     assert result.effect_sizes.groupby("feature").borderline.all().to_dict() == {"a": False, "b": True}
     assert "winner's curse" in result.effect_sizes.note.iloc[-1]
+
+
+@pytest.mark.parametrize("rows", [1500, 3000])
+def test_a_plateau_is_covered_or_has_a_note_that_its_line_may_bend(fitted, rows):
+    silent_misses = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        X = pd.DataFrame({"dose": rng.normal(size=rows)})
+        size = fitted(X, 0.55 * np.tanh(X.dose) + rng.normal(size=rows)).effect_sizes.iloc[0]
+        truth = 0.55 * (np.tanh(size.value) - np.tanh(size.reference))
+        silent_misses += not (size.lower <= truth <= size.upper or "bend" in size.note)
+    assert silent_misses <= 3
