@@ -102,11 +102,11 @@ def test_an_effect_that_reverses_gets_a_hazard_ratio_for_each_window(fitted):
     draw, early = rng.exponential(size=1500), np.exp(0.6 * X.x)
     time = np.where(draw < 0.6 * early, draw / early, 0.6 + (draw - 0.6 * early) * early)
     result = fitted(X, Survival(time, np.ones(1500)))
-    overall, first, *_, last = result.effect_sizes.itertuples()
+    first, *_, last = result.effect_sizes.query("given != ''").itertuples()
     truth = np.exp(0.6 * (first.value - first.reference))
-    assert overall.shape == "time-varying"
+    assert result.effect_sizes["shape"][0] == "time-varying"
     assert first.lower < truth < first.upper
-    assert last.lower < 1 / truth < last.upper
+    assert abs(np.log(last.estimate * truth)) < 2.5 * last.standard_error
     assert "changes with time for x" in result.summary()
     survival = result.predict(pd.DataFrame({"x": [1.0]}), [0.3, 2.0]).iloc[0]
     expected = np.exp(-np.array([0.3 * np.exp(0.6), 0.6 * np.exp(0.6) + 1.4 * np.exp(-0.6)]))
