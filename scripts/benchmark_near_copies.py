@@ -17,6 +17,7 @@ from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.problem import prepare_covariates
 from cpf_torch.pipeline.settings import Settings
 
+Case = tuple[pd.DataFrame, Any, list[Any]]  # X, y and the true features
 FORMS = ("weighted", "plain")
 
 
@@ -44,10 +45,27 @@ def selections(X: pd.DataFrame, y: Any, seed: int) -> tuple[dict[str, np.ndarray
     return dict(zip(FORMS, masks, strict=True)), result.groups
 
 
-def planted(table: Table, seed: int) -> dict[str, float]:
-    rng = np.random.default_rng([seed, 21])
+def ten_effects(table: Table, rng: np.random.Generator) -> Case:
     X = table(rng)
-    y, truth = plant(prepare_covariates(X, None, Settings(cluster=False)), 10, 0.5, rng)
+    return X, *plant(prepare_covariates(X, None, Settings(cluster=False)), 10, 0.5, rng)
+
+
+def two_strong_near_copies(rng: np.random.Generator) -> Case:
+    """Seven weak effects, beside two strong ones on columns that each have a near-copy."""
+    X = gaussian(3000, 36, 0.3)(rng)
+    X = X.join((X.iloc[:, :2] + 0.03 * rng.standard_normal((3000, 2))).add_suffix(" again"))
+    weak = [f"x{j}" for j in range(4, 32, 4)]
+    return X, X.x0 + X.x1 + 0.12 * X[weak].sum(axis=1) + rng.standard_normal(3000), ["x0", "x1", *weak]
+
+
+CASES: dict[str, Callable[[np.random.Generator], Case]] = {
+    "2 strong effects with near-copies, 7 weak ones": two_strong_near_copies,
+    **{name: partial(ten_effects, table) for name, table in TABLES.items()},
+}
+
+
+def planted(case: Callable[[np.random.Generator], Case], seed: int) -> dict[str, float]:
+    X, y, truth = case(np.random.default_rng([seed, 21]))
     masks, groups = selections(X, y, seed)
     true = [groups.index([name]) for name in truth]
     return {f"{form} {key}": value for form in FORMS for key, value in scores(masks[form], true).items()}
@@ -61,8 +79,8 @@ def main() -> None:
     options = arguments(__doc__, ["planted", "real"])
     if "planted" in options.parts:
         rows = []
-        for name, table in picked(TABLES, options.rows):
-            runs = resumed(f"near copies {name}", options.seeds or 20, partial(planted, table))
+        for name, case in picked(CASES, options.rows):
+            runs = resumed(f"near copies {name}", options.seeds or 50, partial(planted, case))
             gain = runs["weighted power"] - runs["plain power"]
             figures = [runs["weighted power"], runs["weighted fdp"], runs["plain power"], gain]
             rows.append([name, len(runs), *map(mean_and_error, figures)])

@@ -36,6 +36,7 @@ def test_imports_point_one_way():
     assert wrong == []
 
 
+@pytest.mark.slow
 def test_importing_every_public_name_writes_nothing(tmp_path):
     environment = {"HOME": str(tmp_path), "TMPDIR": str(tmp_path), "PYTHONPATH": str(PACKAGE.parent)}
     subprocess.run(

@@ -38,6 +38,7 @@ def test_readme():
     assert Path("cpf_results/report.html").exists()
 
 
+@pytest.mark.slow
 def test_walkthrough(shared_data):
     shutil.copy(shared_data / "pbc.csv", ".")
     assert run_examples("docs/walkthrough.md")["result"].table.nlargest(2, "W").feature.tolist() == [

@@ -120,6 +120,7 @@ def test_gbsg_ranks_nodes_among_its_top_three(shared_data, tmp_path):
         ),
     ],
 )
+@pytest.mark.slow
 def test_public_tables_go_through_with_flags_alone(shared_data, tmp_path, monkeypatch, file, flags, rows):
     monkeypatch.chdir(shared_data)
     cpf(f"select {file} {flags} --out {tmp_path}")

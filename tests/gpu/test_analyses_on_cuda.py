@@ -111,6 +111,7 @@ def test_an_analysis_gives_the_answer_of_the_cpu(name):
     pd.testing.assert_frame_equal(predicted, predicted_on_cpu, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_named_device_is_used():
     with SimulatedCuda(deterministic=True):
         result, _ = analysed("survival", device="cuda")

@@ -13,6 +13,7 @@ def warning(outcome, model, lasso, seed=0):
     return " ".join(compare(outcome, etas, torch.Generator().manual_seed(seed))[1])
 
 
+@pytest.mark.slow
 def test_a_guess_passes_for_skill_about_one_time_in_twenty():
     passed = []
     for seed in range(200):

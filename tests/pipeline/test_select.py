@@ -41,6 +41,7 @@ def test_defaults_find_quadratic_effects_that_the_lasso_misses(make_outcome):
     assert len(set(select(X, outcome, statistic="lcd", check_fit=False).selected) & set(range(6))) < 6
 
 
+@pytest.mark.slow
 def test_the_fdr_holds_on_correlated_columns_with_gaps():
     proportions = []
     for seed in range(25):

@@ -26,6 +26,7 @@ def test_it_works_in_a_survival_pipeline_and_keeps_names():
     assert pipeline.score(X, y) > 0.8
 
 
+@pytest.mark.slow
 def test_it_passes_the_estimator_checks():
     selector = KnockoffSelector(check_fit=False, statistic="lcd", knockoffs="gaussian")
     results = check_estimator(selector, on_fail=None, on_skip=None)
