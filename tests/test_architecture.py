@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import cpf_torch
 
 PACKAGE = Path(cpf_torch.__file__).parent

@@ -86,7 +86,9 @@ def _predict(columns: Tensor, count: int, known: np.ndarray) -> np.ndarray:
     partners = choose_partners(seen[:count], seen[count:], max(count, 2))
     if not len(partners):
         return np.zeros(columns.shape[1])
-    fitted = torch.linalg.lstsq(seen[partners].T, seen[count:].T).solution.T @ columns[partners]
+    # The default driver, gelsy, rounds differently from call to call, and a seed would then not repeat.
+    slopes = torch.linalg.lstsq(seen[partners].T, seen[count:].T, driver="gelsd").solution
+    fitted = slopes.T @ columns[partners]
     direction = np.linalg.eigh((fitted @ fitted.T).numpy())[1][:, -1]
     return direction @ fitted.numpy() * columns.shape[1] ** 0.5
 
