@@ -162,7 +162,11 @@ class RiskSets:
         # A few columns at a time, to make no whole copy and to keep the float64 sums in the cache.
         count = max(1, CACHED_CELLS // len(risk)) if risk.is_cpu else 64
         for block, outputs in zip(basis.split(64, 1), means.split(64), strict=True):
-            columns = block.index_select(0, self.order).T.contiguous()
+            # Sorting the rows is many times as fast along the axis that is contiguous in memory.
+            if block.T.is_contiguous():
+                columns = take(block.T, self.order)
+            else:
+                columns = block.index_select(0, self.order).T.contiguous()
             for part, output in zip(columns.split(count), outputs.split(count), strict=True):
                 output.copy_(self._over_risk_sets(part * risk) / totals)
         return means
