@@ -7,6 +7,7 @@ import numpy as np
 from cpf_torch.cells import Cells, name_words
 from cpf_torch.cells.dates import SPREADSHEET_DAYS
 from cpf_torch.cells.dates import holds_dates as holds_dates  # importable from here too
+from cpf_torch.data.limits import MAX_LEVELS
 from cpf_torch.findings import Name
 
 # A word that marks an identifier anywhere in a name, and names that do so only as a whole.
@@ -33,7 +34,6 @@ _SERIAL = re.compile(
     r"\d+[a-z]|[\da-f-]{8,}|\d+[a-z]+\d\w*|\d+([-_]\w+){2,}|\d+_\w+|\d+-(0|\d{3}|[a-z])\w*", re.I
 )
 FEW_LEVELS = 10
-MANY_GROUPS = 50  # values of a column such as family_id. Fewer may be the codes of a category, such as a site
 
 
 def named_as_identifier(name: Name) -> bool:
@@ -67,7 +67,8 @@ def numeric_non_covariate(name: Name, values: np.ndarray) -> str | None:
     ):
         return "date"
     distinct = len(np.unique(values))
-    labels_groups = name_words(name)[-1] == "id" and distinct > MANY_GROUPS
+    # Such as family_id. With fewer values it may hold the codes of a category, such as a site.
+    labels_groups = name_words(name)[-1] == "id" and distinct > MAX_LEVELS
     is_varied = distinct > max(2, len(values) / 4) or labels_groups or names_individuals(name, distinct)
     return "identifier" if identifier and is_varied else None
 

@@ -22,10 +22,8 @@ MAX_STEPS, MAX_HALVINGS = 100, 40
 TOLERANCE = 1e-7  # of a step's squared length in standard errors; well under the loss that the ridge leaves
 FAST_SHRINKING = 0.1  # of a squared length, from one step to the next
 CONFIDENCE = 0.95
-MAX_PULLS, PROFILE_TOLERANCE = (
-    10,
-    1e-3,
-)  # a profile's limit takes a few fits, and is right to three digits
+MAX_PULLS = 10  # fits for a profile's limit, which usually takes a few
+PROFILE_TOLERANCE = 1e-3  # the limit is then right to three digits
 
 
 class Fit:

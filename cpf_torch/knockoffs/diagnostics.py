@@ -14,6 +14,7 @@ from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.columns import normal_scores, sort_rows, standardise_, tie_bounds
 from cpf_torch.knockoffs.sampler import ADJUST, Labels, Seed, as_generator, column_layout
 from cpf_torch.knockoffs.tables import Table, encode_pair
+from cpf_torch.outcomes.metrics import auc
 
 LEVEL = 0.01
 MAX_ROWS = 2000
@@ -209,11 +210,8 @@ def _weights(left: Tensor, right: Tensor, threshold: float) -> Tensor:
 
 def _auc(margin: Tensor) -> float:
     """How often a pair as drawn outscores a swapped pair, whose score is the negative."""
-    swapped = (-margin).sort().values
-    beaten = torch.searchsorted(swapped, margin) + torch.searchsorted(
-        swapped, margin, right=True
-    )  # a tie is half
-    return float(beaten.double().mean()) / (2 * len(margin))
+    is_as_drawn = torch.arange(2 * len(margin)) < len(margin)
+    return auc(torch.cat([margin, -margin]), is_as_drawn)
 
 
 def _kolmogorov_smirnov(pooled: Tensor) -> Tensor:

@@ -150,9 +150,8 @@ class RiskSets:
         """The gradient, and each row's expected number of events, which bounds the Hessian. Both (N, 1)."""
         risk = self._risk(self._log_risk(eta))
         expected = risk * self._over_events(self.mean_weight / self._over_risk_sets(risk)).clamp(min=0)
-        return take(expected - self.observed_events, self.restore)[:, None], take(expected, self.restore)[
-            :, None
-        ]
+        gradient = take(expected - self.observed_events, self.restore)
+        return gradient[:, None], take(expected, self.restore)[:, None]
 
     def risk_set_means(self, eta: Tensor, basis: Tensor) -> Tensor:
         """(m, E): the risk-weighted mean of each column of `basis` (N, m) in each risk set."""
@@ -190,7 +189,7 @@ class RiskSets:
             expected = risk * self._over_events(hazard * (pool == numbers[:, None]))  # (pools, N)
             shares = expected / expected.sum(1, keepdim=True).sqrt()
             means.append(take(shares.to(basis.dtype), self.restore) @ basis)
-        return torch.cat(means).T @ torch.cat(means)
+        return gram(torch.cat(means))
 
     def score_residuals(self, eta: Tensor, basis: Tensor) -> Tensor:
         """(N, m): each row's part of the score, w_j times the integral of (x_j - mean(t)) dM_j(t)."""

@@ -45,26 +45,23 @@ class FitCheck:
             held_out = rows_to_hold_out(outcome, validation_rows, generator)
             fit = None if validation_rows is None else fit
             lasso = None
-        task = task_for(self.design.Z, outcome, self.settings, held_out)
+        learner, Z = self.learner, self.design.Z
+        if isinstance(learner, SparseLearner) and fit is None:  # like its lasso, it is spared the knockoffs
+            learner, Z = RoughSparseLearner(), self._real_columns()
+        task = task_for(Z, outcome, self.settings, held_out)
         rows = held_out.nonzero()[:, 0]
         etas = {}
-        if isinstance(self.learner, SparseLearner) and fit is None:
-            etas["model"] = self._held_out_sparse_net(held_out)
-        elif self.learner:
-            fit = fit or self.learner.fit(task, self.settings.progress)
-            etas["model"] = fit.eta(self.design.Z[rows])
+        if learner:
+            fit = fit or learner.fit(task, self.settings.progress)
+            etas["model"] = fit.eta(Z[rows])
         etas["lasso"] = self._held_out_lasso(task, held_out, lasso)
         etas["constant"] = task.outcome.null_eta().expand(len(rows), -1)
         return compare(outcome.subset(rows), etas, generator)
 
-    def _held_out_sparse_net(self, held_out: Tensor) -> Tensor:
-        """What SparseNet predicts for the held-out rows. Like the lasso, it is spared the knockoffs."""
-        real = ((self.design.sign == 1) | self.design.free).nonzero()[:, 0]
-        Z = self.design.Z.T[real].T if self.design.pairs else self.design.Z
-        fit = RoughSparseLearner().fit(
-            task_for(Z, self.problem.outcome, self.settings, held_out), self.settings.progress
-        )
-        return fit.eta(Z[held_out.nonzero()[:, 0]])
+    def _real_columns(self) -> Tensor:
+        design = self.design
+        real = ((design.sign == 1) | design.free).nonzero()[:, 0]
+        return design.Z.T[real].T if design.pairs else design.Z
 
     def _held_out_lasso(self, task: Task, held_out: Tensor, lasso: Lasso | None) -> Tensor:
         """What a lasso that is fitted to `task` predicts for the other rows."""

@@ -10,9 +10,8 @@ from cpf_torch.statistics.folding import Affine, Layer, fold, is_hooked
 from cpf_torch.statistics.predictor import Predictor
 
 CACHE_BYTES = 2**20  # for the first layer's output, a thread
-VARIED_CELLS = (
-    512  # for each changed row in `vary`: float64 slopes, for several outputs and with room to spare
-)
+# For each changed row in `vary`: float64 slopes, for several outputs and with room to spare.
+VARIED_CELLS = 512
 
 
 class GeneralPath:

@@ -13,9 +13,8 @@ from torch import Tensor
 from cpf_torch.knockoffs.gaussian import knockoff_maps
 from cpf_torch.knockoffs.sampler import ADJUST
 
-LEAST_SDP_SHARE = (
-    0.5  # of the distance of the closest knockoff. Where the SDP sacrifices a column, it gives 0
-)
+# Of the distance of the closest knockoff. Where the SDP sacrifices a column, it gives 0.
+LEAST_SDP_SHARE = 0.5
 MOST_ROWS = 1000  # that the margins are fitted to
 WIDTHS = (0.25, 1.0, 4.0, 64.0)  # of the linear part of asinh, in interquartile ranges; the last is a line
 
