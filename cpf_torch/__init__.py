@@ -3,18 +3,19 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from cpf_torch._moved import find
 from cpf_torch.errors import AnalysisWarning, InputError, TrainingError
 from cpf_torch.version import __version__
 
 if TYPE_CHECKING:
-    from cpf_torch.calibration import calibrate
-    from cpf_torch.data.reader import read_table
-    from cpf_torch.filter import knockoff_filter, knockoff_threshold
     from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Survival
     from cpf_torch.pipeline import select
     from cpf_torch.pipeline.make_knockoffs import make_knockoffs
+    from cpf_torch.readers.reader import read_table
     from cpf_torch.result import Result, load
     from cpf_torch.selector import KnockoffSelector
+    from cpf_torch.simulation.calibration import calibrate
+    from cpf_torch.statistics.filter import knockoff_filter, knockoff_threshold
     from cpf_torch.statistics.kernel import cpf
 
 __all__ = [
@@ -43,12 +44,12 @@ _HOMES = {
     **dict.fromkeys(("Categorical", "CompetingRisks", "Continuous", "Survival"), "outcomes"),
     **dict.fromkeys(("Result", "load"), "result"),
     "KnockoffSelector": "selector",
-    "calibrate": "calibration",
+    "calibrate": "simulation.calibration",
     "cpf": "statistics.kernel",
-    "knockoff_filter": "filter",
-    "knockoff_threshold": "filter",
+    "knockoff_filter": "statistics.filter",
+    "knockoff_threshold": "statistics.filter",
     "make_knockoffs": "pipeline.make_knockoffs",
-    "read_table": "data.reader",
+    "read_table": "readers.reader",
     "select": "pipeline",
 }
 
@@ -57,7 +58,7 @@ def __getattr__(name: str) -> Any:
     if name in ("models", "knockoffs", "statistics"):
         return import_module(f"cpf_torch.{name}")
     if name not in _HOMES:
-        raise AttributeError(f"module 'cpf_torch' has no attribute {name!r}")
+        return find(__name__, name)
     return getattr(import_module(f"cpf_torch.{_HOMES[name]}"), name)
 
 

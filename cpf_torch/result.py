@@ -10,21 +10,21 @@ from typing import TYPE_CHECKING, Self
 
 import pandas as pd
 
-from cpf_torch.checks import real_number, whole_number
-from cpf_torch.data.names import nearest
-from cpf_torch.devices import cpu_by_default
+from cpf_torch._utils.checks import real_number, whole_number
+from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.errors import AnalysisWarning, InputError, require
-from cpf_torch.estimates import FinalModel
 from cpf_torch.final_model.prediction import predict
-from cpf_torch.findings import Findings, Name
 from cpf_torch.report import answer, figures, size_figures, sizes
 from cpf_torch.report.chart import Chart
 from cpf_torch.report.methods import methods_paragraph
 from cpf_torch.report.page import framed_page
-from cpf_torch.report.retarget import retarget
 from cpf_torch.report.storage import Folder, read_folder, write_folder
 from cpf_torch.report.text import counted
-from cpf_torch.scoring import scored
+from cpf_torch.results.estimates import FinalModel
+from cpf_torch.results.findings import Findings
+from cpf_torch.results.retarget import retarget
+from cpf_torch.results.scoring import scored
+from cpf_torch.tables.names import Name, nearest
 
 if TYPE_CHECKING:
     import numpy as np

@@ -12,15 +12,14 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from cpf_torch.data.names import distinct_names
 from cpf_torch.errors import InputError
-from cpf_torch.findings import Name
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.base import Times
 from cpf_torch.pipeline import select
 from cpf_torch.pipeline.argument_types import ByRow, Groups, Knockoffs, Model, Table
 from cpf_torch.pipeline.problem import LEAST_ROWS
 from cpf_torch.statistics.protocol import Statistic
+from cpf_torch.tables.names import Name, distinct_names
 
 
 class RowValues(TypedDict, total=False):

@@ -9,8 +9,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from cpf_torch.process import as_command, launch
-from cpf_torch.spelling import spelled_for
+from cpf_torch._utils.spelling import spelled_for
+from cpf_torch.cli.process import as_command, launch
 
 
 @hydra.main(config_path="pkg://cpf_torch.configs", config_name="config", version_base="1.3")
@@ -21,7 +21,7 @@ def main(composed: DictConfig) -> None:
         Path(job.sweep.dir, str(job.job.num)) if job.mode == RunMode.MULTIRUN else str(config["output_dir"])
     )
     with as_command(), spelled_for("hydra"):
-        from cpf_torch.console import analyse, deliver
+        from cpf_torch.cli.console import analyse, deliver
         from cpf_torch.experiment import Experiment
         from cpf_torch.report.storage import check_folder
 

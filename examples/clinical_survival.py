@@ -1,7 +1,7 @@
 """Which of a cohort's 39 clinical columns bear on survival, and how much? Ends in a forest plot."""
 
 import cpf_torch
-from cpf_torch.data.demo import demo_table
+from cpf_torch.simulation.demo import demo_table
 
 # A simulated cohort of 1,000 patients. For your own file: table = cpf_torch.read_table("cohort.xlsx")
 table, truth = demo_table()

@@ -10,7 +10,7 @@ from timing import mean_and_error, print_table
 
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.settings import Settings
-from cpf_torch.scoring import scored
+from cpf_torch.results.scoring import scored
 
 PROPORTIONAL = {
     name: scenario

@@ -12,10 +12,10 @@ from replicates import FDR, arguments, picked, resumed, scores
 from timing import mean_and_error, print_table
 
 from cpf_torch import knockoff_filter
-from cpf_torch.calibration import plant
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.problem import prepare_covariates
 from cpf_torch.pipeline.settings import Settings
+from cpf_torch.simulation.calibration import plant
 
 Case = tuple[pd.DataFrame, Any, list[Any]]  # X, y and the true features
 FORMS = ("weighted", "plain")

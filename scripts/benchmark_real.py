@@ -17,12 +17,12 @@ from scenarios import SHAPES, TARGETS, Scenario, mixture, shape
 from timing import mean_and_error, print_table
 
 from cpf_torch import knockoff_threshold
-from cpf_torch.calibration import plant
-from cpf_torch.data.simulate import ar_features
 from cpf_torch.knockoffs import GaussianSampler, diagnose
 from cpf_torch.knockoffs.auto import make_sampler
 from cpf_torch.pipeline.problem import prepare_covariates
 from cpf_torch.pipeline.settings import Settings
+from cpf_torch.simulation.calibration import plant
+from cpf_torch.simulation.simulate import ar_features
 
 Rows = Iterator[list[object]]
 GROUPED = {"groups": "auto"}

@@ -19,7 +19,7 @@ from timing import mean_and_error, print_table
 
 from cpf_torch.knockoffs import MetropolisSampler, diagnose
 from cpf_torch.knockoffs.auto import LEARNT, make_sampler
-from cpf_torch.knockoffs.columns import normal_scores
+from cpf_torch.regression.columns import normal_scores
 
 Rows = Iterator[list[object]]
 SAMPLERS = ("gaussian", "sequential", *LEARNT)

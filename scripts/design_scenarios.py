@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import expit, ndtr
 
 from cpf_torch import CompetingRisks, Survival
-from cpf_torch.data.simulate import ar_features
+from cpf_torch.simulation.simulate import ar_features
 
 FEATURES, TRUE, CORRELATION = 60, 10, 0.3
 SHARED, FRESH = 0.9, 0.44  # a visit's features are these multiples of the patient's own and of fresh noise

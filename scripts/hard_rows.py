@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpf_torch.data.simulate import ar_features
+from cpf_torch.simulation.simulate import ar_features
 
 
 def gaussian(N: int, p: int, rng: np.random.Generator) -> np.ndarray:

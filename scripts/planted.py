@@ -11,8 +11,8 @@ from scenarios import three_classes
 from scipy.special import ndtri
 from sklearn.datasets import load_breast_cancer
 
-from cpf_torch.data.simulate import ar_features, draw_binary, draw_cox, draw_fine_gray
 from cpf_torch.outcomes import Continuous, Outcome, Survival
+from cpf_torch.simulation.simulate import ar_features, draw_binary, draw_cox, draw_fine_gray
 
 Table = Callable[[np.random.Generator], pd.DataFrame]
 Signal = Callable[[np.ndarray], np.ndarray]

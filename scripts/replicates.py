@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpf_torch import knockoff_filter, scoring
+from cpf_torch import knockoff_filter
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.result import Result
+from cpf_torch.results import scoring
 
 FOLDER = Path("outputs/benchmarks")
 FDR = 0.2

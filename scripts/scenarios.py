@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from cpf_torch.data.simulate import (
+from cpf_torch.outcomes import Categorical, Continuous, Outcome
+from cpf_torch.simulation.simulate import (
     ARMS,
     Simulation,
     ar_features,
@@ -17,7 +18,6 @@ from cpf_torch.data.simulate import (
     draw_fine_gray,
     simulate,
 )
-from cpf_torch.outcomes import Categorical, Continuous, Outcome
 
 Effect = Callable[[np.ndarray], np.ndarray]
 Draw = Callable[[np.ndarray, np.random.Generator], Outcome]

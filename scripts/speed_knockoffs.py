@@ -12,8 +12,8 @@ from sklearn.linear_model import LassoCV
 from timing import Row, cost_row, ratio_row, time_in_turn
 
 from cpf_torch import select
-from cpf_torch.data.simulate import ar_features, simulate
 from cpf_torch.knockoffs import SequentialSampler, solve_s
+from cpf_torch.simulation.simulate import ar_features, simulate
 
 
 def loss(method: str, C: np.ndarray, s: np.ndarray) -> float:

@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
 from cpf_torch import cpf
-from cpf_torch.data.simulate import simulate
 from cpf_torch.models import MLP, DeepHit, DeepSurv
-from cpf_torch.models.network import Network
+from cpf_torch.models.neural.network import Network
 from cpf_torch.models.training import Schedule, train, train_stack
+from cpf_torch.simulation.simulate import simulate
 
 WIDE, n, J, DELTA = (128, 64, 32, 16), 100, 5, 0.1
 REGULARISED = {"batch_norm": True, "dropout": 0.5, "learning_rate": 1e-4, "weight_decay": 0.01}

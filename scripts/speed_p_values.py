@@ -9,10 +9,10 @@ import numpy as np
 from replicates import arguments, picked
 from timing import Row, mean_and_error, print_table
 
-from cpf_torch.data.simulate import ar_features, draw_continuous, draw_cox
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.p_values import with_p_values
 from cpf_torch.pipeline.settings import Settings
+from cpf_torch.simulation.simulate import ar_features, draw_continuous, draw_cox
 
 # Rows, columns, the outcome, and repeats.
 SHAPES = {

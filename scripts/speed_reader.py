@@ -20,9 +20,9 @@ genes = pd.read_csv("genes.tsv", sep="\\t", index_col=0).T
 genes[genes.var().nlargest({KEPT}).index]
 """
 READ_AND_CUT = f"""
-from cpf_torch.data.dataset import load_dataset
-from cpf_torch.data.features import prepare_features
-from cpf_torch.data.options import TableOptions
+from cpf_torch.readers.dataset import load_dataset
+from cpf_torch.tables.features import prepare_features
+from cpf_torch.readers.options import TableOptions
 options = TableOptions(transpose=True, outcomes="clinical.csv", id=["sample"], outcome="y", top_variance={KEPT})
 prepare_features(load_dataset("genes.tsv", options).X, top_variance={KEPT})
 """

@@ -16,8 +16,8 @@ from scenarios import three_classes
 from timing import Row, cost_row, mean_and_error
 
 from cpf_torch import cpf, select
-from cpf_torch.data.simulate import simulate
 from cpf_torch.models import MLP
+from cpf_torch.simulation.simulate import simulate
 
 OUTCOMES = ("continuous", "binary", "multiclass", "cox", "competing")
 

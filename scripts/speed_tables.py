@@ -20,7 +20,7 @@ import realistic_tables
 from replicates import picked
 from timing import Row, mean_and_error
 
-from cpf_torch.scoring import power_and_fdp
+from cpf_torch.results.scoring import power_and_fdp
 
 CLONE = Path(__file__).resolve().parents[1]
 TABLES = {

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from cpf_torch.data.simulate import draw_binary, draw_continuous, draw_cox, draw_fine_gray
 from cpf_torch.outcomes import Categorical
+from cpf_torch.simulation.simulate import draw_binary, draw_continuous, draw_cox, draw_fine_gray
 
 # pycox writes into its own folder at import unless it is given another.
 os.environ.setdefault("PYCOX_DATA_DIR", tempfile.gettempdir())

@@ -1,6 +1,9 @@
 import ast
+import re
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -8,34 +11,78 @@ import pytest
 import cpf_torch
 
 PACKAGE = Path(cpf_torch.__file__).parent
-# A part may import from earlier layers only.
-LAYERS = [
-    "spelling",
-    "version errors progress files",
-    "devices modes",
-    "cells checks filter estimates",
-    "outcomes findings",
-    "data knockoffs models statistics report",
-    "significance final_model scoring",
-    "result process",
-    "pipeline",
-    "calibration selector console experiment doctor",
-    "cli train study",
-    "__main__ __init__ configs",
-]
+SOURCES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text("utf-8")
+    )
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def test_imports_point_one_way():
-    layer = {part: place for place, parts in enumerate(LAYERS) for part in parts.split()}
-    wrong = []
-    for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("cpf_torch."):
-                other = node.module.split(".")[1]
-                if other != own and layer[other] >= layer[own]:
-                    wrong.append(f"{path.name} imports {node.module}")
-    assert wrong == []
+def imported_by(tree):
+    """Our modules that a source imports, inside functions and for type checkers too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name.startswith("cpf_torch."))
+        elif isinstance(node, ast.ImportFrom) and node.module.startswith("cpf_torch"):
+            members = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (member if member in SOURCES else node.module for member in members)
+
+
+IMPORTS = {module: set(imported_by(tree)) for module, tree in SOURCES.items()}
+
+
+def part_of(module):
+    return f"{module}.__init__".split(".")[1]
+
+
+def documented_layers():
+    """The row of each part in the manual's table."""
+    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text("utf-8")
+    table = page.partition("| Part | Job |")[2].partition("\n\n")[0]
+    rows = [re.findall(r"`(\w+)/?`", row.split("|")[1]) for row in table.strip().splitlines()]
+    return {part: place for place, parts in enumerate(rows) for part in parts}
+
+
+def importing(is_banned, within=""):
+    return [
+        f"{module} imports {other}"
+        for module, others in IMPORTS.items()
+        for other in others
+        if module.startswith(f"cpf_torch.{within}") and is_banned(module, other)
+    ]
+
+
+def test_the_manual_lists_every_part():
+    assert set(documented_layers()) == set(map(part_of, SOURCES))
+
+
+def test_imports_point_up_the_manuals_table():
+    layer = documented_layers()
+
+    def points_down(module, other):
+        own, theirs = part_of(module), part_of(other)
+        return own != theirs and layer[theirs] >= layer[own]
+
+    assert importing(points_down) == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    assert set(TopologicalSorter(IMPORTS).static_order()) == set(SOURCES)  # so none imports by an old name
+
+
+def test_knockoffs_know_of_no_outcome_type():
+    def is_outcome(_, other):
+        return part_of(other) == "outcomes" and other != "cpf_torch.outcomes.metrics"  # a classifier's AUC
+
+    assert importing(is_outcome, within="knockoffs") == []
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name for tree in SOURCES.values() for node in tree.body if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 @pytest.mark.slow

@@ -64,7 +64,7 @@ def test_examples_run(module, tmp_path, monkeypatch):
         pytest.importorskip("knockpy")
     monkeypatch.chdir(tmp_path)
     # The examples of a result's members go on from that of the class.
-    is_about_results = module in ("cpf_torch.result", "cpf_torch.findings")
+    is_about_results = module in ("cpf_torch.result", "cpf_torch.results.findings")
     names = names_after_the_example_of(OBJECTS["Result"]) if is_about_results else {}
     outcome = doctest.testmod(import_module(module), verbose=False, extraglobs=names)
     assert outcome.attempted > 0

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpf_torch._utils.spelling import format_option, phrase
 from cpf_torch.cells.text import DASHES, MISSING, label_key, listed, narrow, tidy, tidy_key
 from cpf_torch.errors import InputError
-from cpf_torch.spelling import format_option, phrase
 
 _UNIT = re.compile(r"^([+-]?)([$€£¥]) ?| ?([%$€£¥])$")
 _NUMBER = {

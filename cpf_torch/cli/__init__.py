@@ -6,9 +6,9 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
+from cpf_torch._utils.spelling import spelled_for
 from cpf_torch.cli.parser import parse
-from cpf_torch.process import as_command
-from cpf_torch.spelling import spelled_for
+from cpf_torch.cli.process import as_command
 
 
 @contextmanager

@@ -7,19 +7,19 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from cpf_torch.calibration import calibrate
+from cpf_torch._utils.files import write_atomically
+from cpf_torch.cli.console import analyse, deliver, tell
 from cpf_torch.cli.predictions import predict
-from cpf_torch.console import analyse, deliver, tell
-from cpf_torch.data.dataset import Dataset, load_dataset
-from cpf_torch.data.demo import demo_table
-from cpf_torch.data.names import match_columns
-from cpf_torch.data.options import TableOptions
+from cpf_torch.cli.process import FAILED
 from cpf_torch.errors import InputError
-from cpf_torch.files import write_atomically
 from cpf_torch.pipeline.settings import Settings
-from cpf_torch.process import FAILED
+from cpf_torch.readers.dataset import Dataset, load_dataset
+from cpf_torch.readers.options import TableOptions
 from cpf_torch.report.storage import check_folder
 from cpf_torch.result import load
+from cpf_torch.simulation.calibration import calibrate
+from cpf_torch.simulation.demo import demo_table
+from cpf_torch.tables.names import match_columns
 
 PASSED_ON = (
     *("fdr", "offset", "seed", "method", "p_values", "alpha"),
@@ -91,7 +91,7 @@ def demo(options: Namespace, command: str) -> None:
 
 
 def doctor(options: Namespace, command: str) -> None:
-    from cpf_torch.doctor import run_doctor  # it imports Lightning, which the other commands may not need
+    from cpf_torch.cli.doctor import run_doctor  # it imports Lightning, which the other commands may not need
 
     if not run_doctor():
         raise SystemExit(FAILED)

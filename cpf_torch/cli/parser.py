@@ -5,7 +5,7 @@ import difflib
 import re
 from typing import Any, NoReturn
 
-from cpf_torch.process import BAD_INPUT
+from cpf_torch.cli.process import BAD_INPUT
 from cpf_torch.report.text import printable
 from cpf_torch.version import __version__
 

@@ -9,19 +9,18 @@ from pathlib import Path
 
 import pandas as pd
 
+from cpf_torch._utils.files import write_atomically
 from cpf_torch.cells import tidy
-from cpf_torch.console import tell
-from cpf_torch.data.declared_missing import unmatched_warnings
-from cpf_torch.data.kinds import named_as_identifier
-from cpf_torch.data.names import find_column, match_columns, matching
-from cpf_torch.data.options import FileFormat, Intent
-from cpf_torch.data.reader import read
+from cpf_torch.cli.console import tell
 from cpf_torch.errors import AnalysisWarning, InputError
-from cpf_torch.files import write_atomically
-from cpf_torch.findings import Name
+from cpf_torch.readers.declared_missing import unmatched_warnings
+from cpf_torch.readers.options import FileFormat, Intent
+from cpf_torch.readers.reader import read
 from cpf_torch.report.storage import check_folder
 from cpf_torch.report.text import spreadsheet_cell
 from cpf_torch.result import Result, load
+from cpf_torch.tables.kinds import named_as_identifier
+from cpf_torch.tables.names import Name, find_column, match_columns, matching
 
 
 def predict(options: Namespace, command: str) -> None:

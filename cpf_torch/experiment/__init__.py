@@ -4,14 +4,14 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from cpf_torch.data.dataset import Dataset, load_dataset
-from cpf_torch.data.names import match_columns
-from cpf_torch.data.options import TableOptions
 from cpf_torch.errors import InputError
 from cpf_torch.experiment.models import configured_model
 from cpf_torch.experiment.simulation import is_simulated, simulated_dataset
 from cpf_torch.experiment.targets import built, has_target
 from cpf_torch.pipeline.settings import Settings
+from cpf_torch.readers.dataset import Dataset, load_dataset
+from cpf_torch.readers.options import TableOptions
+from cpf_torch.tables.names import match_columns
 
 PASSED_ON = (
     *("seed", "fdr", "offset", "method", "alpha", "draws", "groups", "times"),

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from cpf_torch.devices import seeded
+from cpf_torch._utils.devices import seeded
 from cpf_torch.experiment.targets import bound_target, call, open_parameters, parameters_of, target_name
 from cpf_torch.models.learners import NETWORK_NAMES
 from cpf_torch.models.sparse.model import SparseModel

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from cpf_torch.cells import listed
-from cpf_torch.data.dataset import Dataset
-from cpf_torch.data.simulate import simulate
 from cpf_torch.errors import InputError
 from cpf_torch.experiment.targets import accepts, bound_target, call, has_target, target_name
-from cpf_torch.findings import Name
+from cpf_torch.readers.dataset import Dataset
+from cpf_torch.simulation.simulate import simulate
+from cpf_torch.tables.names import Name
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,16 +8,17 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from cpf_torch.errors import TrainingError
-from cpf_torch.estimates import Coefficient, FinalModel, Name, Predictor
-from cpf_torch.final_model.contrasts import Contrasts
+from cpf_torch.final_model.contrasts import Profiles
 from cpf_torch.final_model.families import FAMILIES, Family
-from cpf_torch.final_model.fitting import Fit
+from cpf_torch.final_model.fitting import RegressionFit
 from cpf_torch.final_model.quadratic import EVENTS_PER_COEFFICIENT
 from cpf_torch.final_model.search import Search
 from cpf_torch.final_model.sizes import Sizes
-from cpf_torch.final_model.variables import Parameter, Table, line_width, truncated
+from cpf_torch.final_model.variables import BasisTable, Parameter, line_width, truncated
 from cpf_torch.outcomes import Outcome
 from cpf_torch.report.text import counted, in_words
+from cpf_torch.results.estimates import Coefficient, FinalModel, PredictionRule
+from cpf_torch.tables.names import Name
 
 # A feature is borderline unless its evidence is this many standard errors past Bonferroni's bar at 5%.
 # Short of that, it might well have been missed, and those that are not missed are the overestimates.
@@ -61,13 +62,13 @@ def fit_final_model(
     lines = sum(max(1, len(each.levels) - 1) for each in inputs) * len(family.likelihood.free_outputs)
     if lines > min(MOST_COEFFICIENTS, len(values) - 2):
         raise TrainingError(f"{lines:,} coefficients are too many for {len(values):,} rows")
-    table = Table.learn([each.name for each in inputs], [each.levels for each in inputs], values)
+    table = BasisTable.learn([each.name for each in inputs], [each.levels for each in inputs], values)
     is_feature = [each.group is not None for each in inputs]
     search = Search(table, family.likelihood, is_feature, searched)
     search.run([j for j, each in enumerate(inputs) if each.name in time_varying])
     fit, errors = search.fit, search.errors
 
-    sizes = Sizes(Contrasts(fit, table, errors), family.scale, family.averages(fit), family.windows(fit))
+    sizes = Sizes(Profiles(fit, table, errors), family.scale, family.averages(fit), family.windows(fit))
     features, borderline = np.flatnonzero(is_feature).tolist(), _borderline(fit, inputs, searched)
     robust = "robust" if outcome.clusters is None else "cluster-robust"
     return FinalModel(
@@ -85,7 +86,7 @@ def fit_final_model(
     )
 
 
-def _borderline(fit: Fit, inputs: Sequence[Input], searched: int) -> list[int]:
+def _borderline(fit: RegressionFit, inputs: Sequence[Input], searched: int) -> list[int]:
     """The features of the groups whose terms, tested together in the final model, are not clear by a margin."""
     bar = 2 * ndtr(ndtri(BORDERLINE_LEVEL / (2 * searched)) - BORDERLINE_MARGIN)
     by_group: dict[int | None, list[Parameter]] = defaultdict(list)
@@ -96,7 +97,7 @@ def _borderline(fit: Fit, inputs: Sequence[Input], searched: int) -> list[int]:
     return [j for j, each in enumerate(inputs) if each.group in weak]
 
 
-def _notes(fit: Fit, table: Table) -> list[str]:
+def _notes(fit: RegressionFit, table: BasisTable) -> list[str]:
     notes, likelihood, count = [], fit.likelihood, len(fit.parameters)
     has_gaps = np.isnan(table.values).any(0)
     if gaps := [variable.name for variable, own in zip(table.variables, has_gaps, strict=True) if own]:
@@ -119,7 +120,7 @@ def _notes(fit: Fit, table: Table) -> list[str]:
     return notes
 
 
-def _predictor(fit: Fit, table: Table, times: Sequence[float]) -> Predictor:
+def _predictor(fit: RegressionFit, table: BasisTable, times: Sequence[float]) -> PredictionRule:
     """The linear predictor, with only the basis functions that it uses."""
     widths = [line_width(variable) for variable in table.variables]
     coefficients = []
@@ -128,4 +129,4 @@ def _predictor(fit: Fit, table: Table, times: Sequence[float]) -> Predictor:
         for j, k in parameter.factors:
             widths[j] = max(widths[j], k + 1)
     variables = [truncated(*pair) for pair in zip(table.variables, widths, strict=True)]
-    return Predictor("identity", variables, coefficients, fit.likelihood.outputs, times=list(times))
+    return PredictionRule("identity", variables, coefficients, fit.likelihood.outputs, times=list(times))

@@ -8,9 +8,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from cpf_torch.final_model.fitting import Fit
+from cpf_torch.final_model.fitting import RegressionFit
 from cpf_torch.final_model.quadratic import FormError
-from cpf_torch.final_model.variables import Factor, Parameter, Table, functions, output_pattern
+from cpf_torch.final_model.variables import BasisTable, Factor, Parameter, functions, output_pattern
 
 # A stretch of a curve counts towards its shape if it is clear, or if it is large and at least suggested.
 CLEAR_STRETCH, SUGGESTED_STRETCH = 2.5, 1.0  # standard errors; the ends of a stretch were chosen by the data
@@ -30,7 +30,7 @@ class Difference:
 class Profile:
     """The linear predictor at some values of one variable."""
 
-    def __init__(self, fit: Fit, rows: np.ndarray, covariance: np.ndarray, runaway: float) -> None:
+    def __init__(self, fit: RegressionFit, rows: np.ndarray, covariance: np.ndarray, runaway: float) -> None:
         self.fit, self.rows, self.covariance, self.runaway = fit, rows, covariance, runaway
         self.heights = rows @ fit.coefficients
 
@@ -72,10 +72,10 @@ def _may_be_noise(stretch: Difference, extent: float) -> bool:
     return stretch.evidence < (SUGGESTED_STRETCH if is_large else CLEAR_STRETCH)
 
 
-class Contrasts:
+class Profiles:
     """Makes the profiles of one fit."""
 
-    def __init__(self, fit: Fit, table: Table, errors: Mapping[int, FormError]) -> None:
+    def __init__(self, fit: RegressionFit, table: BasisTable, errors: Mapping[int, FormError]) -> None:
         self.fit, self.table, self.errors = fit, table, errors
         self.runaway = math.inf if fit.likelihood.has_noise else max(RUNAWAY, float(fit.eta.std(0).max()) / 2)
         self.places: list[list[int]] = [[] for _ in table.variables]  # of each variable's coefficients

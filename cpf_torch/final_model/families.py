@@ -6,13 +6,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from cpf_torch.estimates import Baseline, Predictor
-from cpf_torch.final_model.fitting import Fit
+from cpf_torch.final_model.fitting import RegressionFit
 from cpf_torch.final_model.likelihoods import Likelihood, Linear, Logistic, Multinomial, PartialLikelihood
 from cpf_torch.final_model.sizes import Scale, View
 from cpf_torch.outcomes import Categorical, Continuous
 from cpf_torch.outcomes.survival import TimeToEvent
 from cpf_torch.report.text import number
+from cpf_torch.results.estimates import Baseline, PredictionRule
 
 BASELINE_TIMES = 256  # for each stratum, so that the stored model does not grow with the rows
 
@@ -23,18 +23,18 @@ class Family(ABC):
     likelihood: Likelihood
     scale = Scale(1.0, is_ratio=True)
 
-    def averages(self, fit: Fit) -> list[View]:
+    def averages(self, fit: RegressionFit) -> list[View]:
         """The views in which an effect is reported over all rows and times."""
         return [View(np.ones(1))]
 
-    def windows(self, fit: Fit) -> list[View]:
+    def windows(self, fit: RegressionFit) -> list[View]:
         return []
 
     def notes(self) -> list[str]:
         return []
 
     @abstractmethod
-    def finish(self, predictor: Predictor, fit: Fit) -> Predictor:
+    def finish(self, predictor: PredictionRule, fit: RegressionFit) -> PredictionRule:
         """`predictor`, with the way from eta to a prediction."""
 
 
@@ -52,7 +52,7 @@ class Numbers(Family):
         plus = f" plus {shift:g}" if shift else ""
         return [f"The outcome was logged, so each size is a ratio of geometric means of the outcome{plus}."]
 
-    def finish(self, predictor: Predictor, fit: Fit) -> Predictor:
+    def finish(self, predictor: PredictionRule, fit: RegressionFit) -> PredictionRule:
         outcome = self.outcome
         predictor = replace(predictor, link="identity", centre=outcome.mean, scale=outcome.scale)
         if outcome.log_shift is None:
@@ -71,7 +71,7 @@ class Classes(Family):
         self.name = "logistic" if self.is_binary else "multinomial logistic"
         self.likelihood = Logistic(outcome) if self.is_binary else Multinomial(outcome)
 
-    def averages(self, fit: Fit) -> list[View]:
+    def averages(self, fit: RegressionFit) -> list[View]:
         if self.is_binary:
             return super().averages(fit)
         first, *others = self.classes
@@ -84,7 +84,7 @@ class Classes(Family):
         compared = self.classes[1] if self.is_binary else "each class"
         return [f"The odds are those of {compared} against {self.classes[0]}."]
 
-    def finish(self, predictor: Predictor, fit: Fit) -> Predictor:
+    def finish(self, predictor: PredictionRule, fit: RegressionFit) -> PredictionRule:
         return replace(predictor, link="logit", labels=self.classes)
 
 
@@ -96,23 +96,23 @@ class Events(Family):
             self.name, self.measure, self.link = "Fine-Gray", "subdistribution hazard ratio", "incidence"
 
     @staticmethod
-    def _likelihood(fit: Fit) -> PartialLikelihood:
+    def _likelihood(fit: RegressionFit) -> PartialLikelihood:
         assert isinstance(fit.likelihood, PartialLikelihood)
         return fit.likelihood
 
-    def averages(self, fit: Fit) -> list[View]:
+    def averages(self, fit: RegressionFit) -> list[View]:
         """Windows count by their events, as they do in a proportional fit."""
         cuts, event_times = self._likelihood(fit).cuts, self.outcome.time[self.outcome.of_interest].numpy()
         return [View(np.bincount(np.searchsorted(cuts, event_times)) / len(event_times))]
 
-    def windows(self, fit: Fit) -> list[View]:
+    def windows(self, fit: RegressionFit) -> list[View]:
         if not (cuts := [number(cut) for cut in self._likelihood(fit).cuts]):
             return []
         middle = [f"time {start} to {end}" for start, end in pairwise(cuts)]
         spans = [f"up to time {cuts[0]}", *middle, f"after time {cuts[-1]}"]
         return [View(own, given=span) for own, span in zip(np.eye(len(spans)), spans, strict=True)]
 
-    def _baselines(self, fit: Fit) -> list[Baseline]:
+    def _baselines(self, fit: RegressionFit) -> list[Baseline]:
         outcome = self.outcome
         time, is_event, labels = (
             outcome.time.numpy(),
@@ -139,7 +139,7 @@ class Events(Family):
             )
         return baselines
 
-    def finish(self, predictor: Predictor, fit: Fit) -> Predictor:
+    def finish(self, predictor: PredictionRule, fit: RegressionFit) -> PredictionRule:
         column = self.outcome.strata_column
         return replace(
             predictor,

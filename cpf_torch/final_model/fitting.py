@@ -26,7 +26,7 @@ MAX_PULLS = 10  # fits for a profile's limit, which usually takes a few
 PROFILE_TOLERANCE = 1e-3  # the limit is then right to three digits
 
 
-class Fit:
+class RegressionFit:
     """The coefficients of `parameters`, whose columns are `matrix` (N, m), and what is known of their error."""
 
     def __init__(
@@ -72,7 +72,7 @@ class Fit:
             coefficients, value = coefficients - step, trial
         raise TrainingError("its likelihood has no maximum that Newton's method could find")
 
-    def in_windows(self, likelihood: Likelihood) -> "Fit":
+    def in_windows(self, likelihood: Likelihood) -> "RegressionFit":
         """The same fit, under a likelihood that splits this one's into windows of time."""
         other = copy.copy(self)
         other.likelihood, other.pattern = likelihood, output_pattern(self.parameters, likelihood.outputs)

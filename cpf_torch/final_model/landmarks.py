@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpf_torch.cells import tidy
-from cpf_torch.estimates import Variable
-from cpf_torch.findings import CURVE_QUANTILES
+from cpf_torch.results.estimates import Variable
+from cpf_torch.results.findings import CURVE_QUANTILES
 
 BINS = 24
 # Where the quartiles of a number are one value, the first of the wider pairs that differs stands in.

@@ -12,9 +12,9 @@ import torch
 from scipy.special import softmax
 
 from cpf_torch.errors import TrainingError
-from cpf_torch.estimates import EVERY_OUTPUT
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.survival import TimeToEvent
+from cpf_torch.results.estimates import EVERY_OUTPUT
 
 LEAST_DISPERSION = 1e-8  # of the outcome's variance, so that a noiseless fit finds no curves in rounding
 UNEQUAL_NOISE = 3.0  # standard errors of a correlation: rare by chance, even over many coefficients

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpf_torch._utils.spelling import option, phrase
 from cpf_torch.cells import Cells, as_array, is_numeric, label_key, listed, read_numbers, tidy
-from cpf_torch.data.frames import as_frame
-from cpf_torch.data.names import nearest
 from cpf_torch.errors import InputError
-from cpf_torch.estimates import Name, Variable
 from cpf_torch.outcomes.design import design_column, rows_phrase
-from cpf_torch.spelling import option, phrase
+from cpf_torch.results.estimates import Variable
+from cpf_torch.tables.frames import as_frame
+from cpf_torch.tables.names import Name, nearest
 
 TRUTH_VALUES = {"false": 0.0, "true": 1.0}
 

@@ -6,23 +6,23 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from cpf_torch._utils.spelling import option
 from cpf_torch.errors import InputError
-from cpf_torch.estimates import Baseline, Predictor, Variable
 from cpf_torch.final_model.new_table import NewTable, read_times
-from cpf_torch.final_model.variables import Parameter, Table, output_pattern
+from cpf_torch.final_model.variables import BasisTable, Parameter, output_pattern
 from cpf_torch.outcomes.design import rows_phrase
 from cpf_torch.report.text import in_words
-from cpf_torch.spelling import option
+from cpf_torch.results.estimates import Baseline, PredictionRule, Variable
 
 LARGEST_LOG = 700.0  # whose exponential float64 still holds
 
 
-def _eta(predictor: Predictor, values: np.ndarray) -> np.ndarray:
+def _eta(predictor: PredictionRule, values: np.ndarray) -> np.ndarray:
     parameters = [
         Parameter(tuple((j, k) for j, k in each.factors), each.output) for each in predictor.coefficients
     ]
     weights = np.array([each.value for each in predictor.coefficients]).reshape(-1, 1)
-    matrix = Table(predictor.variables, values).matrix(parameters)
+    matrix = BasisTable(predictor.variables, values).matrix(parameters)
     return matrix @ (weights * output_pattern(parameters, predictor.outputs))
 
 
@@ -43,7 +43,7 @@ def _cumulative_hazard(baseline: Baseline, eta: np.ndarray, times: np.ndarray) -
 
 
 def _curves(
-    predictor: Predictor, table: NewTable, eta: np.ndarray, times: Any, strata: Any
+    predictor: PredictionRule, table: NewTable, eta: np.ndarray, times: Any, strata: Any
 ) -> tuple[pd.DataFrame, list[str]]:
     times = read_times(predictor.times if times is None else times)
     codes = table.strata([each.stratum for each in predictor.baselines], predictor.strata_column, strata)
@@ -86,7 +86,7 @@ def _cautions(variables: list[Variable], table: NewTable, values: np.ndarray) ->
 
 
 def predict(
-    predictor: Predictor, X: Any, times: Any = None, strata: Any = None, width: int = 0
+    predictor: PredictionRule, X: Any, times: Any = None, strata: Any = None, width: int = 0
 ) -> tuple[pd.Series | pd.DataFrame, list[str]]:
     """The predictions, and what their user should be warned of. See `Result.predict`.
 

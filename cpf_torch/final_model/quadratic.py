@@ -18,11 +18,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import softmax
 
-from cpf_torch.final_model.fitting import RIDGE, Fit
+from cpf_torch.final_model.fitting import RIDGE, RegressionFit
 from cpf_torch.final_model.terms import (
     Term,
 )
-from cpf_torch.final_model.variables import Parameter, Table, output_pattern
+from cpf_torch.final_model.variables import BasisTable, Parameter, output_pattern
 
 LEAST_NEW = 0.01  # the share of a column's information that the rest of the model must leave
 LEAST_DESIGN_EFFECT = 0.25  # clusters and weights can lower a variance, but a lower estimate is mostly noise
@@ -47,7 +47,7 @@ class FormError:
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class TermScores:
     """A term's parameters, made orthonormal in turn, so that each adds its own square to a chi-square."""
 
     steps: np.ndarray  # upper triangular: the coefficients, `given` first, of a unit along each direction
@@ -87,7 +87,7 @@ def _toll(rows: int, line_chi_square: float) -> float:
 class Quadratic:
     """The log likelihood around `fit`, in its own parameters and those of `terms`."""
 
-    def __init__(self, fit: Fit, table: Table, terms: Sequence[Term]) -> None:
+    def __init__(self, fit: RegressionFit, table: BasisTable, terms: Sequence[Term]) -> None:
         likelihood, wanted = fit.likelihood, (each for term in terms for each in term.given + term.parameters)
         new = list(dict.fromkeys(each for each in wanted if each not in fit.place))
         self.fit, self.parameters = fit, fit.parameters + new
@@ -140,14 +140,16 @@ class Quadratic:
         directions[own] = np.eye(len(own))
         return directions
 
-    def _evidence(self, term: Term, own: np.ndarray) -> Evidence:
+    def _evidence(self, term: Term, own: np.ndarray) -> TermScores:
         directions, first, likelihood = self._directions(own), len(term.given), self.fit.likelihood
         information = directions.T @ self.information @ directions + RIDGE * np.eye(len(own))
         triangle = np.linalg.cholesky(information)
         steps = np.linalg.inv(triangle).T
         directions = directions @ steps
         is_new = np.square(triangle.diagonal()) > LEAST_NEW * self.information.diagonal()[own]
-        evidence = Evidence(steps, self.target @ directions, first, 1.0, int(is_new[first:].cumprod().sum()))
+        evidence = TermScores(
+            steps, self.target @ directions, first, 1.0, int(is_new[first:].cumprod().sum())
+        )
         if not likelihood.has_design:
             # The design effect can then only count against a term. It guards against unequal noise, and
             # against the few rows on which a product may rest.
@@ -202,9 +204,11 @@ class Quadratic:
         errors = {term.curve_of: choice.error for term, choice in choices.items()}
         return {j: error for j, error in errors.items() if j is not None and error is not None}
 
-    def refit(self) -> Fit:
+    def refit(self) -> RegressionFit:
         """The fit of what is now held. It is the old one if nothing has changed."""
         parameters = [parameter for parameter, held in zip(self.parameters, self.held, strict=True) if held]
         if parameters == self.fit.parameters:
             return self.fit
-        return Fit(self.fit.likelihood, parameters, self.matrix[:, self.held], self.fit.start_for(parameters))
+        return RegressionFit(
+            self.fit.likelihood, parameters, self.matrix[:, self.held], self.fit.start_for(parameters)
+        )

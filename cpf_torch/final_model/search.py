@@ -4,18 +4,18 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from cpf_torch.final_model.fitting import Fit
+from cpf_torch.final_model.fitting import RegressionFit
 from cpf_torch.final_model.likelihoods import Likelihood, PartialLikelihood
 from cpf_torch.final_model.quadratic import FormError, Quadratic
 from cpf_torch.final_model.terms import (
-    ProductSearch,
+    ProductProposals,
     Term,
     curve_terms,
     in_outputs,
     own_functions,
     time_terms,
 )
-from cpf_torch.final_model.variables import Table, line_width
+from cpf_torch.final_model.variables import BasisTable, line_width
 
 MAX_ROUNDS = 5
 BATCH_CELLS = 2**22  # 32 MB of columns on trial at a time
@@ -42,14 +42,14 @@ class Search:
     """
 
     def __init__(
-        self, table: Table, likelihood: Likelihood, is_feature: Sequence[bool], searched: int
+        self, table: BasisTable, likelihood: Likelihood, is_feature: Sequence[bool], searched: int
     ) -> None:
         outputs = likelihood.free_outputs
         parameters = list(in_outputs([()], outputs)) if likelihood.has_intercept else []
         for j, variable in enumerate(table.variables):
             parameters += own_functions(j, 0, line_width(variable), outputs)
         self.table, self.is_feature, self.searched = table, is_feature, searched
-        self.fit = Fit(likelihood, parameters, table.matrix(parameters), np.zeros(len(parameters)))
+        self.fit = RegressionFit(likelihood, parameters, table.matrix(parameters), np.zeros(len(parameters)))
         self.errors: dict[int, FormError] = {}
         self.products: list[Term] = []
 
@@ -57,20 +57,22 @@ class Search:
         """The variables `time_varying` get an effect in each window of time, whatever the evidence."""
         if not self.table.variables:
             return
-        products = ProductSearch(self.table, self.is_feature, self.searched, self.fit.likelihood.free_outputs)
+        products = ProductProposals(
+            self.table, self.is_feature, self.searched, self.fit.likelihood.free_outputs
+        )
         self._choose_curves_and_products(products)
         # In a proportional fit, effects that change with time pass for curves and products.
         if self._choose_windows(time_varying):
             self._choose_curves_and_products(products)
 
-    def _try(self, fit: Fit, terms: Sequence[Term]) -> Fit:
+    def _try(self, fit: RegressionFit, terms: Sequence[Term]) -> RegressionFit:
         for batch in _batches(terms, len(self.table)):
             quadratic = Quadratic(fit, self.table, batch)
             self.errors |= quadratic.settle(batch)
             fit = quadratic.refit()
         return fit
 
-    def _choose_curves_and_products(self, products: ProductSearch) -> None:
+    def _choose_curves_and_products(self, products: ProductProposals) -> None:
         curves = curve_terms(self.table, self.fit.likelihood.free_outputs)
         for _ in range(MAX_ROUNDS):
             before = self.fit

@@ -8,10 +8,10 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from cpf_torch.estimates import Band, EffectSize, FittedCurve, Interaction
-from cpf_torch.final_model.contrasts import Contrasts, Difference, Profile
+from cpf_torch.final_model.contrasts import Difference, Profile, Profiles
 from cpf_torch.final_model.landmarks import Landmarks, landmarks
 from cpf_torch.final_model.variables import Parameter
+from cpf_torch.results.estimates import Band, EffectSize, FittedCurve, Interaction
 
 LEAST_REFERENCE = 10  # rows that the first level needs, to be the one that the others are compared with
 MOST_PROFILED = 6  # open intervals that get a finite end, each of which takes several fits
@@ -61,7 +61,7 @@ def _hides(shape: str, particular: list[EffectSize]) -> bool:
 class Sizes:
     """`averages` has a view for each class, or just one. `windows` has one for each window of time."""
 
-    def __init__(self, contrasts: Contrasts, scale: Scale, averages: list[View], windows: list[View]) -> None:
+    def __init__(self, contrasts: Profiles, scale: Scale, averages: list[View], windows: list[View]) -> None:
         self.contrasts, self.fit, self.table = contrasts, contrasts.fit, contrasts.table
         self.scale, self.averages, self.windows = scale, averages, windows
         self.marks = [

@@ -8,8 +8,8 @@ from itertools import combinations, product
 import numpy as np
 from scipy import special
 
-from cpf_torch.final_model.fitting import Fit
-from cpf_torch.final_model.variables import Factor, Parameter, Table, curve_widths, line_width
+from cpf_torch.final_model.fitting import RegressionFit
+from cpf_torch.final_model.variables import BasisTable, Factor, Parameter, curve_widths, line_width
 
 AKAIKE = 2.0  # the chi-square that each coefficient of a curve must earn
 
@@ -46,7 +46,7 @@ def own_functions(j: int, start: int, end: int, outputs: Sequence[int]) -> tuple
     return in_outputs((((j, k),) for k in range(start, end)), outputs)
 
 
-def curve_terms(table: Table, outputs: Sequence[int]) -> list[Term]:
+def curve_terms(table: BasisTable, outputs: Sequence[int]) -> list[Term]:
     terms = []
     for j, variable in enumerate(table.variables):
         if widths := curve_widths(variable):
@@ -62,7 +62,7 @@ def tested_term(parameters: tuple[Parameter, ...], level: float, given: tuple[Pa
 
 
 def time_terms(
-    fit: Fit, table: Table, windows: int, features: Sequence[int], known: Collection[int]
+    fit: RegressionFit, table: BasisTable, windows: int, features: Sequence[int], known: Collection[int]
 ) -> list[Term]:
     """For each feature, a change of its line in each later window, and likewise of its first bend."""
     terms, level = [], TIME_LEVEL / len(features)
@@ -75,7 +75,7 @@ def time_terms(
     return terms
 
 
-class ProductSearch:
+class ProductProposals:
     """Proposes the products of two or three variables that the residuals favour.
 
     A factor is a number's line, its first bend, or all of a category's indicators. Each product must pass a
@@ -84,7 +84,7 @@ class ProductSearch:
     """
 
     def __init__(
-        self, table: Table, is_feature: Sequence[bool], searched: int, outputs: Sequence[int]
+        self, table: BasisTable, is_feature: Sequence[bool], searched: int, outputs: Sequence[int]
     ) -> None:
         self.table, self.is_feature, self.searched, self.outputs = table, is_feature, searched, outputs
         self.blocks: list[list[Factor]] = []
@@ -100,7 +100,7 @@ class ProductSearch:
         self.owner = np.array([block[0][0] for block in self.blocks])
         self.is_bend = np.array([block[0][1] == 1 for block in self.blocks])
 
-    def propose(self, fit: Fit) -> list[Term]:
+    def propose(self, fit: RegressionFit) -> list[Term]:
         residuals = fit.likelihood.residuals(fit.eta)[self.rows].astype(np.float32)
         if len(self.outputs) == 1:  # a product is the same in every window of time
             residuals = residuals.sum(1, keepdims=True)
@@ -113,7 +113,7 @@ class ProductSearch:
                 terms.append(term)
         return terms
 
-    def _rivals(self, fit: Fit) -> list[int]:
+    def _rivals(self, fit: RegressionFit) -> list[int]:
         """For each variable, how many columns could have stood in its place in a chance product."""
         own: list[list[Parameter]] = [[] for _ in self.is_feature]
         for parameter in fit.parameters:

@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpf_torch.estimates import EVERY_OUTPUT, Name, Variable
+from cpf_torch.results.estimates import EVERY_OUTPUT, Variable
+from cpf_torch.tables.names import Name
 
 # As quantiles: the outer knots, then the inner ones. For a normal column these are about evenly spaced.
 KNOTS = (0.01, 0.99, 0.16, 0.84, 0.31, 0.69, 0.055, 0.945)
@@ -136,7 +137,7 @@ def truncated(variable: Variable, width: int) -> Variable:
     return shorter if width > 1 else replace(shorter, knots=[], log_scale=[])
 
 
-class Table:
+class BasisTable:
     """Rows of values (N, variables), with NaN in the gaps, as the basis functions of `variables`."""
 
     def __init__(self, variables: list[Variable], values: np.ndarray) -> None:
@@ -146,7 +147,9 @@ class Table:
         self.lines = [self._observed(j, line_width(variable)) for j, variable in enumerate(variables)]
 
     @classmethod
-    def learn(cls, names: Sequence[Name], levels: Sequence[Sequence[str]], values: np.ndarray) -> "Table":
+    def learn(
+        cls, names: Sequence[Name], levels: Sequence[Sequence[str]], values: np.ndarray
+    ) -> "BasisTable":
         """The table of a fit, with each variable's functions chosen from its own values alone."""
         variables = []
         for name, labels, column in zip(names, levels, values.T, strict=True):

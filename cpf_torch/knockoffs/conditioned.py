@@ -7,14 +7,20 @@ from torch import Tensor
 
 from cpf_torch.knockoffs.sampler import ADJUST, FittedSampler
 
-Fit = Callable[[Tensor, list[int], Tensor], FittedSampler]
+FitSampler = Callable[[Tensor, list[int], Tensor], FittedSampler]
 
 
 class FittedGiven:
     """Fits X with the columns `given` (N, c) beside it as adjustment covariates, and draws the columns of X."""
 
     def __init__(
-        self, fit: Fit, X: Tensor, levels: list[int], groups: Tensor, given: Tensor, given_levels: list[int]
+        self,
+        fit: FitSampler,
+        X: Tensor,
+        levels: list[int],
+        groups: Tensor,
+        given: Tensor,
+        given_levels: list[int],
     ) -> None:
         self.width = X.shape[1]
         every_group = torch.cat([groups, groups.new_full((given.shape[1],), ADJUST)])

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cpf_torch.devices import in_chunks
+from cpf_torch._utils.devices import in_chunks
 
 AMPLE_ROWS = 20  # per column: the sample matrix then costs next to no power
 ENOUGH_ROWS = 3  # per column: exact knockoffs need 2, and have no power there

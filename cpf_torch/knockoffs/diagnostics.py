@@ -8,13 +8,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.cells import as_series
-from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError
-from cpf_torch.knockoffs.columns import normal_scores, sort_rows, standardise_, tie_bounds
 from cpf_torch.knockoffs.sampler import ADJUST, Labels, Seed, as_generator, column_layout
-from cpf_torch.knockoffs.tables import Table, encode_pair
+from cpf_torch.knockoffs.tables import DenseTable, encode_pair
 from cpf_torch.outcomes.metrics import auc
+from cpf_torch.regression.columns import normal_scores, sort_rows, standardise_, tie_bounds
 
 LEVEL = 0.01
 MAX_ROWS = 2000
@@ -52,8 +52,8 @@ class Diagnostics:
 
 @cpu_by_default()
 def diagnose(
-    X: Table,
-    X_tilde: Table,
+    X: DenseTable,
+    X_tilde: DenseTable,
     levels: list[int] | None = None,
     groups: Labels | None = None,
     generator: Seed | None = None,

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from cpf_torch._utils.spelling import option
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.gaussian import METHOD_NAMES, knockoff_maps
 from cpf_torch.knockoffs.s_matrix import check_method
 from cpf_torch.knockoffs.sampler import BaseFitted, BaseSampler, standard_normal
-from cpf_torch.spelling import option
 
 
 class FixedXSampler(BaseSampler):

@@ -4,9 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.devices import cpu_by_default
+from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.errors import InputError
-from cpf_torch.knockoffs.columns import deal_by_rank, deal_levels, expand_categories, two_valued
 from cpf_torch.knockoffs.covariance import Estimate, estimate_correlation
 from cpf_torch.knockoffs.s_matrix import (
     BLOCK_SIZE,
@@ -17,6 +16,7 @@ from cpf_torch.knockoffs.s_matrix import (
     ridged_cholesky,
 )
 from cpf_torch.knockoffs.sampler import BaseFitted, BaseSampler, standard_normal
+from cpf_torch.regression.columns import deal_by_rank, deal_levels, expand_categories, two_valued
 
 METHOD_NAMES = {
     "equicorrelated": "equicorrelated",

@@ -26,7 +26,7 @@ GRID = 150  # points a side, for the integral over two normal variables
 
 
 @dataclass(frozen=True, eq=False)
-class Unit:
+class LatentColumn:
     """A column, or a one-hot block, and its normal variables: one if ordered, or L - 1 for L levels."""
 
     columns: list[int]
@@ -35,7 +35,7 @@ class Unit:
     is_ordered: bool
 
     @classmethod
-    def of(cls, X: np.ndarray, columns: list[int], *, is_ordered: bool) -> "Unit":
+    def of(cls, X: np.ndarray, columns: list[int], *, is_ordered: bool) -> "LatentColumn":
         if len(columns) == 1:  # far quicker than by rows
             distinct, codes = np.unique(X[:, columns[0]], return_inverse=True)
             values = distinct[:, None]
@@ -80,7 +80,7 @@ class Unit:
 
 
 def latent_variables(
-    units: list[Unit], others: np.ndarray, rows: GroupedRows, rng: np.random.Generator
+    units: list[LatentColumn], others: np.ndarray, rows: GroupedRows, rng: np.random.Generator
 ) -> np.ndarray:
     """(N, total width): the units' normal variables. `others` (N, c) holds more columns that may predict them."""
     bounds = [pair for unit in units for pair in unit.bounds()]

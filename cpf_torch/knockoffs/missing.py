@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.knockoffs.columns import regression_columns
 from cpf_torch.knockoffs.grouped_rows import GroupedRows
 from cpf_torch.knockoffs.partners import choose_partners, nearest_columns, neighbours, unit_rows
+from cpf_torch.regression.columns import regression_columns
 
 ROUNDS = 4
 DONORS = 10

@@ -9,7 +9,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.linalg import eigsh
 from torch import Tensor
 
-from cpf_torch.devices import cpu_by_default
+from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs import solvers
 from cpf_torch.knockoffs.sampler import ADJUST, column_layout, group_members

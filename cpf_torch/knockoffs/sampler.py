@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.checks import MAX_WIDTH, whole_number
-from cpf_torch.devices import cpu_by_default
+from cpf_torch._utils.checks import MAX_WIDTH, whole_number
+from cpf_torch._utils.devices import cpu_by_default
+from cpf_torch._utils.spelling import option
 from cpf_torch.errors import InputError
-from cpf_torch.knockoffs.tables import Encoded, Table, encode
-from cpf_torch.spelling import option
+from cpf_torch.knockoffs.tables import DenseTable, Encoded, encode
 
-Kind = TypeVar("Kind", bound=Table)  # the kind of table that goes in, and comes out
+Kind = TypeVar("Kind", bound=DenseTable)  # the kind of table that goes in, and comes out
 Seed: TypeAlias = int | torch.Generator
 Labels: TypeAlias = Tensor | np.ndarray | Sequence[int]
 
@@ -112,7 +112,7 @@ class BaseSampler:
         return fitted
 
     def _checked(
-        self, X: Table, levels: list[int] | None, groups: Labels | None
+        self, X: DenseTable, levels: list[int] | None, groups: Labels | None
     ) -> tuple[Encoded, list[int], Tensor]:
         table = encode(X)
         levels, groups = column_layout(table.values, table.levels if levels is None else levels, groups)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.knockoffs.columns import regression_columns, two_valued
+from cpf_torch._utils.progress import progress_bar
 from cpf_torch.knockoffs.conditionals import draw_levels, draw_ordered
 from cpf_torch.knockoffs.one_hot import join_one_hot, one_hot_blocks
 from cpf_torch.knockoffs.partners import choose_partners, explained, nearest_columns
@@ -18,7 +18,7 @@ from cpf_torch.knockoffs.ridge import LEAST_PENALTY, GrowingRidge, likeliest_pen
 from cpf_torch.knockoffs.row_scale import POWERS, find_row_scale, likeliest_power
 from cpf_torch.knockoffs.s_matrix import NO_VARIANCE, ridged_cholesky
 from cpf_torch.knockoffs.sampler import BaseFitted, BaseSampler, group_members, numpy_generator
-from cpf_torch.progress import progress_bar
+from cpf_torch.regression.columns import regression_columns, two_valued
 
 AMPLE_ROWS = 12  # per column: least squares then costs next to no power
 PENALTY_SHARE = 0.3  # of the likeliest penalty, since too much shrinkage buys power with false discoveries

@@ -11,18 +11,18 @@ from torch import Tensor
 from cpf_torch.cells import Cells, as_array, is_numeric, listed
 from cpf_torch.errors import InputError
 
-Table: TypeAlias = pd.DataFrame | np.ndarray | Tensor
+DenseTable: TypeAlias = pd.DataFrame | np.ndarray | Tensor
 
 
 @dataclass(frozen=True, eq=False)
 class Encoded:
     """A table, with its numbers as they are and its labels as codes from 0. A gap is NaN."""
 
-    table: Table
+    table: DenseTable
     values: Tensor  # (N, p)
     levels: list[int]  # the number of labels in each column, or 0 if it holds numbers
 
-    def restore(self, X_tilde: Tensor) -> Table:
+    def restore(self, X_tilde: Tensor) -> DenseTable:
         """Knockoffs of `values` as the same kind of table."""
         if isinstance(self.table, Tensor):
             return X_tilde
@@ -40,7 +40,7 @@ def _in_own_type(drawn: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return converted if dtype.kind == "f" or (converted == drawn).all() else drawn
 
 
-def as_frame(X: Table, role: str = "X") -> pd.DataFrame:
+def as_frame(X: DenseTable, role: str = "X") -> pd.DataFrame:
     if hasattr(X, "to_pandas"):  # Polars and Arrow tables
         X = X.to_pandas()
     if isinstance(X, pd.DataFrame):
@@ -51,7 +51,7 @@ def as_frame(X: Table, role: str = "X") -> pd.DataFrame:
     return pd.DataFrame(array, copy=False)
 
 
-def encode(X: Table) -> Encoded:
+def encode(X: DenseTable) -> Encoded:
     """A tensor is taken as it is."""
     if isinstance(X, Tensor):
         return Encoded(X, X.detach(), [0] * X.shape[-1] if X.ndim else [])
@@ -78,7 +78,7 @@ def _encode_column(column: pd.Series, title: str) -> tuple[np.ndarray, int]:
     return np.where(codes < 0, np.nan, codes), len(labels)
 
 
-def encode_pair(X: Table, X_tilde: Table) -> tuple[Tensor, Tensor, list[int]]:
+def encode_pair(X: DenseTable, X_tilde: DenseTable) -> tuple[Tensor, Tensor, list[int]]:
     """X and its knockoffs under one coding, and its levels. A gap that tables share gets one value in both."""
     if isinstance(X, Tensor) and isinstance(X_tilde, Tensor):
         _check_shapes(X.shape, X_tilde.shape)

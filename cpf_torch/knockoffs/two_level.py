@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.knockoffs.columns import expand_categories, normal_scores
 from cpf_torch.knockoffs.grouped_rows import GroupedRows
-from cpf_torch.knockoffs.latent import Unit, latent_variables
+from cpf_torch.knockoffs.latent import LatentColumn, latent_variables
 from cpf_torch.knockoffs.one_hot import join_one_hot, one_hot_blocks
 from cpf_torch.knockoffs.sampler import ADJUST, FittedSampler, Sampler, numpy_generator
+from cpf_torch.regression.columns import expand_categories, normal_scores
 
 LEAST_ROWS = 20  # of either table. A shorter one is too little to learn from, and is its own knockoff
 LEAST_BAND = 30  # contrasts that share a variance
@@ -142,10 +142,12 @@ class _Level:
         return knockoffs
 
 
-def _units(X: np.ndarray, levels: list[int], blocks: list[list[int]], wanted: np.ndarray) -> list[Unit]:
+def _units(
+    X: np.ndarray, levels: list[int], blocks: list[list[int]], wanted: np.ndarray
+) -> list[LatentColumn]:
     block_of = {j: block for block in blocks for j in block}
     return [
-        Unit.of(X, block_of.get(j, [j]), is_ordered=levels[j] <= 2 and j not in block_of)
+        LatentColumn.of(X, block_of.get(j, [j]), is_ordered=levels[j] <= 2 and j not in block_of)
         for j in np.flatnonzero(wanted).tolist()
         if j == block_of.get(j, [j])[0]
     ]

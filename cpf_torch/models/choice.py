@@ -3,7 +3,8 @@
 from typing import Any
 
 from cpf_torch.errors import InputError
-from cpf_torch.models.learners import NETWORK_NAMES, Learner, SparseLearner
+from cpf_torch.models.learners import NETWORK_NAMES, Learner
+from cpf_torch.models.sparse.learner import SparseLearner
 from cpf_torch.models.sparse.model import SparseModel
 
 

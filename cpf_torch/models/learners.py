@@ -1,18 +1,15 @@
-"""Recipes that turn a table and an outcome into a fitted model, and the recipe of the default model."""
+"""Recipes that turn a table and an outcome into a fitted model."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
-from importlib import import_module
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
+from cpf_torch._utils.spelling import option
 from cpf_torch.errors import InputError, TrainingError
-from cpf_torch.models.sparse.model import RoughSparseModel, SparseModel
 from cpf_torch.outcomes import Outcome
-from cpf_torch.spelling import option
 
 NETWORK_NAMES = ("mlp", "deepsurv", "deephit")
 
@@ -78,40 +75,3 @@ def refusal(model: str, part: str) -> InputError:
         f"{model} cannot take {wording} ({option(part)}), and ignoring them would bias the result. "
         f"The default, {option('model', 'sparse')}, can."
     )
-
-
-class SparseLearner(Learner):
-    name = "sparse"
-    description = "SparseNet, a sparse Bayesian sum of smooth curves and products,"
-    scaling = "normal_scores"
-    delta = 1.0  # its curves are smooth, so a wide step loses nothing and reaches further into the tails
-    by_frequency = True
-    additive = True
-    model_class = SparseModel
-
-    def fit_each(self, tasks: Sequence[Task], progress: bool) -> Iterator[tuple[int, Fit | TrainingError]]:
-        for place, task in enumerate(tasks):
-            model = self.model_class(task.Z.shape[1]).to(task.Z.device)
-            try:
-                model.fit(task.Z, task.outcome, progress=progress, time_varying=True).eval()
-            except TrainingError as error:
-                yield place, error
-            else:
-                yield place, Fit(model, model.raw_outputs, make_model=partial(_as_sparse_net, model))
-
-
-class RoughSparseLearner(SparseLearner):
-    model_class = RoughSparseModel
-
-
-def _as_sparse_net(model: SparseModel) -> nn.Module:
-    from cpf_torch.models.sparse.network import SparseNet
-
-    return SparseNet.copy_of(model)
-
-
-def __getattr__(name: str) -> Any:
-    """The networks' learners are importable from here too, but load Lightning only when asked for."""
-    if name not in ("DEFAULT_SCHEDULE", "NETWORKS", "NetworkLearner", "named_network", "own_network"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("cpf_torch.models.network_learners"), name)

@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from cpf_torch.devices import callers_default, seeded
+from cpf_torch._utils.devices import callers_default, seeded
 from cpf_torch.errors import InputError, TrainingError
-from cpf_torch.models.base import Model
-from cpf_torch.models.deephit import DeepHit
-from cpf_torch.models.deepsurv import DeepSurv
 from cpf_torch.models.learners import Fit, Learner, Task
-from cpf_torch.models.mlp import MLP
+from cpf_torch.models.neural.base import Model
+from cpf_torch.models.neural.deephit import DeepHit
+from cpf_torch.models.neural.deepsurv import DeepSurv
+from cpf_torch.models.neural.mlp import MLP
+from cpf_torch.models.neural.wrapped import Wrapped
 from cpf_torch.models.training import Schedule, stack_size, train_each
-from cpf_torch.models.wrapped import Wrapped
 from cpf_torch.outcomes import Outcome
 
 DEFAULT_SCHEDULE = Schedule(batch_size=64, patience=30, validation_fraction=0.2, max_epochs=1000)

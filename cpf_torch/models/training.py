@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm import tqdm
 
-from cpf_torch.checks import whole_number
-from cpf_torch.devices import callers_default, cpu_by_default, seeded
+from cpf_torch._utils.checks import whole_number
+from cpf_torch._utils.devices import callers_default, cpu_by_default, seeded
+from cpf_torch._utils.progress import progress_bar
 from cpf_torch.errors import InputError, TrainingError
-from cpf_torch.models.base import Model
-from cpf_torch.models.batches import Batch
-from cpf_torch.models.replicate import Replicate, Schedule, TrainingRecord
-from cpf_torch.models.stack import Stack, stack_key
+from cpf_torch.models.neural.base import Model
+from cpf_torch.models.neural.batches import Batch
+from cpf_torch.models.neural.replicate import Replicate, Schedule, TrainingRecord
+from cpf_torch.models.neural.stack import Stack, stack_key
 from cpf_torch.outcomes.base import Outcome
-from cpf_torch.progress import progress_bar
 
 __all__ = ["Schedule", "TrainingRecord", "stack_size", "train", "train_stack"]
 

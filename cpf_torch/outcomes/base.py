@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from cpf_torch.devices import cpu_by_default, gram, group_sums
+from cpf_torch._utils.devices import cpu_by_default, gram, group_sums
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.design import design_column, read_clusters, read_weights, scaled_weights
 

@@ -7,8 +7,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from cpf_torch._utils.devices import cpu_by_default, group_sums
 from cpf_torch.cells import as_series, parse_labels
-from cpf_torch.devices import cpu_by_default, group_sums
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.heads import ClassProbabilities

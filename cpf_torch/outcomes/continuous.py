@@ -9,8 +9,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.cells import as_series, read_numbers
-from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import InputError, Remarks
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.heads import Rescale

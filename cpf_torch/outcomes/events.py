@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpf_torch._utils.spelling import is_python_caller, option, option_and_flag, phrase
 from cpf_torch.cells import DASHES, is_numeric, label_key, listed, name_words, parse_labels
 from cpf_torch.cells.column import missing_advice
 from cpf_torch.cells.missing_codes import code_warnings
 from cpf_torch.errors import InputError
-from cpf_torch.spelling import is_python_caller, option, option_and_flag, phrase
 
 MAX_CAUSES = 20
 NO = {"0", "false", "f", "no", "n"}

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from cpf_torch._utils.spelling import option, phrase
 from cpf_torch.cells import Cells, is_numeric, read_numbers, tidy
 from cpf_torch.cells.column import missing_advice
 from cpf_torch.cells.dates import are_compact_dates, end_in_years, holds_dates, named_as_date
 from cpf_torch.cells.missing_codes import code_warnings, suspect_codes
 from cpf_torch.errors import InputError, Remarks
 from cpf_torch.outcomes.events import coding_warnings
-from cpf_torch.spelling import option, phrase
 
 TEN_YEARS = 3650  # days. Counts of days from a program's epoch all lie beyond it
 # Durations start near zero, so times that all lie within one of these are likely to be dates.

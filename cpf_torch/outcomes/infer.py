@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpf_torch._utils.spelling import option
 from cpf_torch.cells import Cells, as_series, is_numeric, parse_numbers
 from cpf_torch.cells.measurements import Measurements
 from cpf_torch.errors import InputError
@@ -12,7 +13,6 @@ from cpf_torch.outcomes.base import Outcome
 from cpf_torch.outcomes.categorical import Categorical
 from cpf_torch.outcomes.continuous import Continuous
 from cpf_torch.outcomes.survival import Survival
-from cpf_torch.spelling import option
 
 KINDS: dict[str, type[Continuous | Categorical]] = {
     "continuous": Continuous,

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from cpf_torch.devices import cumulative_sum
+from cpf_torch._utils.devices import cumulative_sum
 
 # Differences of running sums resolve one part in 1e32 of the total (see `split_exactly`). A risk is held
 # at or above exp(-55) = 1e-24 of the largest, which leaves the smallest risk set eight digits.

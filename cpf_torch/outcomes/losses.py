@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from cpf_torch.devices import cumulative_sum
+from cpf_torch._utils.devices import cumulative_sum
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.intervals import LEAST_LOG_RISK, interval_keys, running, split_exactly
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from cpf_torch.devices import cumulative_sum, gram, group_sums
+from cpf_torch._utils.devices import cumulative_sum, gram, group_sums
 from cpf_torch.outcomes.censoring import observation_curve
 from cpf_torch.outcomes.intervals import (
     LEAST_LOG_RISK,

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 
 from cpf_torch.errors import AnalysisWarning
-from cpf_torch.findings import Name
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.argument_types import ByRow, Groups, Knockoffs, Model, Table, Values
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.result import Result
 from cpf_torch.statistics.protocol import Statistic
+from cpf_torch.tables.names import Name
 
 
 def select(

@@ -5,24 +5,25 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from cpf_torch.devices import cpu_by_default
+from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.errors import TrainingError
-from cpf_torch.models.learners import Fit, Learner, SparseLearner, Task
-from cpf_torch.pipeline.design import Design, real_design
+from cpf_torch.knockoffs.blinding import Blinded, without_knockoffs
+from cpf_torch.models.learners import Fit, Learner, Task
+from cpf_torch.models.sparse.learner import SparseLearner
 from cpf_torch.pipeline.effects import effect_curves, time_varying
 from cpf_torch.pipeline.final import with_final_model
 from cpf_torch.pipeline.fit_check import FitCheck
 from cpf_torch.pipeline.fitting import task_for
 from cpf_torch.pipeline.knockoff_draws import KnockoffDraws
 from cpf_torch.pipeline.make_knockoffs import as_given
-from cpf_torch.pipeline.negative_controls import knockoff_notices
 from cpf_torch.pipeline.p_values import advice_on_method, with_p_values
 from cpf_torch.pipeline.problem import prepare
 from cpf_torch.pipeline.recording import record, with_knockoffs
+from cpf_torch.pipeline.sampling import knockoff_notices
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.pipeline.statistics import as_statistic
 from cpf_torch.result import Result
-from cpf_torch.scoring import scored
+from cpf_torch.results.scoring import scored
 
 # Curves are kept for features beyond the selection too, which another target may select.
 LEAST_CURVES, MOST_CURVES = 24, 200
@@ -50,11 +51,13 @@ class Analysis:
             self.notices += knockoff_notices(self.knockoffs.sampler, covariates)
 
     @cached_property
-    def design(self) -> Design:
+    def design(self) -> Blinded:
         """What the model is fitted to."""
         if self.knockoffs:
             return self.knockoffs.design
-        return real_design(self.problem.covariates.X, self.problem.covariates.levels, SparseLearner.scaling)
+        return without_knockoffs(
+            self.problem.covariates.X, self.problem.covariates.levels, SparseLearner.scaling
+        )
 
     def task(self) -> Task:
         """The fit of the first draw, for a caller that trains it elsewhere."""

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from torch import Tensor, nn
 
-from cpf_torch.findings import Name
 from cpf_torch.knockoffs.sampler import Sampler
 from cpf_torch.models.learners import Learner
+from cpf_torch.tables.names import Name
 
 
 class HasShape(Protocol):

@@ -9,22 +9,21 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from cpf_torch._utils.spelling import option
 from cpf_torch.cells import listed
-from cpf_torch.data.features import Column, Features, prepare_features
-from cpf_torch.data.frames import as_frame
-from cpf_torch.data.matrices import as_table
-from cpf_torch.data.names import find_column
 from cpf_torch.errors import InputError
-from cpf_torch.findings import Name
-from cpf_torch.knockoffs.clusters import cluster_features
 from cpf_torch.knockoffs.missing import complete
+from cpf_torch.knockoffs.near_duplicates import group_near_duplicates
 from cpf_torch.knockoffs.sampler import ADJUST, Sampler
 from cpf_torch.outcomes import Outcome
 from cpf_torch.pipeline.design_input import DesignInput
 from cpf_torch.pipeline.grouping import named_groups
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.pipeline.study_design import StudyDesign
-from cpf_torch.spelling import option
+from cpf_torch.tables.features import Column, Features, prepare_features
+from cpf_torch.tables.frames import as_frame
+from cpf_torch.tables.matrices import as_table
+from cpf_torch.tables.names import Name, find_column
 
 LEAST_ROWS = 20
 
@@ -145,7 +144,9 @@ def _groups(
     if all(is_adjusted):
         raise InputError(f"Every usable column is in {option('adjust')}, so none is left to test.")
     if isinstance(settings.groups, str) and settings.groups == "auto":
-        labels = cluster_features(values, levels, torch.tensor(is_adjusted, device=values.device)).tolist()
+        labels = group_near_duplicates(
+            values, levels, torch.tensor(is_adjusted, device=values.device)
+        ).tolist()
     else:
         named = named_groups(settings.groups, [column.name for column in features.columns])
         if both := [name for name in named if name in adjusted]:

@@ -8,11 +8,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+from cpf_torch._utils.spelling import option
 from cpf_torch.cells import listed
-from cpf_torch.data.features import Features
-from cpf_torch.data.names import find_column
 from cpf_torch.errors import InputError, Remarks
-from cpf_torch.findings import Name
 from cpf_torch.knockoffs.two_level import LEAST_ROWS
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.design import design_column, read_clusters, read_weights, scaled_weights
@@ -21,7 +19,8 @@ from cpf_torch.pipeline.repeats import copied_rows, repeated_identifier
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.pipeline.start_stop import check_intervals, entry_advice
 from cpf_torch.pipeline.study_design import StudyDesign
-from cpf_torch.spelling import option
+from cpf_torch.tables.features import Features
+from cpf_torch.tables.names import Name, find_column
 
 FEW_CLUSTERS = 40  # below this, variances that are summed over clusters are known to run too small
 LEAST_EFFECTIVE_SHARE = 0.1  # of the rows. Weights that leave less are worth a warning

@@ -7,21 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.findings import CURVE_QUANTILES, EffectCurve, Name
+from cpf_torch.knockoffs.blinding import Blinded
 from cpf_torch.models.learners import Fit
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.survival import TimeToEvent
-from cpf_torch.pipeline.design import Design
 from cpf_torch.pipeline.problem import Covariates
+from cpf_torch.results.findings import CURVE_QUANTILES, EffectCurve
 from cpf_torch.statistics.kernel import mean_response
 from cpf_torch.statistics.predictor import as_predictor
+from cpf_torch.tables.names import Name
 
 ROWS, TIMES = 100, 24
 
 
 def effect_curves(
     fit: Fit,
-    design: Design,
+    design: Blinded,
     covariates: Covariates,
     outcome: Outcome,
     features: Iterable[int],
@@ -53,7 +54,7 @@ def effect_curves(
     return curves
 
 
-def time_varying(fit: Fit | None, design: Design, covariates: Covariates) -> list[Name]:
+def time_varying(fit: Fit | None, design: Blinded, covariates: Covariates) -> list[Name]:
     """The features whose effect surely changes with time, in the order of X."""
     changing = getattr(fit and fit.predictor, "changing_inputs", [])
     if not changing:

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.cells.text import listed
-from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import TrainingError
 from cpf_torch.final_model.building import Input, fit_final_model
 from cpf_torch.knockoffs.sampler import ADJUST

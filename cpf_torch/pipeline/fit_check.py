@@ -7,15 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.knockoffs.columns import expand_categories, standardise_
+from cpf_torch._utils.spelling import option
+from cpf_torch.knockoffs.blinding import Blinded
 from cpf_torch.knockoffs.sampler import ADJUST
-from cpf_torch.models.learners import Fit, Learner, RoughSparseLearner, SparseLearner, Task
+from cpf_torch.models.learners import Fit, Learner, Task
+from cpf_torch.models.sparse.learner import RoughSparseLearner, SparseLearner
 from cpf_torch.outcomes import Outcome
-from cpf_torch.pipeline.design import Design
 from cpf_torch.pipeline.fitting import task_for
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.pipeline.settings import Settings
-from cpf_torch.spelling import option
+from cpf_torch.regression.columns import expand_categories, standardise_
 from cpf_torch.statistics.lasso import Lasso, fit_lasso
 
 HELD_OUT_SHARE = 0.2
@@ -31,7 +32,7 @@ class FitCheck:
     """What the check works on. `test_rows` is a mask of the rows that no fit has seen, if there are any."""
 
     problem: Problem
-    design: Design
+    design: Blinded
     learner: Learner | None
     settings: Settings
     test_rows: Tensor | None

@@ -4,11 +4,11 @@ They keep the Gram matrix of X, and not its distribution. The sign of a null W i
 y = Xb + Gaussian noise, and if the statistic sees nothing but the Gram matrix and X'y (Barber and Candès).
 """
 
+from cpf_torch._utils.spelling import option
 from cpf_torch.errors import InputError
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.pipeline.statistics import PipelineStatistic
-from cpf_torch.spelling import option
 
 
 def check_fixed_x(problem: Problem, settings: Settings, statistic: PipelineStatistic) -> None:

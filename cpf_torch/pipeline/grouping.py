@@ -6,9 +6,8 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from cpf_torch.data.names import find_column
 from cpf_torch.errors import InputError
-from cpf_torch.findings import Name
+from cpf_torch.tables.names import Name, find_column
 
 
 def named_groups(groups: Any, names: list[Name]) -> dict[Name, int]:

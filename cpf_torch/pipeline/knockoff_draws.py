@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from cpf_torch._utils.progress import progress_bar
 from cpf_torch.knockoffs import Diagnostics
+from cpf_torch.knockoffs.blinding import Blinded, blind
 from cpf_torch.models.learners import Fit, Task
-from cpf_torch.pipeline.design import Design, build_design
 from cpf_torch.pipeline.fitting import task_for
 from cpf_torch.pipeline.fixed_x import check_fixed_x
-from cpf_torch.pipeline.negative_controls import draw_pair, fit_sampler
 from cpf_torch.pipeline.problem import Problem
+from cpf_torch.pipeline.sampling import draw_pair, fit_sampler
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.pipeline.statistics import LassoCoefficients, PipelineStatistic
-from cpf_torch.progress import progress_bar
 from cpf_torch.statistics.lasso import Lasso
 
 
@@ -43,7 +43,7 @@ class KnockoffDraws:
         self.kept: Tensor | None = None  # the first draw, with `keep`
         self.design = self._design(0)
 
-    def _design(self, draw: int) -> Design:
+    def _design(self, draw: int) -> Blinded:
         covariates, settings = self.problem.covariates, self.settings
         X, X_tilde, diagnostics = draw_pair(self.sampler, covariates, settings, draw)
         if diagnostics and self.is_fixed_x:
@@ -53,12 +53,12 @@ class KnockoffDraws:
             self.diagnostics = diagnostics
             self.kept = X_tilde if settings.keep else None
         order = settings.generator("order", draw)
-        return build_design(X, X_tilde, covariates.levels, covariates.groups, self.statistic.scaling, order)
+        return blind(X, X_tilde, covariates.levels, covariates.groups, self.statistic.scaling, order)
 
-    def task(self, design: Design, draw: int = 0) -> Task:
+    def task(self, design: Blinded, draw: int = 0) -> Task:
         return task_for(design.Z, self.problem.outcome, self.settings, self.test_rows, draw)
 
-    def _sides(self, design: Design, draw: int, fit: Fit | None) -> tuple[Tensor, Fit | None]:
+    def _sides(self, design: Blinded, draw: int, fit: Fit | None) -> tuple[Tensor, Fit | None]:
         """(2, groups) importances of the originals and of the knockoffs, and the fit behind them."""
         task = self.task(design, draw)
         measure = self.statistic.measure(task, design.layout(task.seed), draw, fit)

@@ -8,26 +8,26 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.cells import listed
-from cpf_torch.data.frames import as_frame
-from cpf_torch.data.matrices import is_matrix
-from cpf_torch.devices import cpu_by_default
 from cpf_torch.errors import AnalysisWarning, InputError
-from cpf_torch.findings import Name
 from cpf_torch.knockoffs import Sampler
 from cpf_torch.knockoffs.missing import blank
 from cpf_torch.knockoffs.sampler import Labels
-from cpf_torch.knockoffs.tables import Table, with_knockoffs
+from cpf_torch.knockoffs.tables import DenseTable, with_knockoffs
 from cpf_torch.pipeline.covariates import Covariates, prepare_covariates
-from cpf_torch.pipeline.negative_controls import fit_sampler
+from cpf_torch.pipeline.sampling import fit_sampler
 from cpf_torch.pipeline.settings import Settings
+from cpf_torch.tables.frames import as_frame
+from cpf_torch.tables.matrices import is_matrix
+from cpf_torch.tables.names import Name
 
 ROUNDED_SPREAD = 10  # a standard deviation beside which rounding to whole numbers adds under 0.1% of variance
 
 
 @cpu_by_default()
 def make_knockoffs(
-    X: Table,
+    X: DenseTable,
     knockoffs: str | Sampler = "auto",
     seed: int = 0,
     *,
@@ -38,7 +38,7 @@ def make_knockoffs(
     types: Mapping[Name, str] | None = None,
     device: str | torch.device | None = None,
     progress: bool = True,
-) -> Table:
+) -> DenseTable:
     """Draw one set of knockoffs for X. The options are those of `select`.
 
     To use them, pass them to `select` as `knockoffs=`, with the same `groups`, `adjust`, `cluster`, `weights`
@@ -81,7 +81,7 @@ def make_knockoffs(
     return as_given(X, covariates, X_tilde)
 
 
-def as_given(X: Table, covariates: Covariates, X_tilde: Tensor) -> Table:
+def as_given(X: DenseTable, covariates: Covariates, X_tilde: Tensor) -> DenseTable:
     """Knockoffs of `covariates.X` as the kind of table that X is, with its rows and gaps.
 
     Rows and columns that were set aside are copied. Columns that `top_variance` cut are left out.

@@ -10,21 +10,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from cpf_torch._utils.progress import progress_bar
+from cpf_torch._utils.spelling import option
 from cpf_torch.cells import listed
 from cpf_torch.errors import TrainingError
-from cpf_torch.filter import ROUNDING
-from cpf_torch.findings import Name, Tests
 from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.pipeline.problem import Covariates, Problem
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.pipeline.study_design import MOST_STRATA_COLUMNS
-from cpf_torch.progress import progress_bar
 from cpf_torch.result import Result
+from cpf_torch.results.findings import Tests
 from cpf_torch.significance.crt import ConditionalTests
 from cpf_torch.significance.determined import Block, determined_blocks, sums_to_a_constant
-from cpf_torch.significance.hierarchy import cluster_trees, significant_groups_and_sets
+from cpf_torch.significance.hierarchy import correlation_trees, significant_groups_and_sets
 from cpf_torch.significance.inputs import make_inputs
-from cpf_torch.spelling import option
+from cpf_torch.statistics.filter import ROUNDING
+from cpf_torch.tables.names import Name
 
 # Knockoff+ needs 1 / fdr discoveries. A table seldom has more than one true feature in ten.
 FEATURES_PER_DISCOVERY = 10
@@ -122,7 +123,7 @@ def _tested(
         found[np.flatnonzero(has_trace)] = tests.p_values(list(compress(hypotheses, has_trace)))
         return found
 
-    trees = cluster_trees(inputs, [block.groups for block in blocks])
+    trees = correlation_trees(inputs, [block.groups for block in blocks])
     significant, sets = significant_groups_and_sets(p_values, trees, test_sets, settings.alpha)
     found = Tests(p_values.tolist(), float(settings.alpha), significant, [*map(list, sets)], [*sets.values()])
 

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpf_torch._utils.spelling import option
 from cpf_torch.cells import listed
-from cpf_torch.data.leakage import leakage_warnings
-from cpf_torch.data.outcome_checks import outcome_remarks
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes import Continuous, Outcome, as_outcome
 from cpf_torch.outcomes.design import labels_disagree
@@ -16,7 +15,8 @@ from cpf_torch.outcomes.infer import outcome_notices
 from cpf_torch.outcomes.survival import TimeToEvent
 from cpf_torch.pipeline.covariates import LEAST_ROWS, Covariates, as_dense, on_rows, prepare_covariates
 from cpf_torch.pipeline.settings import Settings
-from cpf_torch.spelling import option
+from cpf_torch.tables.leakage import leakage_warnings
+from cpf_torch.tables.outcome_checks import outcome_remarks
 
 __all__ = ["LEAST_ROWS", "Covariates", "Problem", "prepare", "prepare_covariates"]
 

@@ -3,14 +3,14 @@
 from dataclasses import replace
 from importlib.metadata import version
 
-from cpf_torch.findings import Feature
 from cpf_torch.knockoffs import Diagnostics
 from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.pipeline.knockoff_draws import Comparison, KnockoffDraws
-from cpf_torch.pipeline.negative_controls import knockoff_warnings
 from cpf_torch.pipeline.problem import Covariates, Problem
+from cpf_torch.pipeline.sampling import knockoff_warnings
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.result import Result
+from cpf_torch.results.findings import Feature
 from cpf_torch.version import __version__
 
 LIBRARIES = ("torch", "lightning", "numpy", "pandas", "scikit-learn")

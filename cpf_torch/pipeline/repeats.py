@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from cpf_torch.findings import Name
 from cpf_torch.knockoffs.two_level import LEAST_ROWS
+from cpf_torch.tables.names import Name
 
 # So many distinct rows must repeat. Fewer barely move the FDR, and one row that recurs is a filled-in default.
 LEAST_COPIED, LEAST_COPIED_SHARE = 3, 0.01

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from cpf_torch.checks import real_number, whole_number
-from cpf_torch.devices import device_for
+from cpf_torch._utils.checks import real_number, whole_number
+from cpf_torch._utils.devices import device_for
+from cpf_torch._utils.spelling import option
 from cpf_torch.errors import InputError
-from cpf_torch.filter import check_method, check_target
-from cpf_torch.findings import Name
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.base import Times
-from cpf_torch.spelling import option
+from cpf_torch.statistics.filter import check_method, check_target
 from cpf_torch.statistics.protocol import Statistic
+from cpf_torch.tables.names import Name
 
 STATISTICS = ("cpf", "lcd", "lsm")
 MAX_DRAWS = 1000

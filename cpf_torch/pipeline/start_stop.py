@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cpf_torch.data.features import Features
+from cpf_torch._utils.spelling import option
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.design import rows_phrase
 from cpf_torch.outcomes.survival import TimeToEvent
-from cpf_torch.spelling import option
+from cpf_torch.tables.features import Features
 
 # Rows of one cluster are a patient's intervals if this share of them start no earlier than the last one
 # stops. The members of a family or a site are mostly followed side by side.

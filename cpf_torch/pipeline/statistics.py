@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cpf_torch.devices import callers_default, seeded
+from cpf_torch._utils.devices import callers_default, seeded
 from cpf_torch.errors import InputError, TrainingError
+from cpf_torch.knockoffs.blinding import Layout
 from cpf_torch.models.choice import as_learner
 from cpf_torch.models.learners import Fit, Learner, Task
 from cpf_torch.outcomes import Outcome
@@ -19,7 +20,6 @@ from cpf_torch.outcomes.survival import TimeToEvent
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.statistics.kernel import cpf
 from cpf_torch.statistics.lasso import Lasso, entry_penalties, fit_lasso
-from cpf_torch.statistics.protocol import Layout
 
 SCALINGS = ("standard", "normal_scores")
 POOLINGS = ("sum", "max")
@@ -126,7 +126,7 @@ class LassoCoefficients(PipelineStatistic):
 
 def _linear_fit(lasso: Lasso, task: Task) -> Fit:
     """The lasso as a model that predicts M, for its effect curves."""
-    from cpf_torch.models.wrapped import Wrapped  # which imports Lightning
+    from cpf_torch.models.neural.wrapped import Wrapped  # which imports Lightning
 
     layer = nn.utils.skip_init(nn.Linear, *lasso.coefficients.shape, device=task.Z.device)
     layer.weight.data = lasso.coefficients.T.float()

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.knockoffs.columns import expand_categories, normal_scores
 from cpf_torch.outcomes import Outcome
+from cpf_torch.regression.columns import expand_categories, normal_scores
 
 MOST_STRATA_COLUMNS = 100  # past this, as with matched sets, indicators would grow with the rows
 

@@ -2,13 +2,14 @@
 
 import math
 
-from cpf_torch.filter import ROUNDING
-from cpf_torch.findings import Findings, Name
 from cpf_torch.report import sizes
 from cpf_torch.report.candidates import RUNNERS_UP as RUNNERS_UP  # these two are importable from here too
 from cpf_torch.report.candidates import SHARED_BY_GROUP as SHARED_BY_GROUP
 from cpf_torch.report.candidates import Candidate, candidates, runners_up
 from cpf_torch.report.text import aligned, counted, in_words, number, p_value, percent, printable, shorten
+from cpf_torch.results.findings import Findings
+from cpf_torch.statistics.filter import ROUNDING
+from cpf_torch.tables.names import Name
 
 SIGN_NOTE = "W compares a feature with its knockoff. Its sign is not the direction of the effect."
 LISTED_IN_TERMINAL = 30

@@ -4,9 +4,10 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 
-from cpf_torch.filter import ROUNDING
-from cpf_torch.findings import Findings, Name
 from cpf_torch.report.text import printable, shorten, width
+from cpf_torch.results.findings import Findings
+from cpf_torch.statistics.filter import ROUNDING
+from cpf_torch.tables.names import Name
 
 SHARED_BY_GROUP = (
     *("W", "selected", "lowest_fdr", "frequency", "e_value", "knockoff_correlation"),

@@ -2,12 +2,12 @@
 
 import math
 
-from cpf_torch.estimates import FinalModel
-from cpf_torch.findings import Findings, Tests
 from cpf_torch.report.answer import combines_draws, error_rate, time_varying, unit
 from cpf_torch.report.sizes import availability
 from cpf_torch.report.study_design import design_sentences
 from cpf_torch.report.text import counted, in_words, number, percent, printable
+from cpf_torch.results.estimates import FinalModel
+from cpf_torch.results.findings import Findings, Tests
 
 REFERENCES = {
     "Barber and Candès, 2015": "Barber RF, Candès EJ (2015). Controlling the false discovery rate via "

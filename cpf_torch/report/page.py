@@ -9,11 +9,11 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
-from cpf_torch.findings import Findings
 from cpf_torch.report import answer, figures, methods, size_figures, sizes, text
 from cpf_torch.report.candidates import Candidate
 from cpf_torch.report.study_design import design_facts
 from cpf_torch.report.svg import forest_rule, forest_scale, forest_strip, svg
+from cpf_torch.results.findings import Findings
 
 TABLE_ROWS = 2000
 OPEN_CURVES = 12

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cpf_torch.estimates import EffectSize, FinalModel, FittedCurve, Interaction
-from cpf_torch.findings import Findings
 from cpf_torch.report import sizes
 from cpf_torch.report.candidates import candidates
 from cpf_torch.report.chart import Axis, Chart, Rule, Series
 from cpf_torch.report.figures import BLUE, GREY, PALETTE
 from cpf_torch.report.text import in_words, shorten
+from cpf_torch.results.estimates import EffectSize, FinalModel, FittedCurve, Interaction
+from cpf_torch.results.findings import Findings
 
 AMBER = "#b45309"
 # An axis reaches at most this many times the span of its estimates, or a typical limit, beyond them, so that

@@ -6,9 +6,10 @@ from collections import defaultdict
 import pandas as pd
 
 from cpf_torch.cells import tidy
-from cpf_torch.estimates import EffectSize, FinalModel, Name
-from cpf_torch.findings import Findings
 from cpf_torch.report.text import in_words, number, printable, shorten
+from cpf_torch.results.estimates import EffectSize, FinalModel
+from cpf_torch.results.findings import Findings
+from cpf_torch.tables.names import Name
 
 COLUMNS = (
     *("feature", "contrast", "measure", "estimate", "lower", "upper", "shape", "borderline"),

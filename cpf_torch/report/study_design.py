@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from cpf_torch.findings import Findings
 from cpf_torch.report.text import counted, number
+from cpf_torch.results.findings import Findings
 
 FOUND_BY = {
     "identifier": ", found from the repeats of an identifier",

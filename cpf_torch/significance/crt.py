@@ -15,7 +15,7 @@ from torch import Tensor
 
 from cpf_torch.models.sparse.basis import N_BASIS
 from cpf_torch.outcomes import Outcome
-from cpf_torch.significance.clustering import Clustering
+from cpf_torch.significance.clustered_rows import Clustering
 from cpf_torch.significance.full_fit import FullFit
 from cpf_torch.significance.inputs import Inputs
 from cpf_torch.significance.neighbours import Neighbours

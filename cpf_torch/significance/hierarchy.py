@@ -30,7 +30,7 @@ class Node:
     children: list["Node"] = field(default_factory=list, repr=False)
 
 
-def cluster_trees(inputs: Inputs, blocks: Sequence[list[int]]) -> list[Node]:
+def correlation_trees(inputs: Inputs, blocks: Sequence[list[int]]) -> list[Node]:
     """The largest clusters, by average linkage on one less the absolute correlation. They come from X alone."""
     in_blocks = {group for block in blocks for group in block}
     leaves = [*blocks, *([group] for group in range(len(inputs.members)) if group not in in_blocks)]

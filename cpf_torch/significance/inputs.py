@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.knockoffs.columns import normal_scores, standardise_
 from cpf_torch.models.sparse.basis import N_BASIS, N_WAVES, expand
+from cpf_torch.regression.columns import normal_scores, standardise_
 
 CHUNK = 32  # columns at a time, so that no whole float64 copy of the table is made
 SAMPLE_ROWS = 4000  # enough to rank the columns by their correlation with one another

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.devices import group_sums
+from cpf_torch._utils.devices import group_sums
 
 # Directions with less than this share of a column's variance are rounding error, or exact dependence.
 NEGLIGIBLE = 1e-8

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from cpf_torch.significance.clustering import Clustering
+from cpf_torch.significance.clustered_rows import Clustering
 from cpf_torch.significance.full_fit import Residuals
 from cpf_torch.significance.projection import NEGLIGIBLE, Projection, whitened
 from cpf_torch.significance.tails import chi_square_tail, saddlepoint_square, shape

@@ -9,11 +9,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from cpf_torch.checks import real_number, whole_number
-from cpf_torch.devices import cpu_by_default
+from cpf_torch._utils.checks import real_number, whole_number
+from cpf_torch._utils.devices import cpu_by_default
+from cpf_torch._utils.progress import progress_bar
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Times
-from cpf_torch.progress import progress_bar
 from cpf_torch.statistics.arguments import as_blocks, as_mask, as_matrix
 from cpf_torch.statistics.contrasts import Contrasts, plan_contrasts
 from cpf_torch.statistics.paths import GeneralPath, choose_path

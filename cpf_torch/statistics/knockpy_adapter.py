@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from cpf_torch.errors import InputError, require
+from cpf_torch.knockoffs.blinding import Layout
 from cpf_torch.outcomes import Outcome
-from cpf_torch.statistics.protocol import Layout
 
 SUPPORTED = ("continuous", "binary")
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cpf_torch.devices import cpu_by_default
+from cpf_torch._utils.devices import cpu_by_default
+from cpf_torch._utils.progress import progress_bar
 from cpf_torch.outcomes import Outcome
-from cpf_torch.progress import progress_bar
 from cpf_torch.statistics.lasso_solver import LassoFit
 
 FOLDS = 5

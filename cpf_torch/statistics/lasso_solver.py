@@ -22,7 +22,7 @@ MOST_EXACT = 400
 MOST_PIVOTS = 300  # a bound on the time. The next Newton step carries on
 
 
-class Quadratic(NamedTuple):
+class Curvature(NamedTuple):
     """The curvature of the mean loss in some columns, with the intercept following them."""
 
     columns: Tensor
@@ -60,14 +60,14 @@ class LassoFit:
         entering = excess.topk(min(MOST_ENTERING, len(excess)))
         return torch.cat([active.nonzero()[:, 0], entering.indices[entering.values > penalty]])
 
-    def quadratic(self, columns: Tensor) -> Quadratic:
+    def quadratic(self, columns: Tensor) -> Curvature:
         basis, eta = self.Z.T[columns].T, self.eta[self.rows]
         own, curvature = basis[self.rows], self.outcome.derivatives(eta)[1]
         centre = own.T @ (curvature / curvature.sum(0).clamp(min=1e-12)).to(own.dtype)
         information = self.outcome.working_information(eta, own).double() / len(own)
-        return Quadratic(columns, basis, centre.double(), information)
+        return Curvature(columns, basis, centre.double(), information)
 
-    def step(self, penalty: float, slope: Tensor, shared: Quadratic | None = None) -> float:
+    def step(self, penalty: float, slope: Tensor, shared: Curvature | None = None) -> float:
         """One Newton step, given the present `slope`. Returns how far the penalised mean loss fell."""
         columns = self.working_set(penalty, slope) if shared is None else shared.columns
         if not len(columns):

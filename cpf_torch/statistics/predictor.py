@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cpf_torch.devices import callers_default
+from cpf_torch._utils.devices import callers_default
+from cpf_torch._utils.modes import evaluating as in_eval_mode
 from cpf_torch.errors import InputError
-from cpf_torch.modes import evaluating as in_eval_mode
 from cpf_torch.outcomes.base import Times
 from cpf_torch.statistics.pycox_heads import is_torchtuples, pycox_head
 

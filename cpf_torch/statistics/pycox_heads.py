@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from cpf_torch.checks import whole_number
+from cpf_torch._utils.checks import whole_number
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Times
 from cpf_torch.outcomes.heads import HazardCurve

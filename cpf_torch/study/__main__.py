@@ -6,9 +6,9 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
+from cpf_torch._utils.spelling import spelled_for
+from cpf_torch.cli.process import as_command, launch
 from cpf_torch.errors import InputError
-from cpf_torch.process import as_command, launch
-from cpf_torch.spelling import spelled_for
 
 
 @hydra.main(config_path="pkg://cpf_torch.configs", config_name="study", version_base="1.3")

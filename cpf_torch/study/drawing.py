@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from cpf_torch.errors import InputError
-from cpf_torch.findings import CURVE_QUANTILES
 from cpf_torch.report.figures import BLUE, GREY, RED
 from cpf_torch.result import Result
+from cpf_torch.results.findings import CURVE_QUANTILES
 from cpf_torch.study.summary import replicate_table
 
 METHODS = ("LCD", "LCD+", "CPF", "CPF+")

@@ -4,9 +4,9 @@ import argparse
 import io
 from pathlib import Path
 
+from cpf_torch._utils.files import write_atomically
+from cpf_torch.cli.process import as_command
 from cpf_torch.errors import require
-from cpf_torch.files import write_atomically
-from cpf_torch.process import as_command
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 from omegaconf import OmegaConf
 
 from cpf_torch.experiment import Experiment
-from cpf_torch.models.batches import loss_design
+from cpf_torch.models.neural.batches import loss_design
 from cpf_torch.outcomes import Outcome
 
 

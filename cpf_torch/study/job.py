@@ -12,9 +12,9 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
-from cpf_torch.console import tell
-from cpf_torch.data.simulate import ARMS
+from cpf_torch.cli.console import tell
 from cpf_torch.errors import InputError, TrainingError
+from cpf_torch.simulation.simulate import ARMS
 from cpf_torch.study.runner import run_study
 from cpf_torch.study.summary import KEYS, summary_table, write_tables
 

@@ -8,16 +8,16 @@ from typing import Any
 
 from tqdm import tqdm
 
-from cpf_torch.checks import whole_number
+from cpf_torch._utils.checks import whole_number
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.experiment import Experiment
-from cpf_torch.findings import Name
 from cpf_torch.pipeline.analysis import Analysis, run_together
-from cpf_torch.report.record import plain
 from cpf_torch.result import Result
-from cpf_torch.scoring import method_name, scored
+from cpf_torch.results.record import plain
+from cpf_torch.results.scoring import method_name, scored
 from cpf_torch.study.identity import default_settings, identity
 from cpf_torch.study.store import Cell
+from cpf_torch.tables.names import Name
 
 
 def run_study(

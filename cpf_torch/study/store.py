@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+from cpf_torch._utils.files import write_atomically
 from cpf_torch.errors import InputError
-from cpf_torch.files import write_atomically
 
 FORMAT_VERSION = 1
 SETTINGS = "settings.json"

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from cpf_torch.data.simulate import ARMS
+from cpf_torch.simulation.simulate import ARMS
 from cpf_torch.study.drawing import box_figure
 from cpf_torch.study.summary import replicate_table
 

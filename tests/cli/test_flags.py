@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 import cpf_torch
+from cpf_torch._utils.spelling import option, spelled_for
 from cpf_torch.cli import main
 from cpf_torch.cli.parser import parse
-from cpf_torch.spelling import option, spelled_for
 
 
 def cpf(command):
@@ -94,7 +94,7 @@ def test_flags_that_do_not_go_together_are_refused_before_the_file_is_read(words
 
 
 def test_doctor_fails_when_a_check_does(monkeypatch):
-    monkeypatch.setattr("cpf_torch.doctor.run_doctor", lambda: False)
+    monkeypatch.setattr("cpf_torch.cli.doctor.run_doctor", lambda: False)
     with pytest.raises(SystemExit, match="1"):
         cpf("doctor")
 

@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import pytest
 
-from cpf_torch.findings import Tests
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.final import with_final_model
 from cpf_torch.pipeline.recording import record
 from cpf_torch.pipeline.settings import Settings
+from cpf_torch.results.findings import Tests
 
 
 def build_fitted(X, y, found=None, **options):

@@ -10,11 +10,11 @@ from torch import nn
 
 import cpf_torch
 from cpf_torch import CompetingRisks, Continuous, Survival, select
-from cpf_torch.data.simulate import simulate
 from cpf_torch.knockoffs import MetropolisSampler
 from cpf_torch.models import MLP, DeepHit, DeepSurv, SparseNet
 from cpf_torch.models.network_learners import named_network, own_network
 from cpf_torch.models.training import Schedule, train
+from cpf_torch.simulation.simulate import simulate
 
 N = 160
 rng = np.random.default_rng(0)

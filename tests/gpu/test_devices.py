@@ -2,7 +2,7 @@ import pytest
 import torch
 from simulated_cuda import SimulatedCuda
 
-from cpf_torch import devices
+from cpf_torch._utils import devices
 
 
 def normal(*shape):

@@ -4,7 +4,7 @@ import pytest
 import torch
 from simulated_cuda import SimulatedCuda
 
-from cpf_torch import doctor
+from cpf_torch.cli import doctor
 
 
 @pytest.mark.slow

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from cpf_torch import InputError
-from cpf_torch.data.simulate import ar_features
 from cpf_torch.knockoffs import FixedXSampler
+from cpf_torch.simulation.simulate import ar_features
 
 
 @pytest.mark.parametrize("N", [12, 13, 200])

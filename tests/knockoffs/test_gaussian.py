@@ -4,9 +4,9 @@ import torch
 from scipy.optimize import minimize
 
 from cpf_torch import InputError
-from cpf_torch.data.simulate import ar_features
 from cpf_torch.knockoffs import GaussianSampler, solve_s
 from cpf_torch.knockoffs.s_matrix import SOLVERS
+from cpf_torch.simulation.simulate import ar_features
 
 
 def ar(p, rho):

@@ -18,9 +18,9 @@ from simulated_cuda import SimulatedCuda
 from torch.utils.data import DataLoader, TensorDataset
 
 from cpf_torch import AnalysisWarning, InputError, TrainingError, select
-from cpf_torch.data.simulate import ar_features
 from cpf_torch.knockoffs import DeepSampler, GANSampler, VAESampler, diagnose, solve_s
 from cpf_torch.knockoffs.learnt.deep import KERNELS, swap_mmd
+from cpf_torch.simulation.simulate import ar_features
 
 STORED = Path(__file__).parents[1] / "stored"
 QUIET = {

@@ -3,11 +3,11 @@ import pytest
 import torch
 from sklearn.datasets import load_breast_cancer
 
-from cpf_torch.data.simulate import ar_features
 from cpf_torch.knockoffs import GaussianSampler, SequentialSampler, diagnose
 from cpf_torch.knockoffs.auto import make_sampler
-from cpf_torch.knockoffs.columns import normal_scores
 from cpf_torch.knockoffs.row_scale import find_row_scale
+from cpf_torch.regression.columns import normal_scores
+from cpf_torch.simulation.simulate import ar_features
 
 
 def t_rows(N=600, p=40, seed=0):

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 import torch
 
-from cpf_torch.data.simulate import ar_features
 from cpf_torch.knockoffs import GaussianSampler, SequentialSampler, diagnose
 from cpf_torch.knockoffs.auto import make_sampler
-from cpf_torch.knockoffs.clusters import cluster_features
-from cpf_torch.knockoffs.columns import normal_scores
 from cpf_torch.knockoffs.missing import blank, complete
+from cpf_torch.knockoffs.near_duplicates import cluster_features
 from cpf_torch.knockoffs.partners import unit_rows
 from cpf_torch.knockoffs.ridge import GrowingRidge
+from cpf_torch.regression.columns import normal_scores
+from cpf_torch.simulation.simulate import ar_features
 
 LEVELS = [0, 0, 0, 0, 0, 3, 0]
 

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from cpf_torch import InputError
-from cpf_torch.data.simulate import ar_features
 from cpf_torch.knockoffs import GaussianSampler, SequentialSampler, diagnose
 from cpf_torch.knockoffs.sampler import check_supported
+from cpf_torch.simulation.simulate import ar_features
 
 
 @pytest.fixture

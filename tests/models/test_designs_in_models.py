@@ -18,9 +18,9 @@ from cpf_torch import Categorical, CompetingRisks, Continuous, InputError, Survi
 from cpf_torch.models import MLP, DeepHit, DeepSurv, SparseNet
 from cpf_torch.models.choice import as_learner
 from cpf_torch.models.learners import Task
-from cpf_torch.models.replicate import Replicate
+from cpf_torch.models.neural.replicate import Replicate
+from cpf_torch.models.neural.wrapped import Wrapped
 from cpf_torch.models.training import Schedule, train, train_stack
-from cpf_torch.models.wrapped import Wrapped
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 N = 600

@@ -7,7 +7,8 @@ import torch
 
 from cpf_torch import Survival
 from cpf_torch.models import SparseNet, learners, network_learners
-from cpf_torch.models.learners import SparseLearner, Task
+from cpf_torch.models.learners import Task
+from cpf_torch.models.sparse.learner import SparseLearner
 
 
 @pytest.mark.slow

@@ -7,8 +7,8 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from cpf_torch import InputError, cpf
-from cpf_torch.data.simulate import draw_cox
 from cpf_torch.models import MLP, DeepHit, DeepSurv, SparseNet
+from cpf_torch.simulation.simulate import draw_cox
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 OPTIONS = {"batch_norm": True, "learning_rate": 0.02, "seed": 0}

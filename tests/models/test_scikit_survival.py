@@ -10,9 +10,9 @@ from sksurv.metrics import as_concordance_index_ipcw_scorer
 from sksurv.svm import FastSurvivalSVM
 
 from cpf_torch import InputError, Survival, select
-from cpf_torch.data.simulate import draw_cox
 from cpf_torch.models.choice import as_learner
 from cpf_torch.models.learners import Task
+from cpf_torch.simulation.simulate import draw_cox
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(300, 4))

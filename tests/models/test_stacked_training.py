@@ -6,11 +6,11 @@ from torch import nn
 
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models import MLP, DeepHit, DeepSurv
-from cpf_torch.models.replicate import Replicate
-from cpf_torch.models.stack import Stack
-from cpf_torch.models.stacked_layers import DropoutMasks
+from cpf_torch.models.neural.replicate import Replicate
+from cpf_torch.models.neural.stack import Stack
+from cpf_torch.models.neural.stacked_layers import DropoutMasks
+from cpf_torch.models.neural.wrapped import Wrapped
 from cpf_torch.models.training import Schedule, stack_size, train, train_stack
-from cpf_torch.models.wrapped import Wrapped
 from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Survival
 
 SCHEDULE = Schedule(batch_size=16, patience=2, validation_fraction=0.25, max_epochs=12)

@@ -7,7 +7,7 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from torch import nn
 
 from cpf_torch import select
-from cpf_torch.models.learners import named_network, own_network
+from cpf_torch.models.network_learners import named_network, own_network
 from cpf_torch.models.training import Schedule
 
 SHORT = Schedule(32, 2, 0.2, max_epochs=3)

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from cpf_torch import InputError, select
-from cpf_torch.data.simulate import ar_features
 from cpf_torch.knockoffs import diagnose
 from cpf_torch.pipeline.make_knockoffs import make_knockoffs
+from cpf_torch.simulation.simulate import ar_features
 
 QUICK = {"statistic": "lcd", "p_values": False, "check_fit": False, "progress": False}
 

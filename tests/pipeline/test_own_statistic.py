@@ -9,9 +9,9 @@ import torch
 
 import cpf_torch
 from cpf_torch import InputError, TrainingError, knockoff_filter, select
-from cpf_torch.data.simulate import ar_features
-from cpf_torch.pipeline.design import build_design
-from cpf_torch.scoring import power_and_fdp, scored
+from cpf_torch.knockoffs.blinding import build_design
+from cpf_torch.results.scoring import power_and_fdp, scored
+from cpf_torch.simulation.simulate import ar_features
 from cpf_torch.statistics import KnockpyStatistic
 
 QUICK = {"check_fit": False, "p_values": False}

@@ -12,8 +12,8 @@ from torch import nn
 
 import cpf_torch
 from cpf_torch import AnalysisWarning, InputError, Survival, TrainingError, select
-from cpf_torch.data.simulate import ar_features, draw_cox
 from cpf_torch.models import MLP, SparseNet
+from cpf_torch.simulation.simulate import ar_features, draw_cox
 
 
 @pytest.fixture

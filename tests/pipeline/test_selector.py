@@ -11,7 +11,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 
 from cpf_torch import KnockoffSelector, select
-from cpf_torch.data.simulate import draw_cox
+from cpf_torch.simulation.simulate import draw_cox
 
 
 def test_it_works_in_a_survival_pipeline_and_keeps_names():

@@ -6,9 +6,9 @@ import torch
 from cpf_torch import CompetingRisks, Continuous, InputError, Survival
 from cpf_torch.knockoffs import GaussianSampler
 from cpf_torch.pipeline.analysis import Analysis
-from cpf_torch.pipeline.negative_controls import fit_sampler
 from cpf_torch.pipeline.problem import prepare
 from cpf_torch.pipeline.repeats import copied_rows, repeated_identifier
+from cpf_torch.pipeline.sampling import fit_sampler
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.statistics.lasso import fit_lasso
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from cpf_torch.findings import EffectCurve, Feature
 from cpf_torch.result import Result
+from cpf_torch.results.findings import EffectCurve, Feature
 
 # Knockoff+ at 0.2 selects the first six, with threshold 3.
 STATISTICS = (9.0, 8.0, 7.0, 6.0, 5.0, 3.0, -2.0, 1.0, -0.5, 0.0)

@@ -8,8 +8,8 @@ import pytest
 from scipy.stats import false_discovery_control
 
 from cpf_torch import InputError, load
-from cpf_torch.findings import Tests
-from cpf_torch.report.record import to_json
+from cpf_torch.results.findings import Tests
+from cpf_torch.results.record import to_json
 
 HERE = Path(__file__).parent
 P_VALUES = [0.0, 1e-300, 0.03, 0.08, 0.09, 0.5, 0.6, 0.7, math.nan, 1.0]

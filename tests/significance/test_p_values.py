@@ -8,10 +8,10 @@ from scipy import stats
 
 import cpf_torch
 from cpf_torch import Categorical, CompetingRisks, InputError, Survival, TrainingError, select
-from cpf_torch.data.simulate import ar_features
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.significance.crt import ConditionalTests
+from cpf_torch.simulation.simulate import ar_features
 
 
 def crt(X, y, **options):

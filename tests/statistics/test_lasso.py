@@ -7,7 +7,7 @@ from sksurv.linear_model import CoxnetSurvivalAnalysis
 from sksurv.util import Surv
 
 from cpf_torch import Categorical, CompetingRisks, Continuous
-from cpf_torch.data.simulate import draw_cox
+from cpf_torch.simulation.simulate import draw_cox
 from cpf_torch.statistics.lasso import FOLDS, RATIO, entry_penalties, fit_lasso
 from cpf_torch.statistics.lasso_solver import LassoFit, _exact_lasso
 

@@ -16,7 +16,7 @@ from omegaconf import OmegaConf
 from simulated_cuda import SimulatedCuda
 
 from cpf_torch import InputError, load
-from cpf_torch.console import analyse
+from cpf_torch.cli.console import analyse
 from cpf_torch.experiment import Experiment
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.study.identity import identity

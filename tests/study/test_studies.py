@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from cpf_torch import InputError, TrainingError, __version__, load
-from cpf_torch.console import analyse
-from cpf_torch.data.simulate import ARMS, simulate
+from cpf_torch.cli.console import analyse
 from cpf_torch.experiment import Experiment
+from cpf_torch.simulation.simulate import ARMS, simulate
 from cpf_torch.study import drawing, figures
 from cpf_torch.study.job import arm_configs, run_job
 from cpf_torch.study.store import Cell

@@ -13,18 +13,18 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.data import DataLoader, TensorDataset
 
-from cpf_torch.checks import real_number, whole_number
-from cpf_torch.devices import cpu_by_default
+from cpf_torch._utils.checks import real_number, whole_number
+from cpf_torch._utils.devices import cpu_by_default
+from cpf_torch._utils.progress import progress_bar
+from cpf_torch._utils.spelling import option
 from cpf_torch.errors import AnalysisWarning, InputError, TrainingError
-from cpf_torch.knockoffs.columns import standardise_
 from cpf_torch.knockoffs.covariance import estimate_correlation
 from cpf_torch.knockoffs.diagnostics import diagnose
 from cpf_torch.knockoffs.gaussian import knockoff_maps
 from cpf_torch.knockoffs.learnt.margins import MOST_QUANTILES, Margins
 from cpf_torch.knockoffs.sampler import ADJUST, BaseFitted, BaseSampler, Labels, as_generator
-from cpf_torch.knockoffs.tables import Table
-from cpf_torch.progress import progress_bar
-from cpf_torch.spelling import option
+from cpf_torch.knockoffs.tables import DenseTable
+from cpf_torch.regression.columns import standardise_
 
 CHECKPOINT_FORMAT = 1
 FORMAT_KEY = "cpf_torch_sampler_format"
@@ -87,7 +87,7 @@ class LearntSampler(LightningModule, BaseSampler):
         raise NotImplementedError
 
     @cpu_by_default()
-    def prepare(self, X: Table, groups: Labels | None = None) -> Self:
+    def prepare(self, X: DenseTable, groups: Labels | None = None) -> Self:
         """Make the layers for X, and start them afresh at its Gaussian knockoffs. A Trainer can then train them.
 
         Returns:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from cpf_torch.checks import real_number
+from cpf_torch._utils.checks import real_number
 from cpf_torch.knockoffs.learnt.base import LearntSampler
 from cpf_torch.knockoffs.learnt.layers import KnockoffGenerator, with_sizes
 from cpf_torch.knockoffs.learnt.margins import dealt_like

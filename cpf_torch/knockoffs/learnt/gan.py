@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cpf_torch.checks import real_number
+from cpf_torch._utils.checks import real_number
 from cpf_torch.knockoffs.learnt.base import LearntSampler
 from cpf_torch.knockoffs.learnt.layers import MEAN_SIZE, KnockoffGenerator, correction, linear
 from cpf_torch.knockoffs.learnt.margins import dealt_like

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from cpf_torch.checks import real_number
-from cpf_torch.devices import draw
+from cpf_torch._utils.checks import real_number
+from cpf_torch._utils.devices import draw
 from cpf_torch.knockoffs.learnt.base import LearntSampler
 from cpf_torch.knockoffs.learnt.layers import bounded, correction, linear, row_size, with_sizes
 from cpf_torch.knockoffs.sampler import standard_normal

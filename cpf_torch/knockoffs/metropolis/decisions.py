@@ -16,7 +16,7 @@ from cpf_torch.knockoffs.metropolis.plan import Plan
 # The paper's gamma. If a proposal could be certain to pass, one rejection would pin its neighbours down for good.
 MOST_ACCEPTANCE = 0.999
 
-Table = tuple[list[int], np.ndarray]  # some switches, and a log probability of shape (2, ..., 2, rows)
+Potential = tuple[list[int], np.ndarray]  # some switches, and a log probability of shape (2, ..., 2, rows)
 
 
 def decide(plan: Plan, interactions: np.ndarray, uniform: np.ndarray) -> np.ndarray:
@@ -25,7 +25,7 @@ def decide(plan: Plan, interactions: np.ndarray, uniform: np.ndarray) -> np.ndar
     `interactions` (cliques, rows) holds what each clique adds to the log probability when all its switches are 1.
     """
     rows, accepted = uniform.shape[1], np.empty(uniform.shape, dtype=bool)
-    cliques_of, inbox = defaultdict(list), defaultdict[int, list[Table]](list)
+    cliques_of, inbox = defaultdict(list), defaultdict[int, list[Potential]](list)
     for clique, interaction in zip(plan.cliques, interactions, strict=True):
         cliques_of[clique[0]].append((clique, interaction))
     for step, (column, frontier) in enumerate(zip(plan.order, plan.frontiers, strict=True)):

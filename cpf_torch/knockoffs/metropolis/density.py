@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.devices import callers_default, group_sums
+from cpf_torch._utils.devices import callers_default, group_sums
 from cpf_torch.errors import InputError
 
 LogDensity: TypeAlias = Callable[[Tensor], Tensor | np.ndarray]

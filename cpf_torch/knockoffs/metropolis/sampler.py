@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.checks import whole_number
+from cpf_torch._utils.checks import whole_number
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.metropolis.decisions import decide
 from cpf_torch.knockoffs.metropolis.density import Density, LogDensity

@@ -12,10 +12,10 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from cpf_torch._utils.progress import progress_bar
 from cpf_torch.models.sparse.fitting import MAX_STEPS, SparseFit, have_settled
 from cpf_torch.models.sparse.prior import FOUND_ODDS, Prior
 from cpf_torch.outcomes.survival import TimeToEvent, summed_information
-from cpf_torch.progress import progress_bar
 
 MOST_CHANGES = 2  # steps in time. Each is a further fit, and two can rise and then fall
 LEAST_ODDS = 30.0  # the Bayes factor that a further step needs: "very strong" on Jeffreys's scale

@@ -7,7 +7,7 @@ by fitting the clusters' noise.
 import torch
 from torch import Tensor
 
-from cpf_torch.devices import group_sums
+from cpf_torch._utils.devices import group_sums
 from cpf_torch.models.sparse.fitting import RELATIVE_TOLERANCE, SparseFit
 from cpf_torch.outcomes import Continuous, Outcome
 from cpf_torch.outcomes.survival import TimeToEvent

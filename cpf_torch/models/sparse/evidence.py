@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.devices import in_chunks
+from cpf_torch._utils.devices import in_chunks
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 # A shape that is flat on an input's few values must not be scaled up into rounding error.

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from cpf_torch._utils.progress import progress_bar
 from cpf_torch.errors import TrainingError
 from cpf_torch.models.sparse.basis import N_BASIS, expand, multiply
 from cpf_torch.models.sparse.evidence import Evidence
@@ -26,7 +27,6 @@ from cpf_torch.models.sparse.search import (
     as_factors,
 )
 from cpf_torch.outcomes import Outcome
-from cpf_torch.progress import progress_bar
 
 MAX_STEPS = 30  # a bound on the time, for a fit that keeps trading borderline terms
 MAX_MULTICLASS_STEPS = 10  # its half steps settle slowly, and later ones only move borderline terms
@@ -54,7 +54,7 @@ RELATIVE_TOLERANCE = 1e-5  # of the fit's own squared length, which is huge when
 SMALL_MODEL, TOLERANCE_PER_PARAMETER = 30, 0.25
 
 
-class Likelihood(Protocol):
+class Objective(Protocol):
     """What a Newton step needs of an `Outcome`."""
 
     def loss(self, eta: Tensor) -> Tensor: ...
@@ -127,7 +127,7 @@ class SparseFit:
         return torch.zeros_like(self.terms)
 
     def _likelihood_at(self, eta: Tensor) -> Any:
-        """The `Likelihood` for the next step, with any noise level estimated around `eta`."""
+        """The `Objective` for the next step, with any noise level estimated around `eta`."""
         return self.outcome.noise_model(eta, self.parameters)
 
     def _total_information(self, curvature: Tensor) -> Tensor:
@@ -355,7 +355,7 @@ class SparseFit:
         searches = curves.new_tensor(list(self.products.values()))[:, None, None]
         return [curves, self.prior.products + searches] if self.products else [curves]
 
-    def _fit_intercept(self, likelihood: Likelihood) -> None:
+    def _fit_intercept(self, likelihood: Objective) -> None:
         if self.outcome.has_intercept:
             gradient, curvature = likelihood.derivatives(self.eta())
             step = gradient.sum(0) / curvature.sum(0) / min(2, self.outcome.n_outputs)

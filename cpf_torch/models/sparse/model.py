@@ -7,8 +7,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from cpf_torch.checks import whole_number
-from cpf_torch.devices import cpu_by_default
+from cpf_torch._utils.checks import whole_number
+from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.models.sparse.basis import MAX_FACTORS, N_BASIS, expand, factor_values, multiply
 from cpf_torch.models.sparse.changes import ChangingFit

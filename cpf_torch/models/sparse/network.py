@@ -7,11 +7,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from cpf_torch.devices import cpu_by_default
+from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.errors import InputError
-from cpf_torch.models.base import HALVES, Model
-from cpf_torch.models.batches import Batch, checked_design, outcome_loss
-from cpf_torch.models.read_ahead import can_read_ahead, training_rows
+from cpf_torch.models.neural.base import HALVES, Model
+from cpf_torch.models.neural.batches import Batch, checked_design, outcome_loss
+from cpf_torch.models.neural.read_ahead import can_read_ahead, training_rows
 from cpf_torch.models.sparse.model import INHERITED as INHERITED  # importable from here too
 from cpf_torch.models.sparse.model import OUTCOMES, SparseModel
 from cpf_torch.outcomes import Outcome

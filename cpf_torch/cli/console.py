@@ -1,0 +1,43 @@
+"""What the command line and Hydra share: run one analysis, save it, and say what happened."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from cpf_torch.pipeline.analysis import Analysis
+from cpf_torch.pipeline.settings import Settings
+from cpf_torch.readers.dataset import Dataset
+from cpf_torch.report import answer
+from cpf_torch.report.storage import Folder, file_names
+from cpf_torch.report.text import in_words, printable
+from cpf_torch.result import Result
+from cpf_torch.results.scoring import scored
+from cpf_torch.tables.names import Name
+
+
+def tell(lines: Iterable[str], prefix: str = "") -> None:
+    for line in lines:
+        print(prefix + printable(line), file=sys.stderr, flush=True)
+
+
+def analyse(data: Dataset, settings: Settings, command: str, truth: Sequence[Name] | None = None) -> Result:
+    """Run `select`, first printing what was done to the data so that a wrong guess is seen early."""
+    tell(data.notices)
+    analysis = Analysis(data.X, data.y, settings)
+    outcome = analysis.outcome
+    tell([f"Outcome {outcome.title}: {outcome.summary()}; {len(outcome):,} rows.", *analysis.notices])
+    result = scored(analysis.run(), getattr(data, "truth", None) if truth is None else truth)
+    notices, warnings = [*data.notices, *result.notices], [*data.warnings, *result.warnings]
+    return replace(result, command=command, notices=notices, warnings=warnings)
+
+
+def deliver(result: Result, folder: Folder | None, overwrite: bool) -> None:
+    """Print the answer, and then save it: if the folder has become unwritable, the answer is not lost."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(
+        answer.summary(result, warnings=False).encode(encoding, "backslashreplace").decode(encoding),
+        flush=True,
+    )
+    tell(answer.cautions(result), "Warning: ")
+    if folder is not None:
+        tell([f"Saved {in_words(file_names(result))} in {result.save(folder, overwrite)}"])

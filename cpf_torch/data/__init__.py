@@ -1,1 +1,0 @@
-"""Tables, column types and simulators. Nothing here knows of models."""

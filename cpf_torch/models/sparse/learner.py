@@ -1,0 +1,40 @@
+"""The recipe of the default model."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from torch import nn
+
+from cpf_torch.errors import TrainingError
+from cpf_torch.models.learners import Fit, Learner, Task
+from cpf_torch.models.sparse.model import RoughSparseModel, SparseModel
+
+
+class SparseLearner(Learner):
+    name = "sparse"
+    description = "SparseNet, a sparse Bayesian sum of smooth curves and products,"
+    scaling = "normal_scores"
+    delta = 1.0  # its curves are smooth, so a wide step loses nothing and reaches further into the tails
+    by_frequency = True
+    additive = True
+    model_class = SparseModel
+
+    def fit_each(self, tasks: Sequence[Task], progress: bool) -> Iterator[tuple[int, Fit | TrainingError]]:
+        for place, task in enumerate(tasks):
+            model = self.model_class(task.Z.shape[1]).to(task.Z.device)
+            try:
+                model.fit(task.Z, task.outcome, progress=progress, time_varying=True).eval()
+            except TrainingError as error:
+                yield place, error
+            else:
+                yield place, Fit(model, model.raw_outputs, make_model=partial(_as_sparse_net, model))
+
+
+class RoughSparseLearner(SparseLearner):
+    model_class = RoughSparseModel
+
+
+def _as_sparse_net(model: SparseModel) -> nn.Module:
+    from cpf_torch.models.sparse.network import SparseNet
+
+    return SparseNet.copy_of(model)

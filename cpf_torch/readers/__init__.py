@@ -1,0 +1,1 @@
+"""From files to a table: formats, layouts and joins."""

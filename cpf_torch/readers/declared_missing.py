@@ -1,0 +1,100 @@
+"""The words and numbers that the user has declared to mean a missing value."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from cpf_torch._utils.spelling import option
+from cpf_torch.cells import MISSING, Cells, is_numeric, label_key, listed, tidy
+from cpf_torch.cells.column import read_number
+
+
+class DeclaredMissing:
+    """Finds the declared words, and counts them. A number matches by value: -999 finds -999.0 and -999,00."""
+
+    def __init__(self, words: Iterable[object]) -> None:
+        self.words = [*map(tidy, words)]
+        self.counts = Counter[str]()
+
+    def _values(self, decimal: str) -> dict[str, list[float]]:
+        values = {}
+        for word in self.words:
+            readings = [read_number(word, mark) for mark in (decimal, ".", ",")]
+            if numbers := [number for number in readings if not np.isnan(number)]:
+                # A file with single precision holds 999.9 only roughly.
+                values[word] = [
+                    numbers[0],
+                    numbers[0] if numbers[0].is_integer() else float(np.float32(numbers[0])),
+                ]
+        return values
+
+    def in_numbers(self, numbers: np.ndarray, decimal: str = ".") -> np.ndarray:
+        """A mask of the declared values in an array."""
+        found = np.zeros(numbers.shape, dtype=bool)
+        for word, (exact, rough) in self._values(decimal).items():
+            matches = (numbers == exact) | (numbers == rough)
+            self.counts[word] += int(matches.sum())
+            found |= matches
+        return found
+
+    def cells(self, column: pd.Series, decimal: str = ".") -> Cells:
+        """The column's cells, in which the declared words count as missing."""
+        cells = Cells(column)
+        if not self.words:
+            return cells
+        marks = [decimal if isinstance(raw, str) else "." for raw in cells.raw]
+        # The first word is enough: a code may have the column's unit, or a label, after it.
+        starts = [text.partition(" ")[0].rstrip("%:") for text in cells.texts]
+        numbers = np.array([*map(read_number, starts, marks)], dtype=np.float64)
+        numbers = np.where(np.isnan(cells.reading(decimal)), numbers, cells.reading(decimal))
+        values, spellings = self._values(decimal), []
+        for word in self.words:
+            matches = np.isin(numbers, values.get(word, [])) | (
+                np.array(cells.keys, dtype=object) == label_key(word)
+            )
+            self.counts[word] += int(cells.counts[matches].sum())
+            spellings += [cells.texts[place] for place in np.flatnonzero(matches)]
+        return Cells(column, spellings) if spellings else cells
+
+    def blank(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A table that has types already, with the declared words missing."""
+        if not self.words:
+            return frame
+        columns = {place: self._blank(column) for place, (_, column) in enumerate(frame.items())}
+        return pd.DataFrame(columns, index=frame.index).set_axis(frame.columns, axis=1)
+
+    def _blank(self, column: pd.Series) -> pd.Series:
+        if column.dtype.kind in "bmM":
+            return column
+        if is_numeric(column.dtype):
+            return column.mask(self.in_numbers(column.to_numpy(dtype=np.float64, na_value=np.nan)))
+        cells = self.cells(column)
+        is_text = not isinstance(column.dtype, pd.CategoricalDtype)
+        if is_text and cells.are_plain_numbers(".") and not cells.ambiguous():
+            return pd.Series(cells.by_row(cells.reading(".")), index=column.index)
+        return column.where(cells.by_row(cells.present, False))
+
+    def is_declared(self, label: str, rows: pd.Series) -> bool:
+        """Whether a value label, which these rows have, is one of the words."""
+        words = [word for word in self.words if label_key(word) == label_key(label)]
+        self.counts.update(dict.fromkeys(words, int(rows.sum())))
+        return bool(words)
+
+    def found(self) -> set[str]:
+        return {word for word, count in self.counts.items() if count}
+
+    def notices(self) -> list[str]:
+        counted = ", ".join(f"{word!r} in {count:,} cells" for word, count in self.counts.items() if count)
+        return [f"read as missing: {counted}."] if counted else []
+
+
+def unmatched_warnings(words: Sequence[object], found: set[str]) -> list[str]:
+    """A warning of the declared words that are nowhere. Those that are missing anyway do no harm."""
+    absent = [word for word in map(tidy, words) if word not in found and label_key(word) not in MISSING]
+    if not absent:
+        return []
+    return [
+        f"{option('missing')}: {listed(absent)} matched nothing. Check how the file spells its missing values."
+    ]

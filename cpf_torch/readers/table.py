@@ -1,0 +1,41 @@
+"""What a file holds, once it has been read."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from cpf_torch._utils.spelling import option
+from cpf_torch.cells import listed
+from cpf_torch.tables.matrices import Matrix
+from cpf_torch.tables.names import Name, matching
+
+
+@dataclass
+class FileTable:
+    frame: pd.DataFrame
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    # Columns about the same rows, such as AnnData's obs, that are used only if an option names them.
+    annotations: pd.DataFrame | None = None
+    matrix: Matrix | None = None  # more columns, which stay sparse until the rows are known
+    value_labels: dict[Name, dict[str, str]] = field(
+        default_factory=dict
+    )  # the label that replaced each code
+    skipped: list[Name] = field(default_factory=list)  # columns of the file that are not in the frame
+    found_missing: set[str] = field(default_factory=set)  # the declared missing words that occurred
+
+    def bring_in(self, wanted: list[str]) -> None:
+        """Move into the frame the annotations, and the columns of a sparse matrix, that options name."""
+        absent = [name for name in wanted if name not in self.frame.columns]
+        if self.annotations is not None:
+            used = matching(absent, self.annotations.columns)
+            self.frame = pd.concat([self.frame, self.annotations[used]], axis=1)
+            if unused := [name for name in self.annotations.columns if name not in used]:
+                self.skipped += [name for name in unused if name not in self.frame.columns]
+                self.notices.append(
+                    f"Not used from the samples' annotations ({option('adjust')} brings one in): {listed(unused)}."
+                )
+        if self.matrix is not None:
+            named = set(matching(absent, self.matrix.names)) - set(self.frame.columns)
+            places = [place for place, name in enumerate(self.matrix.names) if name in named]
+            self.frame = pd.concat([self.frame, self.matrix.frame(places)], axis=1)

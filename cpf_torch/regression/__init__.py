@@ -1,0 +1,1 @@
+"""What all that fit a likelihood share: Newton's method, covariances, bases and imputation."""

@@ -1,0 +1,132 @@
+"""The final model as plain data: what it estimates, and what it needs to predict. It holds no training rows."""
+
+from dataclasses import dataclass, field
+
+from cpf_torch.tables.names import Name
+
+EVERY_OUTPUT = -1
+
+
+@dataclass(frozen=True)
+class EffectSize:
+    """One contrast of one feature, with its 95% interval."""
+
+    feature: Name
+    contrast: str  # in words
+    estimate: float  # NaN where the data give no finite one
+    lower: float  # NaN for an open end
+    upper: float
+    shape: str
+    borderline: bool  # whether the evidence is weak enough for selection to have exaggerated it
+    value: float | str
+    reference: float | str  # what `value` is compared with
+    given: str  # the values of other features, or the time window, at which it holds; empty for the average
+    outcome_class: str  # for a multiclass outcome, the class that is compared with the first
+    standard_error: float  # of the difference, or of the logarithm of the ratio
+    note: str
+
+
+@dataclass(frozen=True)
+class Band:
+    """An effect at each of a curve's values, with pointwise 95% intervals. NaN where there is none."""
+
+    label: str
+    estimate: list[float]
+    lower: list[float]
+    upper: list[float]
+
+
+@dataclass(frozen=True)
+class FittedCurve:
+    """The effect of each value of a feature against a reference, in the model's measure."""
+
+    feature: Name
+    values: list[float] | list[str]
+    reference: float | str
+    bands: list[Band]  # one, or one for each class, time window or value of another feature
+    counts: list[int]  # rows at each level, or in bins of equal width from the first value to the last
+
+
+@dataclass(frozen=True)
+class Interaction:
+    features: list[Name]
+    strength: float  # the standard deviation of its terms over the rows, as a difference or a log ratio
+    p_value: float  # Wald's, with no allowance for the search that found it
+    curve: FittedCurve  # one member's effect at a few values of the others
+
+
+@dataclass(frozen=True)
+class Variable:
+    """How one column of a table becomes the model's basis functions. See `final_model.variables`."""
+
+    name: Name
+    levels: list[str]  # empty for a number
+    means: list[float]  # of the raw functions
+    rotation: list[list[float]]  # upper triangular: from the centred raw functions to the basis
+    limits: list[float] = field(default_factory=list)  # the least and the greatest value
+    two_values: list[float] = field(default_factory=list)  # of a number that has no others
+    log_scale: list[float] = field(default_factory=list)  # origin and unit, if it is skewed or has outliers
+    knots: list[float] = field(default_factory=list)  # the two outer ones, then the inner in order of use
+    helpers: list[list[int]] = field(default_factory=list)  # (variable, function) that predict it in a gap
+    fill: list[list[float]] = field(default_factory=list)  # (1 + helpers, functions): that regression
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    factors: list[
+        list[int]
+    ]  # the (variable, function) pairs whose product it multiplies; none for a constant
+    output: int  # the class or time window that it applies to, or EVERY_OUTPUT
+    value: float
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The cumulative baseline hazard of one stratum, in logarithms."""
+
+    stratum: str
+    times: list[float]
+    log_hazard: list[
+        list[float]
+    ]  # (time windows, times): what each window has added by then; NaN for nothing
+    stepwise: bool  # whether `times` holds every event time; if not, the hazard is linear between them
+    last_time: float  # the end of follow-up
+
+
+@dataclass(frozen=True)
+class PredictionRule:
+    """From a new table to a prediction."""
+
+    link: str  # identity, log, logit, survival or incidence
+    variables: list[Variable]
+    coefficients: list[Coefficient]
+    outputs: int
+    labels: list[str] = field(default_factory=list)  # the classes
+    # The outcome is centre + scale * eta; or, with the log link, exp(centre + scale * eta) - shift.
+    centre: float = 0.0
+    scale: float = 1.0
+    shift: float = 0.0
+    baselines: list[Baseline] = field(default_factory=list)
+    strata_column: Name | None = None
+    times: list[float] = field(default_factory=list)  # where curves are read by default
+
+
+@dataclass(frozen=True)
+class FinalModel:
+    """An unpenalised regression on the features that were found and on the adjustment covariates."""
+
+    features: list[Name]
+    family: str  # linear, logistic, multinomial logistic, Cox or Fine-Gray
+    measure: str  # difference, or some kind of ratio
+    variance: str  # model-based, robust or cluster-robust
+    sizes: list[EffectSize]
+    curves: list[FittedCurve]
+    interactions: list[Interaction]
+    splines: list[Name]  # the columns that entered as curves
+    time_varying: list[Name]  # the features that have an effect for each time window
+    notes: list[str]
+    predictor: PredictionRule
+
+    @property
+    def is_ratio(self) -> bool:
+        return self.measure != "difference"

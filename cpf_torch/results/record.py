@@ -1,0 +1,182 @@
+"""The format of result.json.
+
+A result is written in the lowest version that holds it, so that an older release can open it. Version 1 is a
+selection by the knockoff filter. Version 2 is a selection by p-values, which a reader of version 1 would
+take for the filter's. Keys that a reader does not know do not raise the version.
+"""
+
+import json
+import math
+import os
+from dataclasses import fields, is_dataclass
+from functools import cache
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
+
+from cpf_torch.errors import InputError
+from cpf_torch.results.findings import Findings
+from cpf_torch.results.model_checks import check_final_model
+from cpf_torch.statistics.filter import check_target
+
+FORMAT_VERSION = 2  # the newest that can be read
+VERSIONS = {"knockoffs": 1, "crt": 2}
+# What release 0.2.0 did not write, with the value that its results have.
+ADDED_KEYS: dict[str, Any] = {
+    "tests": None,
+    "importances": [],
+    "final_model": None,
+    "significant": [],
+    "significant_sets": [],
+}
+# The fields of Findings that are stored under their own names, the short ones first.
+STORED = (
+    *("seed", "versions", "command", "outcome", "fit", "diagnostics", "warnings", "notices"),
+    *("simulation", "features", "draws", "tests", "importances", "effects", "final_model"),
+)
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's types, with null for a number that is not finite."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    if is_dataclass(value):
+        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+
+
+def to_json(findings: Findings) -> str:
+    """Strict JSON in ASCII, so that names come back exactly under any locale."""
+    record: dict[str, Any] = {
+        "format_version": VERSIONS[findings.method],
+        "selected": findings.selected,
+        "selected_groups": findings.selected_groups,
+        "threshold": findings.threshold,
+        "significant": findings.significant,
+        "significant_sets": findings.significant_sets,
+        **{
+            key: findings.simulation[key] for key in ("power", "fdp", "methods") if key in findings.simulation
+        },
+        "settings": {**findings.settings, "fdr": findings.fdr, "offset": findings.offset},
+        **{name: getattr(findings, name) for name in STORED},
+    }
+    # One line for each key, feature, draw and curve: short to read, and quick to write.
+    lines = []
+    for key, value in plain(record).items():
+        text = json.dumps(value, allow_nan=False)
+        if key in ("features", "draws", "importances", "effects") and value:
+            text = "[\n    " + ",\n    ".join(map(json.dumps, value)) + "\n  ]"
+        elif key == "final_model" and value:
+            parts = (f'"{name}": {json.dumps(part)}' for name, part in value.items())
+            text = "{\n    " + ",\n    ".join(parts) + "\n  }"
+        lines.append(f'  "{key}": {text}')
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _read(value: Any, expected: Any, field: str) -> Any:
+    """`value` as the annotated type, or a ValueError that names the field."""
+    origin, arguments = get_origin(expected), get_args(expected)
+    if origin is UnionType:
+        if value is None and type(None) in arguments:
+            return None
+        for option in arguments:
+            try:
+                return _read(value, option, field)
+            except ValueError:
+                continue
+    elif origin is list and isinstance(value, list):
+        return [_read(item, arguments[0], field) for item in value]
+    elif origin is dict and isinstance(value, dict):
+        return {key: _read(item, arguments[1], field) for key, item in value.items()}
+    elif expected is float and (value is None or type(value) in (int, float)):
+        return math.nan if value is None else float(value)
+    elif expected is Any or type(value) is expected:
+        return value
+    elif isinstance(expected, type) and is_dataclass(expected) and isinstance(value, dict):
+        hints = _hints(expected)
+        return expected(**{key: _read(value[key], hints[key], f"{field}.{key}") for key in hints})
+    raise ValueError(f"{field} has the wrong type")
+
+
+@cache
+def _hints(kind: type) -> dict[str, Any]:
+    return get_type_hints(kind)
+
+
+def _check_statistics(findings: Findings) -> None:
+    groups = {feature.group for feature in findings.features} - {None}
+    if not groups or groups != set(range(len(groups))):
+        raise ValueError("the groups of its features are not numbered from 0")
+    if findings.method not in tuple(VERSIONS):
+        raise ValueError(f"its method is {findings.method!r}")
+    lacks_draws = findings.method == "knockoffs" and not findings.draws
+    if lacks_draws or any(len(draw) != len(groups) for draw in findings.draws):
+        raise ValueError("draws does not hold one W for each tested feature")
+    if not all(math.isfinite(W) for draw in findings.draws for W in draw):
+        raise ValueError("a W is not a number")
+    if [len(side) for side in findings.importances] not in ([], [len(groups)] * 2):
+        raise ValueError("importances does not hold two values for each tested feature")
+
+
+def _check_tests(findings: Findings) -> None:
+    tests, groups = findings.tests, range(len(findings.groups))
+    if tests is None:
+        if findings.method == "crt":
+            raise ValueError("its method is crt, but it has no p-values")
+        return
+    if len(tests.p_values) != len(groups) or len(tests.set_p_values) != len(tests.sets):
+        raise ValueError("tests does not hold one p-value for each tested feature and set")
+    if any(p < 0 or p > 1 for p in tests.p_values + tests.set_p_values) or not 0 < tests.alpha < 1:
+        raise ValueError("a p-value or alpha is not between 0 and 1")
+    if not all(group in groups for named in (tests.significant, *tests.sets) for group in named):
+        raise ValueError("tests names a group that was not tested")
+
+
+def _findings(record: dict[str, Any]) -> Findings:
+    values = {name: _read(record[name], _hints(Findings)[name], name) for name in (*STORED, "settings")}
+    fdr, offset = values["settings"].pop("fdr"), values["settings"].pop("offset")
+    check_target(fdr, offset)
+    findings = Findings(fdr=fdr, offset=offset, **values)
+    _check_statistics(findings)
+    _check_tests(findings)
+    if findings.final_model:
+        check_final_model(findings.final_model, {feature.name for feature in findings.features})
+    for curve in findings.effects:
+        shape = len(curve.predictions), {len(row) for row in curve.predictions}
+        if shape != (len(curve.values), {len(curve.times or curve.components)}):
+            raise ValueError(f"the effect curve of {curve.feature!r} is incomplete")
+    if findings.selected != record["selected"]:
+        raise ValueError("selected does not follow from its statistics and its target")
+    if [findings.significant, findings.significant_sets] != [
+        record["significant"],
+        record["significant_sets"],
+    ]:
+        raise ValueError("significant does not follow from its tests")
+    return findings
+
+
+def from_json(data: bytes, source: object) -> Findings:
+    """The findings in the contents of a result.json. `source` is what messages call the file."""
+    try:
+        record = json.loads(data)
+        version = record.get("format_version") if isinstance(record, dict) else None
+        if type(version) is not int or version < 1:
+            raise ValueError("it has no format_version")
+        if version <= FORMAT_VERSION:
+            return _findings(ADDED_KEYS | record)
+    except (ValueError, KeyError, OverflowError, RecursionError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else error
+        raise InputError(
+            f"{source} is damaged, or is not a result of cpf_torch: {cause}. Restore it or repeat the run."
+        ) from None
+    raise InputError(
+        f"{source} has format version {version}, and this cpf_torch reads up to version {FORMAT_VERSION}. "
+        "Upgrade cpf_torch to open it."
+    )

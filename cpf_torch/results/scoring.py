@@ -1,0 +1,72 @@
+"""A selection held against the truth of a simulation, and beside the lasso's on the same knockoffs."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from cpf_torch.results.findings import Findings
+from cpf_torch.tables.names import Name
+
+AnyFindings = TypeVar("AnyFindings", bound=Findings)
+
+
+def power_and_fdp(
+    selected: Sequence[Sequence[Name]], tested: Sequence[Sequence[Name]], truth: Collection[Name]
+) -> dict[str, float]:
+    """The power and the false discovery proportion of the `selected` among the `tested` groups.
+
+    A group is true if any of its members is in `truth`.
+    """
+    true = set(truth)
+    true_groups = sum(not true.isdisjoint(members) for members in tested)
+    hits = sum(not true.isdisjoint(members) for members in selected)
+    return {"power": hits / max(1, true_groups), "fdp": (len(selected) - hits) / max(1, len(selected))}
+
+
+def method_name(findings: Findings) -> str:
+    """What tables call the procedure behind `selected`: "CRT", or the statistic, with + for knockoff+."""
+    if findings.method == "crt":
+        return "CRT"
+    return findings.settings["statistic"].upper() + "+" * findings.offset
+
+
+def scored(findings: AnyFindings, truth: Sequence[Name] | None = None) -> AnyFindings:
+    """`findings` with `simulation` filled in for its present target.
+
+    Each procedure that the stored figures allow gets its selection, and with a truth, its power and false
+    discovery proportion. `truth` is remembered, so a later call need not repeat it.
+    """
+    simulation = dict(findings.simulation)
+    if truth is not None:
+        simulation["truth"] = list(truth)
+    if "truth" not in simulation and "lcd" not in simulation:
+        return findings
+    methods = {
+        name: {**_scores(selection, simulation), "selected": selection.selected}
+        for name, selection in _procedures(findings).items()
+    }
+    headline = _scores(replace(findings, offset=1), simulation)
+    return replace(findings, simulation=simulation | headline | {"methods": methods})
+
+
+def _procedures(findings: Findings) -> dict[str, Findings]:
+    """The same findings under each way to select from them, by name."""
+    statistics = {}
+    if lasso := findings.simulation.get("lcd"):
+        statistics["lcd"] = [lasso]
+    if findings.draws:
+        statistics[findings.settings["statistic"]] = findings.draws
+    selections = [
+        replace(findings, draws=draws, offset=offset, settings={"statistic": name})
+        for name, draws in statistics.items()
+        for offset in (0, 1)
+    ]
+    if findings.method == "crt":
+        selections.append(findings)
+    return {method_name(selection): selection for selection in selections}
+
+
+def _scores(findings: Findings, simulation: dict[str, Any]) -> dict[str, float]:
+    if "truth" not in simulation:
+        return {}
+    return power_and_fdp(findings.selected_groups, findings.groups, simulation["truth"])

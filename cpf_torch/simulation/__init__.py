@@ -1,0 +1,1 @@
+"""Simulated data, and the error rates that an analysis reaches on planted effects."""

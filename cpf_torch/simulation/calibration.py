@@ -1,0 +1,157 @@
+"""The FDR and power that the whole pipeline reaches on the user's own covariates, with planted effects."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from cpf_torch._utils.checks import real_number, whole_number
+from cpf_torch._utils.devices import cpu_by_default
+from cpf_torch._utils.progress import progress_bar
+from cpf_torch.errors import InputError
+from cpf_torch.knockoffs.sampler import ADJUST
+from cpf_torch.pipeline.analysis import Analysis
+from cpf_torch.pipeline.argument_types import Table
+from cpf_torch.pipeline.problem import Covariates, prepare_covariates
+from cpf_torch.pipeline.settings import Settings
+from cpf_torch.regression.columns import normal_scores
+from cpf_torch.report.text import percent
+from cpf_torch.results.scoring import power_and_fdp
+from cpf_torch.tables.names import Name
+
+EFFECTS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What `calibrate` measured.
+
+    Attributes:
+        table: A row for each replicate: how many were selected, the false discovery proportion and the power.
+        target: The target FDR.
+        effects: How many effects each replicate had.
+        notices: What was done to the data.
+    """
+
+    table: pd.DataFrame
+    target: float
+    effects: int
+    notices: list[str]
+
+    @property
+    def fdr(self) -> float:
+        return float(self.table["fdp"].mean())
+
+    @property
+    def fdr_se(self) -> float:
+        return float(self.table["fdp"].sem())
+
+    @property
+    def power(self) -> float:
+        return float(self.table["power"].mean())
+
+    @property
+    def power_se(self) -> float:
+        return float(self.table["power"].sem())
+
+    def summary(self) -> str:
+        if self.fdr > self.target + 2 * self.fdr_se:
+            verdict = "The FDR is above its target on these covariates. Try groups, or another sampler."
+        elif self.power < 0.5:
+            verdict = "The FDR is consistent with its target, but most effects of this size are missed."
+        else:
+            verdict = "The FDR is consistent with its target on these covariates."
+        return (
+            f"Planted {self.effects} effects in each of {len(self.table)} replicates, "
+            f"at a target FDR of {percent(self.target)}.\n"
+            f"  FDR    {self.fdr:.3f} (standard error {self.fdr_se:.3f})\n"
+            f"  Power  {self.power:.3f} (standard error {self.power_se:.3f})\n{verdict}"
+        )
+
+    __repr__ = summary
+
+
+@cpu_by_default()
+def calibrate(
+    X: Table, *, replicates: int = 20, effects: int | None = None, strength: float = 1.0, **options: Any
+) -> Calibration:
+    """Plant effects on the columns of X, run `select` with `options`, and count its errors. Repeat.
+
+    Args:
+        effects: True features in each replicate: by default 10, or half of those tested if that is fewer.
+            Half are linear and half quadratic in the column's normal score.
+        strength: The standard deviation of each effect. The noise has 1. With clusters, half of the
+            noise's variance is shared by the rows of a cluster.
+        options: Those of `select`, such as `fdr`, `method`, `groups` or `cluster`.
+
+    Returns:
+        A `Calibration`, with `fdr`, `power`, their standard errors `fdr_se` and `power_se`, a `table` of the
+        replicates and a `summary()`. Where features are grouped, all count groups.
+
+    Raises:
+        InputError: If X or an option cannot be used.
+
+    Examples:
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).normal(size=(200, 8))
+        >>> calibrate(X, replicates=3, effects=2, method="crt").power
+        1.0
+    """
+    try:
+        settings = Settings(**options)
+    except TypeError as error:
+        raise InputError(
+            f"calibrate takes the options of select, but {str(error).partition('() ')[2]}."
+        ) from None
+    whole_number("replicates", replicates, 2)
+    real_number("strength", strength, positive=True)
+    covariates = prepare_covariates(X, None, settings)
+    tested = int((covariates.groups != ADJUST).sum())
+    effects = min(EFFECTS, max(1, tested // 2)) if effects is None else effects
+    whole_number("effects", effects, 1)
+    if effects > tested:
+        raise InputError(f"effects is {effects}, but only {tested} features are tested.")
+    cluster = _cluster_of_each_row(covariates) if settings.cluster is None else settings.cluster
+    rows = []
+    with progress_bar("Calibration", replicates, show=settings.progress, unit="replicate") as bar:
+        for replicate in range(replicates):
+            seed = settings.seed_for("calibration", replicate)
+            y = np.zeros(len(covariates.rows))  # rows of weight zero are dropped again
+            y[covariates.rows], truth = plant(covariates, effects, strength, np.random.default_rng(seed))
+            own = replace(settings, seed=seed, cluster=cluster, selection_only=True, progress=False)
+            result = Analysis(X, y, own).run()
+            scores = power_and_fdp(result.selected_groups, result.groups, truth)
+            rows.append((replicate, len(result.selected_groups), scores["fdp"], scores["power"]))
+            bar.update()
+    table = pd.DataFrame(rows, columns=["replicate", "selected", "fdp", "power"])
+    return Calibration(table, settings.fdr, effects, result.notices)
+
+
+def _cluster_of_each_row(covariates: Covariates) -> np.ndarray | bool:
+    """The clusters that the planted noise follows, whatever each replicate's outcome would suggest."""
+    if covariates.design.clusters is None:
+        return False
+    labels = np.zeros(len(covariates.rows), dtype=int)
+    labels[covariates.rows] = covariates.design.clusters.cpu().numpy()
+    return labels
+
+
+def plant(
+    covariates: Covariates, effects: int, strength: float, rng: np.random.Generator
+) -> tuple[np.ndarray, list[Name]]:
+    """An outcome that depends on so many random columns, and the names of those columns."""
+    true = rng.choice(np.flatnonzero(covariates.groups.cpu() != ADJUST), effects, replace=False).tolist()
+    y = rng.standard_normal(len(covariates.X))
+    if covariates.design.clusters is not None:
+        clusters = covariates.design.clusters.cpu().numpy()
+        y = (y + rng.standard_normal(clusters.max() + 1)[clusters]) / np.sqrt(2)
+    for place, j in enumerate(true):
+        x = covariates.X[:, j].cpu()
+        if covariates.levels[j] > 2:  # levels have no order
+            x = torch.from_numpy(rng.permutation(covariates.levels[j])).double()[x.long()]
+        score = normal_scores(x[:, None])[:, 0].numpy()
+        effect = score**2 if place % 2 and len(np.unique(score)) > 2 else score
+        y += strength * rng.choice([-1, 1]) * (effect - effect.mean()) / effect.std()
+    return y, [covariates.columns[j].name for j in true]

@@ -1,0 +1,95 @@
+"""Columns that all but copy the outcome."""
+
+import numpy as np
+import pandas as pd
+
+from cpf_torch.cells import listed
+from cpf_torch.outcomes import Outcome
+from cpf_torch.tables.columns import leave_out
+from cpf_torch.tables.features import Features
+
+MAX_ROWS = 2000  # a copy shows as well in a sample
+LEAST_ROWS = 20
+CORRELATION = 0.98  # of values or of ranks
+AGREEMENT = 0.95  # the share of errors that a column removes from a guess of the class
+IDENTICAL = 0.4  # the share of rows in which a column equals a numeric outcome
+
+
+def leakage_warnings(features: Features, outcome: Outcome) -> list[str]:
+    """A warning for each part of the outcome (the value, or time and event) that some column gives away."""
+    rows = np.random.default_rng(0).permutation(len(outcome))[:MAX_ROWS]
+    columns = [column for column in features.columns if column.usable]
+    labelled = np.array([column.kind == "categorical" for column in columns])
+    parts = ["the outcome"] if len(outcome.targets) == 1 else ["the outcome's time", "the outcome's event"]
+    warnings = []
+    for part, target in zip(parts, outcome.targets, strict=True):
+        y = target.cpu().numpy()[rows]
+        test = _copies_numbers if target.is_floating_point() else _copies_classes
+        leaks = np.concatenate(
+            [
+                test(features.values[rows, start : start + 500], labelled[start : start + 500], y)
+                for start in range(0, len(columns), 500)
+            ]
+        )
+        if leaks.any():
+            names = [column.name for column, leak in zip(columns, leaks, strict=True) if leak]
+            warnings.append(
+                f"Possible leakage: {part} is all but determined by {listed(names)}. A column that is derived "
+                f"from the outcome, or recorded after it, hides the other features: {leave_out(names[0])}."
+            )
+    return warnings
+
+
+def _correlation(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """Of each column of X with Y, over the rows where that column has a value."""
+    present = ~np.isnan(X)
+    count = present.sum(axis=0).clip(min=1)
+    X, Y = (np.where(present, M - np.where(present, M, 0).sum(axis=0) / count, 0) for M in (X, Y))
+    return (X * Y).sum(axis=0) / (np.linalg.norm(X, axis=0) * np.linalg.norm(Y, axis=0)).clip(min=1e-300)
+
+
+def _copies_numbers(X: np.ndarray, labelled: np.ndarray, y: np.ndarray) -> np.ndarray:
+    ranks = pd.Series(y).rank().to_numpy()
+    linear = np.abs(_correlation(X, y[:, None]))
+    leaks = linear >= CORRELATION
+    # Ranking is the slow step, and a monotone copy is sure to correlate somewhat.
+    related = np.maximum(linear, np.abs(_correlation(X, ranks[:, None]))) > 0.15
+    beside = np.where(np.isnan(X[:, related]), np.nan, y[:, None])  # y on the rows that each column has
+    own, theirs = (pd.DataFrame(values).rank().to_numpy() for values in (X[:, related], beside))
+    leaks[related] |= np.abs(_correlation(own, theirs)) >= CORRELATION
+    # A time before censoring equals the outcome in many rows, whatever their correlation.
+    equal, count = y[:, None] == X, (~np.isnan(X)).sum(axis=0)
+    for place in np.flatnonzero(equal.sum(axis=0) >= IDENTICAL * count):
+        leaks[place] |= len(np.unique(y[equal[:, place]])) >= LEAST_ROWS
+    return leaks & ~labelled & (count >= min(LEAST_ROWS, len(y)))
+
+
+def _copies_classes(X: np.ndarray, labelled: np.ndarray, y: np.ndarray) -> np.ndarray:
+    leaks = np.zeros(X.shape[1], dtype=bool)
+    gaps = np.isnan(X)
+    indicators = [(y == label)[:, None] for label in np.unique(y)]
+    related = np.max([np.abs(_correlation(X, indicator)) for indicator in indicators], axis=0) > 0.15
+    for place in np.flatnonzero(related | labelled):
+        present = ~gaps[:, place]
+        leaks[place] = _predicts(X[present, place], y[present], ordered=not labelled[place])
+    for place in np.flatnonzero(gaps.any(axis=0)):  # a day of death is there only for the dead
+        leaks[place] |= _predicts(gaps[:, place], y, ordered=False)
+    return leaks
+
+
+def _predicts(x: np.ndarray, y: np.ndarray, *, ordered: bool) -> bool:
+    """Whether the levels of x, or stretches of its range, give the classes with almost no error."""
+    if len(y) < LEAST_ROWS:
+        return False
+    distinct, codes = np.unique(x, return_inverse=True)
+    table = np.zeros((len(distinct), y.max() + 1))  # (values of x, classes)
+    np.add.at(table, (codes, y), 1)
+    guess = table.sum(axis=0).max()
+    right = table.max(axis=1).sum() if len(distinct) <= len(y) / 10 else 0
+    if ordered:  # one stretch for each class, in the order of their medians
+        best = np.zeros(len(distinct) + 1)  # best[k]: rows right among the first k values
+        for label in sorted(np.unique(y), key=lambda label: np.median(x[y == label])):
+            below = np.append(0, table[:, label].cumsum())
+            best = below + np.maximum.accumulate(best - below)
+        right = max(right, best[-1])
+    return len(y) - guess >= 5 and right - guess >= AGREEMENT * (len(y) - guess)
