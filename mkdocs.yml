@@ -1,7 +1,7 @@
 site_name: cpf_torch
 site_description: Variable selection with a controlled false discovery rate
 use_directory_urls: false # so that the built site opens from a folder, without a server
-hooks: [scripts/site_hooks.py]
+hooks: [scripts/site/hooks.py]
 watch: [cpf_torch, examples, README.md, CHANGELOG.md, CONTRIBUTING.md]
 
 theme:

@@ -8,7 +8,7 @@ import lightning
 import numpy as np
 import torch
 from captum.attr import FeatureAblation
-from timing import Row, ratio_row, time_in_turn
+from harness.timing import Row, ratio_row, time_in_turn
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 

@@ -8,8 +8,8 @@ import hidimstat
 import knockpy
 import numpy as np
 import torch
+from harness.timing import Row, cost_row, ratio_row, time_in_turn
 from sklearn.linear_model import LassoCV
-from timing import Row, cost_row, ratio_row, time_in_turn
 
 from cpf_torch import select
 from cpf_torch.knockoffs import SequentialSampler, solve_s

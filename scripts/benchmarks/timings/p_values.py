@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from replicates import arguments, picked
-from timing import Row, mean_and_error, print_table
+from harness.replicates import picked
+from harness.timing import Row, mean_and_error
 
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.p_values import with_p_values
@@ -43,20 +43,9 @@ def one_run(name: str, seed: int) -> tuple[float, float, float]:
     return without[0], *((usage() - start) / without)
 
 
-def main() -> None:
-    options = arguments(__doc__, [])
-
-    def rows() -> Iterator[Row]:
-        for name, (*_, repeats) in picked(SHAPES, options.rows):
-            seeds = range(options.seeds or repeats)
-            with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
-                seconds, times, peaks = zip(*pool.map(one_run, [name] * len(seeds), seeds), strict=True)
-            yield [name, len(seeds), mean_and_error(seconds, 1), mean_and_error(times), mean_and_error(peaks)]
-
-    print_table(
-        ["Table", "Runs", "Seconds without", "Time with, as a multiple", "Peak memory, likewise"], rows()
-    )
-
-
-if __name__ == "__main__":
-    main()
+def added(repeats: int | None, pattern: str) -> Iterator[Row]:
+    for name, (*_, reported) in picked(SHAPES, pattern):
+        seeds = range(repeats or reported)
+        with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+            seconds, times, peaks = zip(*pool.map(one_run, [name] * len(seeds), seeds), strict=True)
+        yield [name, len(seeds), mean_and_error(seconds, 1), mean_and_error(times), mean_and_error(peaks)]

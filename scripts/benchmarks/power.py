@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from functools import partial
 
-from replicates import arguments, picked, resumed, selection
-from scenarios import SHAPES, SMALL, TARGETS, Scenario, as_given
-from timing import mean_and_error, print_table
+from harness.replicates import arguments, picked, resumed, selection
+from harness.timing import mean_and_error, print_table
+from scenarios.ten_effects import SHAPES, SMALL, TARGETS, Scenario, as_given
 
 
 def replicate(scenario: Scenario, baseline: bool, seed: int) -> dict[str, float]:
@@ -17,8 +17,7 @@ def replicate(scenario: Scenario, baseline: bool, seed: int) -> dict[str, float]
 
 def power_rows(scenarios: list[tuple[str, Scenario]], seeds: int | None) -> Iterator[list[object]]:
     for name, scenario in scenarios:
-        # Power near 0.6 varies most from seed to seed.
-        count = seeds or (100 if scenario.against_lasso else 20)
+        count = seeds or scenario.seeds
         table = resumed(f"power {name}", count, partial(replicate, scenario, True))
         figures = [mean_and_error(table[column]) for column in ("power", "lasso", "fdp")]
         yield [name, len(table), *figures]

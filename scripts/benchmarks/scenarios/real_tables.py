@@ -8,7 +8,7 @@ import pandas as pd
 
 from cpf_torch import read_table
 
-FOLDER = Path(os.environ.get("CPF_DATA", Path(__file__).parents[2] / "shared" / "data"))
+FOLDER = Path(os.environ.get("CPF_DATA", Path(__file__).parents[4] / "shared" / "data"))
 DRUGS = ("APV", "ATV", "IDV", "LPV", "NFV", "RTV", "SQV")
 
 

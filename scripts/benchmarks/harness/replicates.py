@@ -15,9 +15,12 @@ from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.result import Result
 from cpf_torch.results import scoring
+from harness.timing import Row, print_table
 
 FOLDER = Path("outputs/benchmarks")
 FDR = 0.2
+# What gives its rows from the seeds and `--rows`, its reported seeds, and the titles of its columns.
+Part = tuple[Callable[[int, str], Iterable[Row]], int, list[str]]
 
 
 def arguments(description: str | None, parts: Iterable[str], seeds: int | None = None) -> argparse.Namespace:
@@ -32,6 +35,14 @@ def arguments(description: str | None, parts: Iterable[str], seeds: int | None =
         parser.error(f"there is no part {unknown.pop()}")
     options.parts = options.parts or list(parts)
     return options
+
+
+def run_parts(description: str | None, parts: dict[str, Part]) -> None:
+    """Print the table of each part that the command line asks for."""
+    options = arguments(description, parts)
+    for part in options.parts:
+        rows, seeds, titles = parts[part]
+        print_table(["Setting", "Seeds", *titles], rows(options.seeds or seeds, options.rows))
 
 
 def picked(rows: dict[str, Any], pattern: str) -> list[tuple[str, Any]]:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from design_scenarios import STUDIES
-from planted import NULLS, POWER, SETS, Planted
-from replicates import arguments, picked, resumed, scores, selection
+from harness.replicates import arguments, picked, resumed, scores, selection
+from harness.timing import Row, mean_and_error, print_table
+from scenarios.few_effects import NULLS, POWER, SETS, Planted
+from scenarios.studies import STUDIES
 from scipy import stats
-from timing import Row, mean_and_error, print_table
 
 from cpf_torch.outcomes import Outcome
 from cpf_torch.result import Result

@@ -1,18 +1,16 @@
-"""The time and memory of reading a large gene file, beside pandas. Each job is a process of its own.
+"""The time and memory of reading a large gene file, beside pandas. Each job is a process of its own."""
 
-python scripts/speed_reader.py [--repeats 3] [--genes 60000] [--samples 500]
-"""
-
-import argparse
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from timing import mean_and_error
+from harness.timing import Row, mean_and_error
 
+GENES, SAMPLES = 60_000, 500
 KEPT, TRUE_GENES = 200, 10
 PANDAS = f"""
 import pandas as pd
@@ -69,21 +67,16 @@ def cost(arguments: list[str], status: int, folder: Path) -> tuple[float, float]
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("repeats", 3), ("genes", 60_000), ("samples", 500)):
-        parser.add_argument(f"--{name}", type=int, default=default)
-    options = parser.parse_args()
+def reading(repeats: int, scale: float) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as name:
-        write_files(folder := Path(name), options.genes, options.samples)
-        print(f"{(folder / 'genes.tsv').stat().st_size / 1e6:.0f} MB, {options.repeats} repeats\n")
+        write_files(folder := Path(name), round(GENES * scale), SAMPLES)
+        print(f"The file has {(folder / 'genes.tsv').stat().st_size / 1e6:.0f} MB.", file=sys.stderr)
         # (repeats, jobs, 2). The jobs take turns, so a drift in the machine's speed hits them all.
-        costs = np.array([[cost(*job, folder) for job in JOBS.values()] for _ in range(options.repeats)])
-    print("| Process | CPU seconds | Times pandas' | Peak GB |\n| --- | --- | --- | --- |")
+        costs = np.array([[cost(*job, folder) for job in JOBS.values()] for _ in range(repeats)])
     for job, (seconds, memory) in zip(JOBS, costs.transpose(1, 2, 0), strict=True):
-        ratios = mean_and_error(seconds / costs[:, 0, 0])
-        print(f"| {job} | {mean_and_error(seconds, 1)} | {ratios} | {memory.max():.2f} |")
-
-
-if __name__ == "__main__":
-    main()
+        yield [
+            job,
+            mean_and_error(seconds, 1),
+            mean_and_error(seconds / costs[:, 0, 0]),
+            f"{memory.max():.2f}",
+        ]

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,12 @@ def time_in_turn(work: Mapping[str, Callable[[], object]], repeats: int) -> dict
             job()
             seconds[name][repeat] = time.perf_counter() - start
     return seconds
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """What `work` returns, and its CPU seconds."""
+    start = time.process_time()
+    return work(), time.process_time() - start
 
 
 def standard_error(values: Iterable[float]) -> float:

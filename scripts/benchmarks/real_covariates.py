@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import real_tables
 import torch
-from replicates import FDR, arguments, picked, resumed, selection
-from scenarios import SHAPES, TARGETS, Scenario, mixture, shape
-from timing import mean_and_error, print_table
+from harness.replicates import FDR, picked, resumed, run_parts, selection
+from harness.timing import mean_and_error
+from scenarios import real_tables
+from scenarios.ten_effects import SHAPES, TARGETS, Scenario, mixture, shape
 
 from cpf_torch import knockoff_threshold
 from cpf_torch.knockoffs import GaussianSampler, diagnose
@@ -163,12 +163,5 @@ PARTS = {
 }
 
 
-def main() -> None:
-    options = arguments(__doc__, PARTS)
-    for part in options.parts:
-        rows, seeds, header = PARTS[part]
-        print_table(["Setting", "Seeds", *header], rows(options.seeds or seeds, options.rows))
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, PARTS)

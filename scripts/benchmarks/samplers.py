@@ -3,19 +3,17 @@
 Times are CPU seconds, so run it on one thread.
 """
 
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
-import hard_rows
-import known_densities as known
 import numpy as np
-import real_tables
 import torch
-from replicates import arguments, picked, resumed, selection
-from timing import mean_and_error, print_table
+from harness.replicates import picked, resumed, run_parts, selection
+from harness.timing import mean_and_error, timed
+from scenarios import hard_rows, real_tables
+from scenarios import known_densities as known
 
 from cpf_torch.knockoffs import MetropolisSampler, diagnose
 from cpf_torch.knockoffs.auto import LEARNT, make_sampler
@@ -37,11 +35,6 @@ TABLES = {
     "Curves": simulated(hard_rows.curves),
     "LUAD": lambda: real_tables.luad().to_numpy(),
 }
-
-
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.process_time()
-    return work(), time.process_time() - start
 
 
 @cache
@@ -160,13 +153,6 @@ PARTS = {
 }
 
 
-def main() -> None:
-    options = arguments(__doc__, PARTS)
-    warnings.simplefilter("ignore")  # the tables report what the warnings would say
-    for part in options.parts:
-        rows, seeds, header = PARTS[part]
-        print_table(["Setting", "Seeds", *header], rows(options.seeds or seeds, options.rows))
-
-
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore")  # the tables report what the warnings would say
+    run_parts(__doc__, PARTS)

@@ -6,13 +6,13 @@ from functools import cache, partial
 
 import numpy as np
 import pandas as pd
-import real_tables
-from scenarios import three_classes
 from scipy.special import ndtri
 from sklearn.datasets import load_breast_cancer
 
 from cpf_torch.outcomes import Continuous, Outcome, Survival
 from cpf_torch.simulation.simulate import ar_features, draw_binary, draw_cox, draw_fine_gray
+from scenarios import real_tables
+from scenarios.ten_effects import three_classes
 
 Table = Callable[[np.random.Generator], pd.DataFrame]
 Signal = Callable[[np.ndarray], np.ndarray]

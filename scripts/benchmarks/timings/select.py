@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from replicates import power_and_fdp
-from scenarios import three_classes
-from timing import Row, cost_row, mean_and_error
+from harness.replicates import power_and_fdp
+from harness.timing import Row, cost_row, mean_and_error
+from scenarios.ten_effects import three_classes
 
 from cpf_torch import cpf, select
 from cpf_torch.models import MLP

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from design_scenarios import STUDIES, Study
-from replicates import arguments, picked, resumed
-from scenarios import SHAPES, TARGETS, Scenario
-from timing import mean_and_error, print_table
+from harness.replicates import arguments, picked, resumed
+from harness.timing import mean_and_error, print_table
+from scenarios.studies import STUDIES, Study
+from scenarios.ten_effects import SHAPES, TARGETS, Scenario
 
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.settings import Settings
@@ -54,7 +54,7 @@ def rows(part: str, pattern: str, seeds: int | None) -> Iterator[list[object]]:
             yield row(name, seeds or 50, partial(design_replicate, make))
     else:
         for name, scenario in picked(PROPORTIONAL, pattern):
-            count = seeds or (100 if scenario.against_lasso else 20)  # as in benchmark_power.py
+            count = seeds or scenario.seeds
             yield row(name, count, partial(proportional_replicate, scenario))
 
 

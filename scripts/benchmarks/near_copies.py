@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import real_tables
-from planted import BREAST_CANCER, LUAD, METABRIC, Table, gaussian
-from replicates import FDR, arguments, picked, resumed, scores
-from timing import mean_and_error, print_table
+from harness.replicates import FDR, arguments, picked, resumed, scores
+from harness.timing import mean_and_error, print_table
+from scenarios import real_tables
+from scenarios.few_effects import BREAST_CANCER, LUAD, METABRIC, Table, gaussian
 
 from cpf_torch import knockoff_filter
 from cpf_torch.pipeline.analysis import Analysis

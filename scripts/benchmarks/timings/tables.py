@@ -15,14 +15,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import real_tables
-import realistic_tables
-from replicates import picked
-from timing import Row, mean_and_error
+from harness.replicates import picked
+from harness.timing import Row, mean_and_error
+from scenarios import real_tables, realistic_tables
 
 from cpf_torch.results.scoring import power_and_fdp
 
-CLONE = Path(__file__).resolve().parents[1]
+CLONE = Path(__file__).resolve().parents[3]
 TABLES = {
     "2,930 x 73, 40 categories": realistic_tables.houses,
     "9,105 x 35, survival, gaps": realistic_tables.cohort,

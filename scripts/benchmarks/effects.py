@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from planted_effects import EFFECTS, SCALES, correlated_normals, outcome_of, planted, true_size
-from replicates import arguments, picked, resumed
+from harness.replicates import picked, resumed, run_parts
+from harness.timing import Row, mean_and_error
+from scenarios.known_effects import EFFECTS, SCALES, correlated_normals, outcome_of, planted, true_size
 from scipy.special import ndtri
-from timing import Row, mean_and_error, print_table
 
 from cpf_torch.outcomes import Outcome
 from cpf_torch.pipeline.analysis import Analysis
@@ -173,7 +173,6 @@ def speed(seeds: int, pattern: str) -> Iterator[Row]:
         yield [name, len(runs), mean_and_error(runs.seconds), mean_and_error(runs.share)]
 
 
-# Each part: its function, its seeds and the titles of its columns.
 PARTS = {
     "agreement": (agreement, 10, ["Share within 0.25", "Median gap", "Largest gap"]),
     "coverage": (coverage, 200, [name.capitalize() for name in EFFECTS]),
@@ -182,7 +181,4 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    options = arguments(__doc__, PARTS)
-    for part in options.parts:
-        measure, seeds, titles = PARTS[part]
-        print_table(["Setting", "Seeds", *titles], measure(options.seeds or seeds, options.rows))
+    run_parts(__doc__, PARTS)

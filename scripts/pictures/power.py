@@ -1,4 +1,4 @@
-"""Draw docs/power.png from the table of peers in docs/benchmarks.md: python scripts/power_picture.py"""
+"""Draw docs/power.png from the table of peers in docs/benchmarks.md: python scripts/pictures/power.py"""
 
 import re
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 # Each method's label, marker and colour. The colours can be told apart without full colour vision.
 METHODS = {
     "CPF": ("cpf_torch", "o", "#0072b2"),

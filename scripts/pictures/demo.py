@@ -1,4 +1,4 @@
-"""Draw docs/demo.png from the result of `cpf demo`: python scripts/readme_picture.py cpf_results"""
+"""Draw docs/demo.png from the result of `cpf demo`: python scripts/pictures/demo.py cpf_results"""
 
 import sys
 

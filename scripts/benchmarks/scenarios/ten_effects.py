@@ -28,6 +28,11 @@ class Scenario:
     make: Callable[[int], Simulation]
     against_lasso: bool = False  # weak linear effects, where the lasso is at its best
 
+    @property
+    def seeds(self) -> int:
+        """Power near 0.6, as in the close contests with the lasso, varies most from seed to seed."""
+        return 100 if self.against_lasso else 20
+
 
 def as_given(outcome: Outcome) -> object:
     """A continuous outcome as bare numbers, which is how a user would pass it."""

@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 import torch
+from harness.replicates import arguments, picked, power_and_fdp, resumed, selection
+from harness.timing import Row, mean_and_error, print_table
 from knockpy import knockoff_stats, mlr
-from replicates import arguments, picked, power_and_fdp, resumed, selection
-from scenarios import SHAPES, TARGETS, Scenario, as_given
-from timing import Row, mean_and_error, print_table
+from scenarios.ten_effects import SHAPES, TARGETS, Scenario, as_given
 
 from cpf_torch.knockoffs import GaussianSampler
 

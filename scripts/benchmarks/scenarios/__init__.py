@@ -1,0 +1,1 @@
+"""The data that the benchmarks run on, simulated and real."""
