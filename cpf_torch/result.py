@@ -18,12 +18,12 @@ from cpf_torch.report import answer, figures, size_figures, sizes
 from cpf_torch.report.chart import Chart
 from cpf_torch.report.methods import methods_paragraph
 from cpf_torch.report.page import framed_page
-from cpf_torch.report.storage import Folder, read_folder, write_folder
 from cpf_torch.report.text import counted
 from cpf_torch.results.estimates import FinalModel
 from cpf_torch.results.findings import Findings
 from cpf_torch.results.retarget import retarget
 from cpf_torch.results.scoring import scored
+from cpf_torch.storage import Folder, read_folder, write_folder
 from cpf_torch.tables.names import Name, nearest
 
 if TYPE_CHECKING:
@@ -139,7 +139,7 @@ class Result(Findings):
             [-1.0, 1.0]
         """
         predictor = self._final_model().predictor
-        names = [*(feature.name for feature in self.features), *(self.settings.get("adjust") or [])]
+        names = [*(feature.name for feature in self.features), *self.settings.adjust]
         width = max((name + 1 for name in names if isinstance(name, int)), default=0)
         predictions, cautions = predict(predictor, X_new, times, strata, width)
         for message in cautions:

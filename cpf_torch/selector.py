@@ -147,7 +147,7 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
             seed = int((seed or np.random.RandomState()).randint(2**31))
         self.result_ = select(table, y, seed=seed, **options)
 
-        kept = {*self.result_.selected, *self.result_.settings["adjust"]}
+        kept = {*self.result_.selected, *self.result_.settings.adjust}
         self.support_ = np.array([name in kept for name in table.columns])
         by_column = self.result_.table.set_index("feature").reindex(table.columns)
         self.W_, self.pvalues_ = by_column["W"].to_numpy(), by_column["p_value"].to_numpy()

@@ -23,7 +23,7 @@ def main(composed: DictConfig) -> None:
     with as_command(), spelled_for("hydra"):
         from cpf_torch.cli.console import analyse, deliver
         from cpf_torch.experiment import Experiment
-        from cpf_torch.report.storage import check_folder
+        from cpf_torch.storage import check_folder
 
         check_folder(folder, config["overwrite"])
         data, settings = Experiment(config).replicate(config["seed"])

@@ -15,10 +15,10 @@ from cpf_torch.errors import InputError
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.readers.dataset import Dataset, load_dataset
 from cpf_torch.readers.options import TableOptions
-from cpf_torch.report.storage import check_folder
 from cpf_torch.result import load
 from cpf_torch.simulation.calibration import calibrate
 from cpf_torch.simulation.demo import demo_table
+from cpf_torch.storage import check_folder
 from cpf_torch.tables.names import match_columns
 
 PASSED_ON = (

@@ -16,9 +16,9 @@ from cpf_torch.errors import AnalysisWarning, InputError
 from cpf_torch.readers.declared_missing import unmatched_warnings
 from cpf_torch.readers.options import FileFormat, Intent
 from cpf_torch.readers.reader import read
-from cpf_torch.report.storage import check_folder
 from cpf_torch.report.text import spreadsheet_cell
 from cpf_torch.result import Result, load
+from cpf_torch.storage import check_folder
 from cpf_torch.tables.kinds import named_as_identifier
 from cpf_torch.tables.names import Name, find_column, match_columns, matching
 

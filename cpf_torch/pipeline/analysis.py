@@ -23,6 +23,7 @@ from cpf_torch.pipeline.sampling import knockoff_notices
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.pipeline.statistics import as_statistic
 from cpf_torch.result import Result
+from cpf_torch.results.circumstances import SimulationScores
 from cpf_torch.results.scoring import scored
 
 # Curves are kept for features beyond the selection too, which another target may select.
@@ -77,7 +78,7 @@ class Analysis:
             result, fit = with_knockoffs(result, self.knockoffs, comparison), comparison.fit
             if settings.baseline and settings.statistic != "lcd":
                 lasso, W = self.knockoffs.baseline()
-                result = replace(result, simulation={"lcd": W.tolist()})
+                result = replace(result, simulation=SimulationScores(lcd=W.tolist()))
         if settings.method == "crt" or (settings.p_values and not settings.selection_only):
             result = with_p_values(result, self.problem, settings, self.test_rows)
         result = scored(result)
@@ -90,8 +91,9 @@ class Analysis:
         if settings.check_fit:
             check = FitCheck(self.problem, self.design, self.learner, settings, self.test_rows)
             report, cautions = check.run(fit, lasso)
-            report |= fit.details if fit else {}
-            result = replace(result, fit=report, warnings=result.warnings + cautions)
+            result = replace(
+                result, fit=report | (fit.details if fit else {}), warnings=result.warnings + cautions
+            )
         if fit and settings.curves:
             shown, generator = self._worth_a_curve(result), settings.generator("effects")
             curves = effect_curves(fit, self.design, self.problem.covariates, self.outcome, shown, generator)

@@ -1,7 +1,6 @@
 """The check that the paper asks for: the model's held-out fit beside the lasso's and a constant's."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +16,7 @@ from cpf_torch.pipeline.fitting import task_for
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.regression.columns import expand_categories, standardise_
+from cpf_torch.results.circumstances import HeldOutFit
 from cpf_torch.statistics.lasso import Lasso, fit_lasso
 
 HELD_OUT_SHARE = 0.2
@@ -37,7 +37,7 @@ class FitCheck:
     settings: Settings
     test_rows: Tensor | None
 
-    def run(self, fit: Fit | None, lasso: Lasso | None) -> tuple[dict[str, Any], list[str]]:
+    def run(self, fit: Fit | None, lasso: Lasso | None) -> tuple[HeldOutFit, list[str]]:
         """The metrics and any warning. `fit` and `lasso` are used again if they never saw the held-out rows."""
         outcome, generator = self.problem.outcome, self.settings.generator("fit check")
         held_out = self.test_rows
@@ -89,18 +89,16 @@ def rows_to_hold_out(outcome: Outcome, validation_rows: Tensor | None, generator
 
 def compare(
     outcome: Outcome, etas: dict[str, Tensor], generator: torch.Generator
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[HeldOutFit, list[str]]:
     """The metrics of each fit's predictions for held-out rows, and a warning if the model's are poor."""
     outcome, etas = outcome.to("cpu"), {name: eta.cpu() for name, eta in etas.items()}
-    report: dict[str, Any] = {
-        "rows": len(outcome),
-        **{name: outcome.metrics(eta) for name, eta in etas.items()},
-    }
+    metrics = {name: outcome.metrics(eta) for name, eta in etas.items()}
+    report = HeldOutFit(rows=len(outcome)) | metrics
     main = "model" if "model" in etas else "lasso"
-    metric = next(iter(report[main]))
+    metric = next(iter(metrics[main]))
 
     def figures(other: str) -> str:
-        return f"{metric} {report[main][metric]:.4g} against {report[other][metric]:.4g}, on {len(outcome):,} rows"
+        return f"{metric} {metrics[main][metric]:.4g} against {metrics[other][metric]:.4g}, on {len(outcome):,} rows"
 
     def lead(first: str, second: str, rows: Tensor | None = None) -> float:
         rows = torch.arange(len(outcome)) if rows is None else rows

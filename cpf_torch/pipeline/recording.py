@@ -10,6 +10,13 @@ from cpf_torch.pipeline.problem import Covariates, Problem
 from cpf_torch.pipeline.sampling import knockoff_warnings
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.result import Result
+from cpf_torch.results.circumstances import (
+    DesignSummary,
+    HeldOutFit,
+    KnockoffCheck,
+    OutcomeSummary,
+    UsedSettings,
+)
 from cpf_torch.results.findings import Feature
 from cpf_torch.version import __version__
 
@@ -26,23 +33,23 @@ def record(problem: Problem, settings: Settings, notices: list[str]) -> Result:
         fdr=float(settings.fdr),
         offset=int(settings.offset),
         seed=int(settings.seed),
-        settings={
-            "method": settings.method,
-            "grouping": None if settings.groups is None else grouping,
-            "adjust": covariates.names(covariates.groups == ADJUST),
-            "test_fraction": settings.test_fraction,
-            "device": str(covariates.X.device),
-        },
-        outcome={
-            "kind": outcome.kind,
-            "name": outcome.title,
-            "summary": outcome.summary(),
-            "prediction": outcome.prediction,
-            "rows": len(outcome),
-            "design": covariates.design.describe(),
-        },
-        fit={},
-        diagnostics={},
+        settings=UsedSettings(
+            method=settings.method,
+            grouping=None if settings.groups is None else grouping,
+            adjust=covariates.names(covariates.groups == ADJUST),
+            test_fraction=settings.test_fraction,
+            device=str(covariates.X.device),
+        ),
+        outcome=OutcomeSummary(
+            kind=outcome.kind,
+            name=outcome.title,
+            summary=outcome.summary(),
+            prediction=outcome.prediction,
+            rows=len(outcome),
+            design=DesignSummary.of(covariates.design.describe()),
+        ),
+        fit=HeldOutFit(),
+        diagnostics=KnockoffCheck(),
         effects=[],
         notices=notices,
         warnings=problem.warnings,
@@ -72,7 +79,9 @@ def with_knockoffs(result: Result, knockoffs: KnockoffDraws, comparison: Compari
     return replace(
         result,
         features=_features(problem.covariates, diagnostics),
-        diagnostics={name: getattr(diagnostics, name) for name in ("classifier_auc", "p_value", "failed")},
+        diagnostics=KnockoffCheck(
+            classifier_auc=diagnostics.classifier_auc, p_value=diagnostics.p_value, failed=diagnostics.failed
+        ),
         warnings=result.warnings + cautions,
     )
 

@@ -3,8 +3,6 @@
 import math
 
 from cpf_torch.report import sizes
-from cpf_torch.report.candidates import RUNNERS_UP as RUNNERS_UP  # these two are importable from here too
-from cpf_torch.report.candidates import SHARED_BY_GROUP as SHARED_BY_GROUP
 from cpf_torch.report.candidates import Candidate, candidates, runners_up
 from cpf_torch.report.text import aligned, counted, in_words, number, p_value, percent, printable, shorten
 from cpf_torch.results.findings import Findings
@@ -158,11 +156,11 @@ def set_claims(findings: Findings, most: int = 8) -> list[tuple[str, float]]:
 
 def cautions(findings: Findings) -> list[str]:
     """The warnings of the run, and one more if the target or the method was changed afterwards."""
-    first = findings.settings.get("refiltered_from")
+    first = findings.settings.refiltered_from
     if not first:
         return findings.warnings
-    method = first.get("method", findings.method)
-    run = f"fdr {first['fdr']:g}" + (f", offset {first['offset']}" if method == "knockoffs" else "")
+    method = first.method or findings.method
+    run = f"fdr {first.fdr:g}" + (f", offset {first.offset}" if method == "knockoffs" else "")
     choice = "a target"
     if method != findings.method:
         run, choice = f"{run}, with method {method}", "a method or a target"
@@ -208,7 +206,7 @@ def _effect_lines(findings: Findings) -> list[str]:
 
 def time_varying(findings: Findings) -> list[Name]:
     """The listed features whose effect changes with time, in the selection's model or in the final one."""
-    changing = set(findings.outcome.get("time_varying") or [])
+    changing = set(findings.outcome.time_varying)
     changing |= set(findings.final_model.time_varying if findings.final_model else [])
     return [name for name in sizes.found(findings) if name in changing]
 
@@ -274,8 +272,8 @@ def summary(findings: Findings, *, warnings: bool = True) -> str:
             lines += [*_table(findings, shown), ""]
     if shown and findings.method == "knockoffs":
         lines.append(SIGN_NOTE)
-    if "power" in findings.simulation:
-        scores = findings.simulation.get("methods") or {"this selection": findings.simulation}
+    if findings.simulation.power is not None:
+        scores = findings.simulation.methods or {"this selection": findings.simulation}
         figures = (f"{name} {number(s['power'], 2)} / {number(s['fdp'], 2)}" for name, s in scores.items())
         lines.append(printable(f"Power / false discovery proportion: {', '.join(figures)}."))
     lines += [f"Warning: {printable(warning)}" for warning in cautions(findings) if warnings]

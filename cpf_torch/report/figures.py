@@ -72,7 +72,7 @@ def statistics_chart(findings: Findings, ranked: list[Candidate], top: int | Non
     if math.isfinite(threshold):
         limits = {threshold: (RED, f"threshold, {number(threshold)}"), -threshold: (GREY, "its mirror image")}
     # The CPF grows with the square of an effect, so one strong feature would flatten the rest.
-    root = findings.settings.get("statistic") == "cpf"
+    root = findings.settings.statistic == "cpf"
     label = ("W" if len(findings.draws) == 1 else "mean W") + (" (square-root scale)" if root else "")
     W = Axis.around(label, [0, *limits, *(candidate.W for candidate in ranked)], root)
     rules = [Rule("x" if top else "y", value, *look) for value, look in limits.items()]
@@ -103,7 +103,7 @@ def _value_labels(curve: EffectCurve) -> list[str]:
 
 def effect_chart(findings: Findings, curve: EffectCurve, time: float | None = None) -> Chart:
     """The prediction against the feature. For a censored outcome, at the stored time nearest to `time`."""
-    predictions, label = np.array(curve.predictions, dtype=float).T, findings.outcome.get("prediction", "")
+    predictions, label = np.array(curve.predictions, dtype=float).T, findings.outcome.prediction
     names = [shorten(component, 28) for component in curve.components]
     if curve.times:
         wanted = curve.times[len(curve.times) // 2] if time is None else time
@@ -133,14 +133,14 @@ def time_chart(findings: Findings, curve: EffectCurve) -> Chart:
     looks = zip(rows, PALETTE if _has_levels(curve) else LOW_TO_HIGH, strict=False)
     labels = _value_labels(curve)
     lines = [Series("line", times, predictions[row], colour, labels[row]) for row, colour in looks]
-    y = Axis.around(printable(findings.outcome.get("prediction", "")), predictions[rows].ravel())
+    y = Axis.around(printable(findings.outcome.prediction), predictions[rows].ravel())
     return Chart(shorten(curve.feature, 40), Axis.around("time", times), y, lines)
 
 
 def metric_names(findings: Findings) -> dict[str, str]:
     """The measures of fit that were taken, the one that models are compared on first."""
-    names = {key: METRICS.get(key, key) for model in FITTED for key in findings.fit.get(model) or {}}
-    if "concordance" in names and findings.outcome.get("kind") == "competing_risks":
+    names = {key: METRICS.get(key, key) for model in FITTED for key in getattr(findings.fit, model)}
+    if "concordance" in names and findings.outcome.kind == "competing_risks":
         names["concordance"] = "cause-specific concordance"
     return names
 
@@ -148,7 +148,7 @@ def metric_names(findings: Findings) -> dict[str, str]:
 def fit_chart(findings: Findings) -> Chart | None:
     """The held-out fit of the model, the lasso and a constant; None if it was not measured."""
     metric, name = next(iter(metric_names(findings).items()), ("", ""))
-    scores = {label: (findings.fit.get(model) or {}).get(metric) for model, label in FITTED.items()}
+    scores = {label: getattr(findings.fit, model).get(metric) for model, label in FITTED.items()}
     known = {label: score for label, score in scores.items() if score is not None and math.isfinite(score)}
     if not known:
         return None

@@ -47,49 +47,49 @@ def _design(findings: Findings) -> str:
     approach = "model-X knockoffs (Candès et al., 2018)"
     if findings.method == "crt":
         approach = "conditional randomization tests (Candès et al., 2018)"
-    elif settings.get("knockoffs") == "fixed":
+    elif settings.knockoffs == "fixed":
         approach = "fixed-X knockoffs (Barber and Candès, 2015)"
     text = (
         f"We used {approach} to select, from {tested}, those associated with "
-        f"the outcome given all the others, in {counted(outcome.get('rows', 0), 'observation')}. "
-        f"The outcome was {outcome.get('summary')}."
+        f"the outcome given all the others, in {counted(outcome.rows, 'observation')}. "
+        f"The outcome was {outcome.summary}."
     )
     text = " ".join([text, *design_sentences(findings)])
-    if settings.get("adjust"):
-        text += f" All tests were adjusted for {in_words(settings['adjust'], 30)}."
+    if settings.adjust:
+        text += f" All tests were adjusted for {in_words(settings.adjust, 30)}."
     if unit(findings) == "group":
-        origin = GROUPINGS.get(settings.get("grouping", ""), GROUPINGS["given"])
+        origin = GROUPINGS["auto" if settings.grouping == "auto" else "given"]
         text += f" Features were tested in {counted(len(findings.groups), 'group')}, {origin}."
-    if findings.method == "knockoffs" and (knockoffs := settings.get("knockoffs_description")):
+    if findings.method == "knockoffs" and (knockoffs := settings.knockoffs_description):
         text += f" The negative controls were {knockoffs}."
     return text
 
 
 def _statistic(findings: Findings) -> str:
     settings, noun = findings.settings, unit(findings)
-    if settings.get("statistic") in LASSO_STATISTICS:
-        return f"The statistic W of each {noun} was {LASSO_STATISTICS[settings['statistic']]}."
+    if settings.statistic in LASSO_STATISTICS:
+        return f"The statistic W of each {noun} was {LASSO_STATISTICS[settings.statistic]}."
     difference = f"The statistic W of each {noun} was its importance less that of its knockoff"
-    if settings.get("weighted"):
+    if settings.weighted:
         difference += (
             ", times one minus the correlation between the two, a weight that shrinks W where they are nearly "
             "copies"
         )
-    if settings.get("statistic", "cpf") != "cpf":
-        source = settings.get("statistic_description") or settings["statistic"]
+    if settings.statistic not in ("", "cpf"):
+        source = settings.statistic_description or settings.statistic
         return f"The importance of each feature and each knockoff was measured by {source}. {difference}."
-    scaling = SCALINGS.get(settings.get("scaling", ""))
+    scaling = SCALINGS.get(settings.scaling)
     text = (
-        f"We fitted {settings.get('model_description', 'a model')} to the features and their knockoffs"
+        f"We fitted {settings.model_description} to the features and their knockoffs"
         f"{f', with continuous columns {scaling}' if scaling else ''}. The importance of each column was its "
         "conditional prediction function (Shi and Martens, 2023): the squared change in the "
-        f"{findings.outcome.get('prediction', 'prediction')} as the column moved by {settings.get('delta')} "
-        f"at each of {settings.get('J')} percentiles"
+        f"{findings.outcome.prediction} as the column moved by {settings.delta} "
+        f"at each of {settings.J} percentiles"
     )
     if any(feature.kind in ("binary", "categorical") for feature in findings.features):
-        weights = ", weighted by their frequencies" if settings.get("by_frequency") else ""
+        weights = ", weighted by their frequencies" if settings.by_frequency else ""
         text += f" (or between its levels{weights})"
-    rows = min(settings.get("n") or 0, findings.outcome.get("rows", 0))
+    rows = min(settings.n, findings.outcome.rows)
     return f"{text}, over {counted(rows, 'observation')}. {difference}."
 
 
@@ -104,10 +104,10 @@ def _selection(findings: Findings) -> str:
             f"{name} at half the target, and applied the e-BH procedure (Ren and Barber, 2024)"
         )
     text = f"We {rule} at a target {error_rate(findings)}"
-    if first := findings.settings.get("refiltered_from"):
-        method = first.get("method", findings.method)
-        text += f", set after a first analysis at {first['fdr']:g}"
-        text += f" with offset {first['offset']}" if method == "knockoffs" else ""
+    if first := findings.settings.refiltered_from:
+        method = first.method or findings.method
+        text += f", set after a first analysis at {first.fdr:g}"
+        text += f" with offset {first.offset}" if method == "knockoffs" else ""
         text += f" by {METHODS[method]}" if method != findings.method else ""
     found = len(findings.selected_groups)
     text += f". This selected {counted(found, unit(findings)) if found else 'nothing'}"
@@ -138,7 +138,7 @@ def _significance(findings: Findings, tests: Tests) -> str:
 
 def _final_model(findings: Findings, model: FinalModel) -> str:
     columns = "the features that were selected" + " or significant" * bool(findings.tests)
-    columns += " and the adjustment covariates" * bool(findings.settings.get("adjust"))
+    columns += " and the adjustment covariates" * bool(findings.settings.adjust)
     columns += " in the first analysis" * bool(availability(findings))
     sentences = [f"We then fitted an unpenalised {model.family} regression to {columns}."]
     if model.splines:
@@ -169,7 +169,7 @@ def methods_paragraph(findings: Findings) -> str:
     sentences, tests = [_design(findings)], findings.tests
     if findings.method == "knockoffs":
         sentences += [_statistic(findings), _selection(findings)]
-        if findings.diagnostics.get("failed"):
+        if findings.diagnostics.failed:
             sentences.append(
                 "A classifier could tell the knockoffs from the features, so the error rate may exceed its target."
             )

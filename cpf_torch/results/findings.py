@@ -1,16 +1,24 @@
 """What an analysis found, as plain data, and the selection that follows from it."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import torch
 
+from cpf_torch.results.circumstances import (
+    HeldOutFit,
+    KnockoffCheck,
+    OutcomeSummary,
+    SimulationScores,
+    UsedSettings,
+)
 from cpf_torch.results.estimates import FinalModel
+from cpf_torch.results.section import as_declared
 from cpf_torch.statistics.filter import ROUNDING, e_bh, e_values, knockoff_threshold, lowest_targets
 from cpf_torch.tables.names import Name
 
@@ -66,24 +74,30 @@ class Findings:
     fdr: float
     offset: int
     seed: int
-    # method, statistic, weighted, model, model_description, knockoffs, knockoffs_description, grouping,
-    # adjust, n, J, delta, times, device
-    settings: dict[str, Any]
-    outcome: dict[str, Any]  # kind, name, summary, prediction, rows, design, time_varying
-    # rows (held out), and metrics by name for each of model, lasso and constant; empty if the check was off
-    fit: dict[str, Any]
-    diagnostics: dict[str, Any]  # classifier_auc, p_value, failed
+    settings: UsedSettings
+    outcome: OutcomeSummary
+    fit: HeldOutFit
+    diagnostics: KnockoffCheck
     effects: list[EffectCurve]  # for every feature that is selected or near it
     notices: list[str]  # what was done to the data
     warnings: list[str]
     versions: dict[str, str]
     command: str | None = None  # what repeats the run
-    # For simulated data: truth, power and fdp, and both figures under each of LCD, LCD+, CPF and CPF+
-    simulation: dict[str, Any] = field(default_factory=dict)
+    simulation: SimulationScores = field(default_factory=SimulationScores)
     tests: Tests | None = None
     # (2, groups): the importance of each group, then of its knockoff, as means over draws; or empty
     importances: list[list[float]] = field(default_factory=list)
     final_model: FinalModel | None = None
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            vars(self)[each.name] = as_declared(getattr(self, each.name), each.type)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle has plain dicts, and lacks the fields that were added since."""
+        type(self).__init__(
+            self, **{each.name: state[each.name] for each in fields(self) if each.name in state}
+        )
 
     @property
     def method(self) -> str:
@@ -93,7 +107,7 @@ class Findings:
             >>> result.method
             'knockoffs'
         """
-        return self.settings.get("method", "knockoffs")
+        return self.settings.method
 
     @cached_property
     def groups(self) -> list[list[Name]]:
@@ -270,3 +284,6 @@ class Findings:
             "knockoff_importance": self._stored_by_feature(knockoff_importance, 0.0),
         }
         return pd.DataFrame(columns).join(details.astype(types)).assign(**evidence)
+
+
+AnyFindings = TypeVar("AnyFindings", bound=Findings)

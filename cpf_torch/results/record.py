@@ -8,7 +8,7 @@ take for the filter's. Keys that a reader does not know do not raise the version
 import json
 import math
 import os
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from functools import cache
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
@@ -16,22 +16,16 @@ from typing import Any, get_args, get_origin, get_type_hints
 from cpf_torch.errors import InputError
 from cpf_torch.results.findings import Findings
 from cpf_torch.results.model_checks import check_final_model
+from cpf_torch.results.section import Section
 from cpf_torch.statistics.filter import check_target
 
 FORMAT_VERSION = 2  # the newest that can be read
 VERSIONS = {"knockoffs": 1, "crt": 2}
-# What release 0.2.0 did not write, with the value that its results have.
-ADDED_KEYS: dict[str, Any] = {
-    "tests": None,
-    "importances": [],
-    "final_model": None,
-    "significant": [],
-    "significant_sets": [],
-}
-# The fields of Findings that are stored under their own names, the short ones first.
+# The fields of Findings that are stored under their own names: the short ones first, then all but the settings.
+SHORT = ("seed", "versions", "command", "outcome", "fit", "diagnostics", "warnings", "notices", "simulation")
 STORED = (
-    *("seed", "versions", "command", "outcome", "fit", "diagnostics", "warnings", "notices"),
-    *("simulation", "features", "draws", "tests", "importances", "effects", "final_model"),
+    *SHORT,
+    *(each.name for each in fields(Findings) if each.name not in (*SHORT, "settings", "fdr", "offset")),
 )
 
 
@@ -41,10 +35,10 @@ def plain(value: Any) -> Any:
         return float(value) if math.isfinite(value) else None
     if value is None or isinstance(value, str | int):
         return value
-    if is_dataclass(value):
-        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
+    if is_dataclass(value):
+        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if hasattr(value, "tolist"):
@@ -100,9 +94,19 @@ def _read(value: Any, expected: Any, field: str) -> Any:
     elif expected is Any or type(value) is expected:
         return value
     elif isinstance(expected, type) and is_dataclass(expected) and isinstance(value, dict):
-        hints = _hints(expected)
-        return expected(**{key: _read(value[key], hints[key], f"{field}.{key}") for key in hints})
+        if issubclass(expected, Section):
+            return expected.of(value)
+        return expected(**_read_fields(value, expected, f"{field}."))
     raise ValueError(f"{field} has the wrong type")
+
+
+def _read_fields(stored: dict[str, Any], kind: type, prefix: str = "") -> dict[str, Any]:
+    """The arguments of a dataclass. A field that has a default may be absent, as in an earlier release's file."""
+    return {
+        each.name: _read(stored[each.name], _hints(kind)[each.name], prefix + each.name)
+        for each in fields(kind)
+        if each.name in stored or each.default is each.default_factory is MISSING
+    }
 
 
 @cache
@@ -140,10 +144,11 @@ def _check_tests(findings: Findings) -> None:
 
 
 def _findings(record: dict[str, Any]) -> Findings:
-    values = {name: _read(record[name], _hints(Findings)[name], name) for name in (*STORED, "settings")}
-    fdr, offset = values["settings"].pop("fdr"), values["settings"].pop("offset")
+    settings = _read(record["settings"], dict[str, Any], "settings")
+    fdr, offset = settings.pop("fdr"), settings.pop("offset")
     check_target(fdr, offset)
-    findings = Findings(fdr=fdr, offset=offset, **values)
+    target = {"settings": settings, "fdr": fdr, "offset": int(offset)}
+    findings = Findings(**_read_fields(record | target, Findings))
     _check_statistics(findings)
     _check_tests(findings)
     if findings.final_model:
@@ -154,10 +159,7 @@ def _findings(record: dict[str, Any]) -> Findings:
             raise ValueError(f"the effect curve of {curve.feature!r} is incomplete")
     if findings.selected != record["selected"]:
         raise ValueError("selected does not follow from its statistics and its target")
-    if [findings.significant, findings.significant_sets] != [
-        record["significant"],
-        record["significant_sets"],
-    ]:
+    if any(getattr(findings, key) != record.get(key, []) for key in ("significant", "significant_sets")):
         raise ValueError("significant does not follow from its tests")
     return findings
 
@@ -170,7 +172,7 @@ def from_json(data: bytes, source: object) -> Findings:
         if type(version) is not int or version < 1:
             raise ValueError("it has no format_version")
         if version <= FORMAT_VERSION:
-            return _findings(ADDED_KEYS | record)
+            return _findings(record)
     except (ValueError, KeyError, OverflowError, RecursionError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else error
         raise InputError(

@@ -5,14 +5,12 @@ import shlex
 from collections.abc import Collection
 from dataclasses import replace
 from itertools import chain
-from typing import TypeVar
 
 from cpf_torch._utils.spelling import option
 from cpf_torch.errors import InputError
-from cpf_torch.results.findings import Findings
+from cpf_torch.results.circumstances import UsedSettings
+from cpf_torch.results.findings import AnyFindings, Findings
 from cpf_torch.statistics.filter import check_method, check_target
-
-AnyFindings = TypeVar("AnyFindings", bound=Findings)
 
 
 def _without(words: list[str], pattern: str, flags: Collection[str] = ()) -> list[str]:
@@ -66,4 +64,6 @@ def retarget(findings: AnyFindings, fdr: float, offset: int, method: str | None 
     if first != target:
         settings["refiltered_from"] = first
     command = findings.command and _command(findings.command, target)
-    return replace(findings, fdr=float(fdr), offset=int(offset), settings=settings, command=command)
+    return replace(
+        findings, fdr=float(fdr), offset=int(offset), settings=UsedSettings.of(settings), command=command
+    )

@@ -2,12 +2,10 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
 
-from cpf_torch.results.findings import Findings
+from cpf_torch.results.circumstances import UsedSettings
+from cpf_torch.results.findings import AnyFindings, Findings
 from cpf_torch.tables.names import Name
-
-AnyFindings = TypeVar("AnyFindings", bound=Findings)
 
 
 def power_and_fdp(
@@ -27,7 +25,7 @@ def method_name(findings: Findings) -> str:
     """What tables call the procedure behind `selected`: "CRT", or the statistic, with + for knockoff+."""
     if findings.method == "crt":
         return "CRT"
-    return findings.settings["statistic"].upper() + "+" * findings.offset
+    return findings.settings.statistic.upper() + "+" * findings.offset
 
 
 def scored(findings: AnyFindings, truth: Sequence[Name] | None = None) -> AnyFindings:
@@ -36,28 +34,26 @@ def scored(findings: AnyFindings, truth: Sequence[Name] | None = None) -> AnyFin
     Each procedure that the stored figures allow gets its selection, and with a truth, its power and false
     discovery proportion. `truth` is remembered, so a later call need not repeat it.
     """
-    simulation = dict(findings.simulation)
-    if truth is not None:
-        simulation["truth"] = list(truth)
-    if "truth" not in simulation and "lcd" not in simulation:
+    simulation = findings.simulation | ({} if truth is None else {"truth": list(truth)})
+    if simulation.truth is None and simulation.lcd is None:
         return findings
     methods = {
-        name: {**_scores(selection, simulation), "selected": selection.selected}
+        name: {**_scores(selection, simulation.truth), "selected": selection.selected}
         for name, selection in _procedures(findings).items()
     }
-    headline = _scores(replace(findings, offset=1), simulation)
+    headline = _scores(replace(findings, offset=1), simulation.truth)
     return replace(findings, simulation=simulation | headline | {"methods": methods})
 
 
 def _procedures(findings: Findings) -> dict[str, Findings]:
     """The same findings under each way to select from them, by name."""
     statistics = {}
-    if lasso := findings.simulation.get("lcd"):
+    if lasso := findings.simulation.lcd:
         statistics["lcd"] = [lasso]
     if findings.draws:
-        statistics[findings.settings["statistic"]] = findings.draws
+        statistics[findings.settings.statistic] = findings.draws
     selections = [
-        replace(findings, draws=draws, offset=offset, settings={"statistic": name})
+        replace(findings, draws=draws, offset=offset, settings=UsedSettings(statistic=name))
         for name, draws in statistics.items()
         for offset in (0, 1)
     ]
@@ -66,7 +62,5 @@ def _procedures(findings: Findings) -> dict[str, Findings]:
     return {method_name(selection): selection for selection in selections}
 
 
-def _scores(findings: Findings, simulation: dict[str, Any]) -> dict[str, float]:
-    if "truth" not in simulation:
-        return {}
-    return power_and_fdp(findings.selected_groups, findings.groups, simulation["truth"])
+def _scores(findings: Findings, truth: list[Name] | None) -> dict[str, float]:
+    return {} if truth is None else power_and_fdp(findings.selected_groups, findings.groups, truth)

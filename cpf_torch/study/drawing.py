@@ -24,12 +24,12 @@ OUTCOMES = {"continuous": "Continuous", "binary": "Binary", "cox": "Survival", "
 def slopes_figure(result: Result) -> Figure:
     """Figure 1: the fitted curve of the top feature, and the slopes whose squares the CPF adds up."""
     curves = [c for c in result.effects if len(c.values) == len(CURVE_QUANTILES) and len(c.components) == 1]
-    if not curves or "J" not in result.settings:
+    if not curves or result.settings.J is None:
         raise InputError(
             "Figure 1 needs a CPF result with a continuous outcome, such as +experiment=figure1's."
         )
     x, y = np.array(curves[0].values, dtype=float), np.array(curves[0].predictions)[:, 0]
-    J, half = result.settings["J"], (x[-1] - x[0]) / 16
+    J, half = result.settings.J, (x[-1] - x[0]) / 16
     figure = Figure(figsize=(6, 4.2), layout="constrained")
     ax = figure.add_subplot()
     ax.plot(x, y, color=BLUE, linewidth=2, label="fitted network")

@@ -90,13 +90,13 @@ def _record(result: Result | Exception, seed: int) -> dict[str, Any]:
     return plain(
         {
             "seed": seed,
-            "methods": result.simulation.get("methods", own),
-            "truth": result.simulation.get("truth"),
+            "methods": result.simulation.methods or own,
+            "truth": result.simulation.truth,
             "fit": result.fit,
             "diagnostics": result.diagnostics,
             "warnings": result.warnings,
             "versions": result.versions,
-            "device": result.settings["device"],
+            "device": result.settings.device,
             **{name: getattr(result, name) for name in tests},
         }
     )

@@ -8,8 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from cpf_torch import InputError, load
-from cpf_torch.report import storage
+from cpf_torch import InputError, load, storage
 
 NAMES = [
     "<script>alert(1)</script>",
