@@ -37,4 +37,4 @@ def _reader(declared: Field) -> property:
 def as_declared(value: Any, kind: Any) -> Any:
     """A plain dict as a section, if `kind` is one."""
     is_section = isinstance(kind, type) and issubclass(kind, Section)
-    return kind.of(value) if is_section and not isinstance(value, kind) else value
+    return kind.of(value) if is_section and isinstance(value, Mapping) and type(value) is not kind else value
