@@ -95,6 +95,7 @@ MOVED = {
     "pipeline.design:build_design": "knockoffs.blinding:blind",
     "pipeline.design:real_design": "knockoffs.blinding:without_knockoffs",
     "pipeline.negative_controls": "pipeline.sampling",
+    "pipeline.settings:MAX_DRAWS": "options.analysis:MAX_DRAWS",
     "process": "cli.process",
     "progress": "_utils.progress",
     "report.answer:RUNNERS_UP": "report.candidates:RUNNERS_UP",

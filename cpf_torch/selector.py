@@ -88,31 +88,7 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         progress: bool = False,
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
-        self.fdr = fdr
-        self.offset = offset
-        self.method = method
-        self.p_values = p_values
-        self.alpha = alpha
-        self.model = model
-        self.statistic = statistic
-        self.knockoffs = knockoffs
-        self.draws = draws
-        self.groups = groups
-        self.adjust = adjust
-        self.cluster = cluster
-        self.weights = weights
-        self.types = types
-        self.outcome_type = outcome_type
-        self.top_variance = top_variance
-        self.times = times
-        self.n = n
-        self.J = J
-        self.delta = delta
-        self.check_fit = check_fit
-        self.keep = keep
-        self.device = device
-        self.progress = progress
-        self.random_state = random_state
+        self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
     def fit(self, X: Table, y: ArrayLike | Outcome, **by_row: Unpack[RowValues]) -> Self:
         """Run `select`.

@@ -5,19 +5,15 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Literal
 
+from cpf_torch.options import declared
+from cpf_torch.options.analysis import AnalysisOptions
+from cpf_torch.options.tables import TableOptions
+
 Interface = Literal["python", "command", "hydra"]
 
 _INTERFACE: ContextVar[Interface] = ContextVar("interface", default="python")
 _FILE_PREFIX: ContextVar[str] = ContextVar("file_prefix", default="")
-
-# Hydra keeps these options in its `data` group, and the kernel's in its `cpf` group.
-_DATA_KEYS = frozenset(
-    {"outcome", "outcome_type", "time", "origin", "event", "cause", "censored", "entry", "strata"}
-    | {"cluster", "weights", "outcomes", "id", "id_prefix", "drop", "where", "categorical", "continuous"}
-    | {"top_variance", "transpose", "sheet", "header", "delimiter", "decimal", "encoding", "missing"}
-    | {"date_order"}
-)
-_KERNEL_KEYS = frozenset({"n", "J", "delta"})
+_HYDRA_GROUPS = {name: each.hydra for name, each in declared(AnalysisOptions, TableOptions).items()}
 
 
 @contextmanager
@@ -93,8 +89,7 @@ def _flag(name: str, value: object) -> str:
 
 
 def _key(name: str, value: object) -> str:
-    is_data = name.removeprefix("outcomes_") in _DATA_KEYS
-    key = f"data.{name}" if is_data else f"cpf.{name}" if name in _KERNEL_KEYS else name
+    key = f"{group}.{name}" if (group := _HYDRA_GROUPS.get(name)) else name
     if value is None:
         return key
     return f"{key}={str(value).lower() if isinstance(value, bool) else value}"

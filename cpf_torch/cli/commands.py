@@ -2,7 +2,6 @@
 
 import shlex
 from argparse import Namespace
-from dataclasses import fields
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from cpf_torch.cli.console import analyse, deliver, tell
 from cpf_torch.cli.predictions import predict
 from cpf_torch.cli.process import FAILED
 from cpf_torch.errors import InputError
+from cpf_torch.options import among
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.readers.dataset import Dataset, load_dataset
 from cpf_torch.readers.options import TableOptions
@@ -21,10 +21,7 @@ from cpf_torch.simulation.demo import demo_table
 from cpf_torch.storage import check_folder
 from cpf_torch.tables.names import match_columns
 
-PASSED_ON = (
-    *("fdr", "offset", "seed", "method", "p_values", "alpha"),
-    *("model", "statistic", "knockoffs", "draws", "top_variance", "device"),
-)
+OF_THE_OUTCOME = ("outcome_type", "times")  # `calibrate` plants an outcome of its own, so they do not apply
 
 
 def _folder(options: Namespace) -> Path:
@@ -37,9 +34,11 @@ def _load(options: Namespace, needs_outcome: bool) -> tuple[Dataset, dict[str, A
     """The data, and the arguments of `select`."""
     if options.groups and options.group:
         raise InputError("Give --groups auto or --group, not both.")
-    method = {name: getattr(options, name) for name in PASSED_ON}
+    method = {
+        name: value for name, value in among(vars(options), Settings).items() if name not in OF_THE_OUTCOME
+    }
     Settings(**method)  # refuse a bad one before a long read
-    table = TableOptions(**{field.name: getattr(options, field.name) for field in fields(TableOptions)})
+    table = TableOptions(**among(vars(options), TableOptions))
     data = load_dataset(options.file, table, options.adjust, needs_outcome=needs_outcome)
     columns = data.X.columns
     return data, method | {
@@ -55,7 +54,7 @@ def _load(options: Namespace, needs_outcome: bool) -> tuple[Dataset, dict[str, A
 def select(options: Namespace, command: str) -> None:
     folder = _folder(options)
     data, method = _load(options, needs_outcome=True)
-    settings = Settings(**method, outcome_type=options.outcome_type, times=options.times)
+    settings = Settings(**method, **{name: getattr(options, name) for name in OF_THE_OUTCOME})
     deliver(analyse(data, settings, command), folder, options.overwrite)
 
 

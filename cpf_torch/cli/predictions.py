@@ -4,7 +4,6 @@ import math
 import sys
 import warnings
 from argparse import Namespace
-from dataclasses import fields
 from pathlib import Path
 
 import pandas as pd
@@ -13,6 +12,7 @@ from cpf_torch._utils.files import write_atomically
 from cpf_torch.cells import tidy
 from cpf_torch.cli.console import tell
 from cpf_torch.errors import AnalysisWarning, InputError
+from cpf_torch.options import among
 from cpf_torch.readers.declared_missing import unmatched_warnings
 from cpf_torch.readers.options import FileFormat, Intent
 from cpf_torch.readers.reader import read
@@ -71,7 +71,7 @@ def _new_rows(result: Result, options: Namespace) -> tuple[pd.DataFrame, list[Na
         numbers=[str(each.name) for each in variables if not each.levels],
         is_verbatim=identifies,
     )
-    form = FileFormat(**{field.name: getattr(options, field.name) for field in fields(FileFormat)})
+    form = FileFormat(**among(vars(options), FileFormat))
     table = read(options.file, form, intent)
     table.bring_in([*needed, *options.id])
     tell(table.notices)

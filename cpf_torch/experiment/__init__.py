@@ -1,6 +1,6 @@
 """A Hydra configuration as data and settings."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,16 +8,15 @@ from cpf_torch.errors import InputError
 from cpf_torch.experiment.models import configured_model
 from cpf_torch.experiment.simulation import is_simulated, simulated_dataset
 from cpf_torch.experiment.targets import built, has_target
-from cpf_torch.pipeline.settings import Settings
+from cpf_torch.options import among, declared
+from cpf_torch.options.tables import DataOptions
+from cpf_torch.pipeline.settings import StudySettings
 from cpf_torch.readers.dataset import Dataset, load_dataset
 from cpf_torch.readers.options import TableOptions
 from cpf_torch.tables.names import match_columns
 
-PASSED_ON = (
-    *("seed", "fdr", "offset", "method", "alpha", "draws", "groups", "times"),
-    *("baseline", "check_fit", "test_fraction", "device"),
-)
-LISTS = ("censored", "id", "drop", "where", "missing", "categorical", "continuous", "outcomes_missing")
+TOP_LEVEL = [name for name, option in declared(StudySettings).items() if option.hydra == ""]
+LISTS = [name for name, option in declared(TableOptions).items() if option.default == ()]
 
 
 class Experiment:
@@ -31,16 +30,14 @@ class Experiment:
         self.config = config
         model, self.is_network = configured_model(config)
         p_values = not in_study if config.get("p_values") is None else config["p_values"]
-        self.settings = Settings(
-            model=model,
-            knockoffs=built(config["knockoffs"], "knockoffs"),
-            statistic=built(config["statistic"], "statistic"),
-            p_values=p_values or config.get("method") == "crt",
-            curves=not in_study,
-            sizes=p_values or not is_simulated(config["data"]),
-            **config["cpf"],
-            **{name: config[name] for name in PASSED_ON if name in config},
-        )
+        options: dict[str, Any] = {name: config[name] for name in TOP_LEVEL if name in config} | {
+            "model": model,
+            "knockoffs": built(config["knockoffs"], "knockoffs"),
+            "statistic": built(config["statistic"], "statistic"),
+            "p_values": p_values or config.get("method") == "crt",
+        }
+        sizes = p_values or not is_simulated(config["data"])
+        self.settings = StudySettings(**options, **config["cpf"], curves=not in_study, sizes=sizes)
         self.table = None if is_simulated(config["data"]) else self._read(dict(config["data"]))
 
     def _read(self, data: dict[str, Any]) -> Dataset:
@@ -50,21 +47,16 @@ class Experiment:
         if data["outcomes"] and (beside := Path(data["path"]).parent / data["outcomes"]).exists():
             data["outcomes"] = data["outcomes"] if Path(data["outcomes"]).exists() else beside
         adjust = [*map(str, _as_list(self.config["adjust"]))]
-        options = TableOptions(
-            **{field.name: data[field.name] for field in fields(TableOptions) if field.name in data}
-        )
-        table = load_dataset(data["path"], options, adjust)
+        table = load_dataset(data["path"], TableOptions(**among(data, TableOptions)), adjust)
         self.settings = replace(
             self.settings,
             adjust=match_columns(adjust, table.X.columns, "adjust"),
             types=table.types,
-            outcome_type=data["outcome_type"],
-            top_variance=data["top_variance"],
-            **table.design,
+            **among(data, DataOptions) | table.design,
         )
         return table
 
-    def replicate(self, seed: int) -> tuple[Dataset, Settings]:
+    def replicate(self, seed: int) -> tuple[Dataset, StudySettings]:
         """The data and the settings of one seed. Simulated data carry their `truth`."""
         settings = replace(self.settings, seed=seed)
         if self.table is not None:

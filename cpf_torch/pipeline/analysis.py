@@ -13,7 +13,6 @@ from cpf_torch.models.sparse.learner import SparseLearner
 from cpf_torch.pipeline.effects import effect_curves, time_varying
 from cpf_torch.pipeline.final import with_final_model
 from cpf_torch.pipeline.fit_check import FitCheck
-from cpf_torch.pipeline.fitting import task_for
 from cpf_torch.pipeline.knockoff_draws import KnockoffDraws
 from cpf_torch.pipeline.make_knockoffs import as_given
 from cpf_torch.pipeline.p_values import advice_on_method, with_p_values
@@ -25,6 +24,7 @@ from cpf_torch.pipeline.statistics import as_statistic
 from cpf_torch.result import Result
 from cpf_torch.results.circumstances import SimulationScores
 from cpf_torch.results.scoring import scored
+from cpf_torch.statistics.lasso import Lasso
 
 # Curves are kept for features beyond the selection too, which another target may select.
 LEAST_CURVES, MOST_CURVES = 24, 200
@@ -43,26 +43,30 @@ class Analysis:
         if self.learner:
             self.learner.check_design(self.outcome)
         self.notices = self.problem.notices + advice_on_method(covariates, settings)
-        self.test_rows = None
-        if settings.test_fraction:
-            self.test_rows = self.outcome.hold_out(settings.test_fraction, settings.generator("test"))
+        self.test_rows, study = None, settings.study
+        if study.test_fraction:
+            self.test_rows = self.outcome.hold_out(study.test_fraction, settings.generator("test"))
             self.notices.append(f"{int(self.test_rows.sum()):,} test rows were kept from every fit.")
-        self.knockoffs = statistic and KnockoffDraws(self.problem, settings, statistic, self.test_rows)
+        self.knockoffs = statistic and KnockoffDraws(
+            self.problem, settings, statistic, self.test_rows, diagnosed=not study.selection_only
+        )
         if self.knockoffs:
             self.notices += knockoff_notices(self.knockoffs.sampler, covariates)
 
     @cached_property
-    def design(self) -> Blinded:
+    def blinded(self) -> Blinded:
         """What the model is fitted to."""
         if self.knockoffs:
-            return self.knockoffs.design
+            return self.knockoffs.blinded
         return without_knockoffs(
             self.problem.covariates.X, self.problem.covariates.levels, SparseLearner.scaling
         )
 
+    design = property(lambda self: self.blinded)  # its name in earlier releases
+
     def task(self) -> Task:
         """The fit of the first draw, for a caller that trains it elsewhere."""
-        return task_for(self.design.Z, self.outcome, self.settings, self.test_rows)
+        return self.problem.task(self.blinded.Z, self.settings, self.test_rows)
 
     def stack_size(self, memory: int) -> int:
         """How many such analyses are worth running together, within `memory` bytes."""
@@ -71,42 +75,70 @@ class Analysis:
     @cpu_by_default()
     def run(self, fit: Fit | None = None) -> Result:
         """The result. `fit` is the model of the first draw, if that has been trained elsewhere."""
-        settings, lasso = self.settings, None
-        result = record(self.problem, settings, self.notices)
-        if self.knockoffs:
-            comparison = self.knockoffs.compare(fit)
-            result, fit = with_knockoffs(result, self.knockoffs, comparison), comparison.fit
-            if settings.baseline and settings.statistic != "lcd":
-                lasso, W = self.knockoffs.baseline()
-                result = replace(result, simulation=SimulationScores(lcd=W.tolist()))
-        if settings.method == "crt" or (settings.p_values and not settings.selection_only):
-            result = with_p_values(result, self.problem, settings, self.test_rows)
+        result = record(self.problem, self.settings, self.notices)
+        result, fit = self._compare_with_knockoffs(result, fit)
+        result, lasso = self._compare_with_lasso(result)
+        result = self._test(result)
         result = scored(result)
-        if settings.selection_only:
+        if self.settings.study.selection_only:
             return result
-        if self.learner and not fit and (settings.curves or settings.keep):
-            fit = self.learner.fit(self.task(), settings.progress)
-        if fit and (changing := time_varying(fit, self.design, self.problem.covariates)):
-            result = replace(result, outcome=result.outcome | {"time_varying": changing})
-        if settings.check_fit:
-            check = FitCheck(self.problem, self.design, self.learner, settings, self.test_rows)
-            report, cautions = check.run(fit, lasso)
-            result = replace(
-                result, fit=report | (fit.details if fit else {}), warnings=result.warnings + cautions
-            )
-        if fit and settings.curves:
-            shown, generator = self._worth_a_curve(result), settings.generator("effects")
-            curves = effect_curves(fit, self.design, self.problem.covariates, self.outcome, shown, generator)
-            result = replace(result, effects=curves)
-        if settings.curves and settings.sizes:
-            result = with_final_model(self.problem, result, self.test_rows)
-        if settings.keep:
-            result = replace(result, model=fit and fit.model(), design=self.design)
-        if self.knockoffs and self.knockoffs.kept is not None:
-            result = replace(
-                result, knockoffs=as_given(self.given, self.problem.covariates, self.knockoffs.kept)
-            )
-        return result
+        fit = fit or self._fit_without_knockoffs()
+        result = self._note_time_varying(result, fit)
+        result = self._check_fit(result, fit, lasso)
+        result = self._trace_curves(result, fit)
+        result = self._fit_final_model(result)
+        return self._keep(result, fit)
+
+    def _compare_with_knockoffs(self, result: Result, fit: Fit | None) -> tuple[Result, Fit | None]:
+        if not self.knockoffs:
+            return result, fit
+        comparison = self.knockoffs.compare(fit)
+        return with_knockoffs(result, self.knockoffs, comparison), comparison.fit
+
+    def _compare_with_lasso(self, result: Result) -> tuple[Result, Lasso | None]:
+        if not (self.knockoffs and self.settings.study.baseline) or self.settings.statistic == "lcd":
+            return result, None
+        lasso, W = self.knockoffs.baseline()
+        return replace(result, simulation=SimulationScores(lcd=W.tolist())), lasso
+
+    def _test(self, result: Result) -> Result:
+        settings = self.settings
+        is_wanted = settings.method == "crt" or (settings.p_values and not settings.study.selection_only)
+        return with_p_values(result, self.problem, settings, self.test_rows) if is_wanted else result
+
+    def _fit_without_knockoffs(self) -> Fit | None:
+        """The model that curves and `keep` need, where the selection fitted none."""
+        is_wanted = self.settings.study.curves or self.settings.keep
+        return self.learner.fit(self.task(), self.settings.progress) if self.learner and is_wanted else None
+
+    def _note_time_varying(self, result: Result, fit: Fit | None) -> Result:
+        changing = fit and time_varying(fit, self.blinded, self.problem.covariates)
+        return replace(result, outcome=result.outcome | {"time_varying": changing}) if changing else result
+
+    def _check_fit(self, result: Result, fit: Fit | None, lasso: Lasso | None) -> Result:
+        if not self.settings.check_fit:
+            return result
+        check = FitCheck(self.problem, self.blinded, self.learner, self.settings, self.test_rows)
+        report, cautions = check.run(fit, lasso)
+        return replace(result, fit=report | (fit.details if fit else {}), warnings=result.warnings + cautions)
+
+    def _trace_curves(self, result: Result, fit: Fit | None) -> Result:
+        if not (fit and self.settings.study.curves):
+            return result
+        shown, generator = self._worth_a_curve(result), self.settings.generator("effects")
+        curves = effect_curves(fit, self.blinded, self.problem.covariates, self.outcome, shown, generator)
+        return replace(result, effects=curves)
+
+    def _fit_final_model(self, result: Result) -> Result:
+        is_wanted = self.settings.study.curves and self.settings.study.sizes
+        return with_final_model(self.problem, result, self.test_rows) if is_wanted else result
+
+    def _keep(self, result: Result, fit: Fit | None) -> Result:
+        if not self.settings.keep:
+            return result
+        kept = self.knockoffs.kept if self.knockoffs else None
+        knockoffs = None if kept is None else as_given(self.given, self.problem.covariates, kept)
+        return replace(result, model=fit and fit.model(), design=self.blinded, knockoffs=knockoffs)
 
     def _worth_a_curve(self, result: Result) -> list[int]:
         """The positions in X of the selected and the significant features, and of the next best."""

@@ -9,16 +9,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from cpf_torch._utils.devices import device_for
 from cpf_torch._utils.spelling import option
 from cpf_torch.cells import listed
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.missing import complete
 from cpf_torch.knockoffs.near_duplicates import group_near_duplicates
 from cpf_torch.knockoffs.sampler import ADJUST, Sampler
+from cpf_torch.options.analysis import CovariateOptions
 from cpf_torch.outcomes import Outcome
 from cpf_torch.pipeline.design_input import DesignInput
 from cpf_torch.pipeline.grouping import named_groups
-from cpf_torch.pipeline.settings import Settings
 from cpf_torch.pipeline.study_design import StudyDesign
 from cpf_torch.tables.features import Column, Features, prepare_features
 from cpf_torch.tables.frames import as_frame
@@ -50,34 +51,34 @@ class Covariates:
         return self.design.conditioning(self.X)
 
 
-def as_dense(X: Any, y: Any, settings: Settings) -> tuple[Any, Any]:
-    """`as_table`, which keeps the columns that the settings name."""
-    named = [settings.adjust, settings.cluster, settings.weights, list(settings.types or ())]
-    return as_table(X, y, named=named, top_variance=settings.top_variance)
+def as_dense(X: Any, y: Any, options: CovariateOptions) -> tuple[Any, Any]:
+    """`as_table`, which keeps the columns that the options name."""
+    named = [options.adjust, options.cluster, options.weights, list(options.types or ())]
+    return as_table(X, y, named=named, top_variance=options.top_variance)
 
 
 def prepare_covariates(
-    X: Any, rows: np.ndarray | None, settings: Settings, outcome: Outcome | None = None
+    X: Any, rows: np.ndarray | None, options: CovariateOptions, outcome: Outcome | None = None
 ) -> Covariates:
     """The rows of X in the mask `rows`, less those of weight zero. `outcome` is that of the mask's rows."""
-    X = as_dense(X, None, settings)[0]
+    X = as_dense(X, None, options)[0]
     frame, names, notices = as_frame(X)
     frame = frame.copy(deep=False)
     frame.columns, frame.attrs = pd.Index(names, dtype=object), {}
     if rows is not None and len(rows) != len(frame):
         raise InputError(f"The lengths differ: X has {len(frame)} rows and the outcome has {len(rows)}.")
     observed = np.ones(len(frame), dtype=bool) if rows is None else np.asarray(rows, dtype=bool)
-    given: Any = settings.adjust
+    given: Any = options.adjust
     adjust = [] if given is None else list(given) if pd.api.types.is_list_like(given) else [given]
     adjusted = {find_column(name, names, option("adjust")) for name in adjust}
 
-    design_input = DesignInput(frame, observed, settings, outcome)
-    features = _features(frame, design_input.rows, design_input.set_aside(adjusted), adjusted, settings)
+    design_input = DesignInput(frame, observed, options, outcome)
+    features = _features(frame, design_input.rows, design_input.set_aside(adjusted), adjusted, options)
     if len(features.values) < LEAST_ROWS:
         raise InputError(
             f"X has {len(features.values)} rows with an outcome, and at least {LEAST_ROWS} are needed."
         )
-    device = settings.torch_device(features.values.shape)
+    device = device_for(*features.values.shape) if options.device is None else torch.device(options.device)
     analysed = None if outcome is None else on_rows(outcome, observed, design_input.rows)
     design = design_input.resolve(features, analysed, device)
     features = replace(
@@ -96,8 +97,8 @@ def prepare_covariates(
                 "as a DataFrame, and they will be handled by the documented rule."
             )
         missing = values.isnan()
-        values = complete(values, levels, settings.generator("missing"), design.clusters)
-    groups = _groups(features, values, levels, adjusted, settings)
+        values = complete(values, levels, options.generator("missing"), design.clusters)
+    groups = _groups(features, values, levels, adjusted, options)
     return Covariates(features, columns, values, missing, levels, groups, design, design_input.rows)
 
 
@@ -112,10 +113,10 @@ def on_rows(outcome: Outcome, observed: np.ndarray, rows: np.ndarray) -> Outcome
 
 
 def _features(
-    frame: pd.DataFrame, rows: np.ndarray, aside: list[Name], adjusted: set[Name], settings: Settings
+    frame: pd.DataFrame, rows: np.ndarray, aside: list[Name], adjusted: set[Name], options: CovariateOptions
 ) -> Features:
     """The typed columns. Those `aside` keep their places among them, with the kind "design"."""
-    types = settings.types
+    types = options.types
     if aside and isinstance(types, dict):
         types = {name: kind for name, kind in types.items() if name not in aside}
     features = prepare_features(
@@ -123,8 +124,8 @@ def _features(
         rows=rows,
         types=types,
         protect=adjusted,
-        top_variance=settings.top_variance,
-        limited=isinstance(settings.knockoffs, str | Sampler),
+        top_variance=options.top_variance,
+        limited=isinstance(options.knockoffs, str | Sampler),
     )
     described = {column.name: column for column in features.columns}
     described |= {name: Column(name, "design") for name in aside}
@@ -132,7 +133,7 @@ def _features(
 
 
 def _groups(
-    features: Features, values: Tensor, levels: list[int], adjusted: set[Name], settings: Settings
+    features: Features, values: Tensor, levels: list[int], adjusted: set[Name], options: CovariateOptions
 ) -> Tensor:
     """The group of each usable column."""
     if dates := [
@@ -143,12 +144,12 @@ def _groups(
     is_adjusted = [name in adjusted for name in usable]
     if all(is_adjusted):
         raise InputError(f"Every usable column is in {option('adjust')}, so none is left to test.")
-    if isinstance(settings.groups, str) and settings.groups == "auto":
+    if isinstance(options.groups, str) and options.groups == "auto":
         labels = group_near_duplicates(
             values, levels, torch.tensor(is_adjusted, device=values.device)
         ).tolist()
     else:
-        named = named_groups(settings.groups, [column.name for column in features.columns])
+        named = named_groups(options.groups, [column.name for column in features.columns])
         if both := [name for name in named if name in adjusted]:
             raise InputError(f"{listed(both)} cannot be in both groups and adjust.")
         labels = [named.get(name, -2 - place) for place, name in enumerate(usable)]

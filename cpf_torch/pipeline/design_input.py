@@ -12,11 +12,11 @@ from cpf_torch._utils.spelling import option
 from cpf_torch.cells import listed
 from cpf_torch.errors import InputError, Remarks
 from cpf_torch.knockoffs.two_level import LEAST_ROWS
+from cpf_torch.options.tables import DataOptions
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.design import design_column, read_clusters, read_weights, scaled_weights
 from cpf_torch.outcomes.survival import TimeToEvent
 from cpf_torch.pipeline.repeats import copied_rows, repeated_identifier
-from cpf_torch.pipeline.settings import Settings
 from cpf_torch.pipeline.start_stop import check_intervals, entry_advice
 from cpf_torch.pipeline.study_design import StudyDesign
 from cpf_torch.tables.features import Features
@@ -36,7 +36,7 @@ class DesignInput:
     """
 
     def __init__(
-        self, frame: pd.DataFrame, observed: np.ndarray, settings: Settings, outcome: Outcome | None
+        self, frame: pd.DataFrame, observed: np.ndarray, settings: DataOptions, outcome: Outcome | None
     ) -> None:
         self.frame, self.settings, self.remarks = frame, settings, Remarks()
         self.rows, self.names = observed, dict[str, str | None]()

@@ -22,13 +22,13 @@ ROWS, TIMES = 100, 24
 
 def effect_curves(
     fit: Fit,
-    design: Blinded,
+    blinded: Blinded,
     covariates: Covariates,
     outcome: Outcome,
     features: Iterable[int],
     generator: torch.Generator,
 ) -> list[EffectCurve]:
-    sample = design.Z[torch.randperm(len(design.Z), generator=generator)[:ROWS].to(design.Z.device)]
+    sample = blinded.Z[torch.randperm(len(blinded.Z), generator=generator)[:ROWS].to(blinded.Z.device)]
     times = None
     if isinstance(outcome, TimeToEvent) and not fit.prediction:
         shares = np.arange(1, TIMES + 1) / TIMES
@@ -37,7 +37,7 @@ def effect_curves(
         ).tolist()
     components = [fit.prediction] if fit.prediction else outcome.head_labels(times)
     curves, features = [], list(features)
-    originals = torch.where(design.sign == 1, design.source, -1).cpu()
+    originals = torch.where(blinded.sign == 1, blinded.source, -1).cpu()
     X = covariates.X[:, features].cpu()
     if covariates.missing is not None:
         X[covariates.missing[:, features].cpu()] = torch.nan
@@ -48,18 +48,18 @@ def effect_curves(
             present = (~x.isnan()).nonzero()[:, 0]
             # Rows that hold the wanted values also hold those values on the model's scale.
             rows = present[_representatives(x[present], every=bool(levels))]
-            M = mean_response(predictor, sample, columns.tolist(), design.Z[rows[:, None], columns])
+            M = mean_response(predictor, sample, columns.tolist(), blinded.Z[rows[:, None], columns])
             values = [levels[int(code)] for code in x[rows]] if levels else x[rows].tolist()
             curves.append(EffectCurve(covariates.columns[j].name, values, M.tolist(), components, times))
     return curves
 
 
-def time_varying(fit: Fit | None, design: Blinded, covariates: Covariates) -> list[Name]:
+def time_varying(fit: Fit | None, blinded: Blinded, covariates: Covariates) -> list[Name]:
     """The features whose effect surely changes with time, in the order of X."""
     changing = getattr(fit and fit.predictor, "changing_inputs", [])
     if not changing:
         return []
-    source, sign = design.source.tolist(), design.sign.tolist()
+    source, sign = blinded.source.tolist(), blinded.sign.tolist()
     return [covariates.columns[j].name for j in sorted({source[k] for k in changing if sign[k] == 1})]
 
 

@@ -11,10 +11,9 @@ from cpf_torch.knockoffs.blinding import Blinded
 from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.models.learners import Fit, Learner, Task
 from cpf_torch.models.sparse.learner import RoughSparseLearner, SparseLearner
+from cpf_torch.options.analysis import RunOptions
 from cpf_torch.outcomes import Outcome
-from cpf_torch.pipeline.fitting import task_for
 from cpf_torch.pipeline.problem import Problem
-from cpf_torch.pipeline.settings import Settings
 from cpf_torch.regression.columns import expand_categories, standardise_
 from cpf_torch.results.circumstances import HeldOutFit
 from cpf_torch.statistics.lasso import Lasso, fit_lasso
@@ -32,41 +31,41 @@ class FitCheck:
     """What the check works on. `test_rows` is a mask of the rows that no fit has seen, if there are any."""
 
     problem: Problem
-    design: Blinded
+    blinded: Blinded
     learner: Learner | None
-    settings: Settings
+    options: RunOptions
     test_rows: Tensor | None
 
     def run(self, fit: Fit | None, lasso: Lasso | None) -> tuple[HeldOutFit, list[str]]:
         """The metrics and any warning. `fit` and `lasso` are used again if they never saw the held-out rows."""
-        outcome, generator = self.problem.outcome, self.settings.generator("fit check")
+        outcome, generator = self.problem.outcome, self.options.generator("fit check")
         held_out = self.test_rows
         if held_out is None:
             validation_rows = fit.validation_rows if fit else None
             held_out = rows_to_hold_out(outcome, validation_rows, generator)
             fit = None if validation_rows is None else fit
             lasso = None
-        learner, Z = self.learner, self.design.Z
+        learner, Z = self.learner, self.blinded.Z
         if isinstance(learner, SparseLearner) and fit is None:  # like its lasso, it is spared the knockoffs
             learner, Z = RoughSparseLearner(), self._real_columns()
-        task = task_for(Z, outcome, self.settings, held_out)
+        task = self.problem.task(Z, self.options, held_out)
         rows = held_out.nonzero()[:, 0]
         etas = {}
         if learner:
-            fit = fit or learner.fit(task, self.settings.progress)
+            fit = fit or learner.fit(task, self.options.progress)
             etas["model"] = fit.eta(Z[rows])
         etas["lasso"] = self._held_out_lasso(task, held_out, lasso)
         etas["constant"] = task.outcome.null_eta().expand(len(rows), -1)
         return compare(outcome.subset(rows), etas, generator)
 
     def _real_columns(self) -> Tensor:
-        design = self.design
-        real = ((design.sign == 1) | design.free).nonzero()[:, 0]
-        return design.Z.T[real].T if design.pairs else design.Z
+        blinded = self.blinded
+        real = ((blinded.sign == 1) | blinded.free).nonzero()[:, 0]
+        return blinded.Z.T[real].T if blinded.pairs else blinded.Z
 
     def _held_out_lasso(self, task: Task, held_out: Tensor, lasso: Lasso | None) -> Tensor:
         """What a lasso that is fitted to `task` predicts for the other rows."""
-        Z, fitted_to, free = self.design.Z, task.Z, self.design.free
+        Z, fitted_to, free = self.blinded.Z, task.Z, self.blinded.free
         if self.learner and self.learner.scaling != "standard":
             # On normal scores the lasso would lose the effects that are linear in a column's own units.
             covariates = self.problem.covariates

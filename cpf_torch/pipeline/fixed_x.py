@@ -7,11 +7,10 @@ y = Xb + Gaussian noise, and if the statistic sees nothing but the Gram matrix a
 from cpf_torch._utils.spelling import option
 from cpf_torch.errors import InputError
 from cpf_torch.pipeline.problem import Problem
-from cpf_torch.pipeline.settings import Settings
 from cpf_torch.pipeline.statistics import PipelineStatistic
 
 
-def check_fixed_x(problem: Problem, settings: Settings, statistic: PipelineStatistic) -> None:
+def check_fixed_x(problem: Problem, statistic: PipelineStatistic, *, has_test_rows: bool) -> None:
     """Refuse whatever would void the guarantee, and say why."""
     covariates, outcome = problem.covariates, problem.outcome
     if outcome.kind != "continuous":
@@ -26,7 +25,7 @@ def check_fixed_x(problem: Problem, settings: Settings, statistic: PipelineStati
         cause = "a complete X, since filling the gaps changes the Gram matrix"
     elif outcome.design_parts:
         cause = f"independent rows of equal weight, so they cannot take {' or '.join(outcome.design_parts)}"
-    elif settings.test_fraction:
+    elif has_test_rows:
         cause = "every row in the fit, since leaving out test rows changes the Gram matrix"
     else:
         return

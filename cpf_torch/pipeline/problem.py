@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from cpf_torch._utils.spelling import option
 from cpf_torch.cells import listed
 from cpf_torch.errors import InputError
+from cpf_torch.models.learners import Task
+from cpf_torch.options.analysis import RunOptions
 from cpf_torch.outcomes import Continuous, Outcome, as_outcome
 from cpf_torch.outcomes.design import labels_disagree
 from cpf_torch.outcomes.infer import outcome_notices
@@ -28,6 +31,16 @@ class Problem:
     rows: np.ndarray  # which of the input's rows are analysed
     notices: list[str]
     warnings: list[str]
+    pretraining: Outcome | None = None  # an outcome to fit a network to first
+
+    def task(self, Z: Tensor, options: RunOptions, held_out: Tensor | None, draw: int = 0) -> Task:
+        """A fit to all rows of Z but those in the mask `held_out`."""
+        seed, pretraining = options.seed_for("model", draw), self.pretraining
+        if held_out is None:
+            return Task(Z, self.outcome, seed, pretraining)
+        rows = (~held_out).nonzero()[:, 0]
+        Z = Z.T[:, rows.to(Z.device)].T  # which keeps each column contiguous
+        return Task(Z, self.outcome.subset(rows), seed, pretraining and pretraining.subset(rows))
 
 
 def prepare(X: Any, y: Any, settings: Settings, *, log_skewed: bool) -> Problem:
@@ -72,7 +85,8 @@ def prepare(X: Any, y: Any, settings: Settings, *, log_skewed: bool) -> Problem:
             f"The outcome is very skewed, so {outcome.title} was modelled. The same features matter on "
             f"either scale. {as_it_is} keeps its own."
         )
-    return Problem(covariates, outcome.to(covariates.X.device), covariates.rows, notices, warnings)
+    outcome = outcome.to(covariates.X.device)
+    return Problem(covariates, outcome, covariates.rows, notices, warnings, settings.study.pretraining)
 
 
 def _check_alignment(rows: pd.Index, outcome_rows: pd.Index) -> None:

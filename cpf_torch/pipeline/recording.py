@@ -37,7 +37,7 @@ def record(problem: Problem, settings: Settings, notices: list[str]) -> Result:
             method=settings.method,
             grouping=None if settings.groups is None else grouping,
             adjust=covariates.names(covariates.groups == ADJUST),
-            test_fraction=settings.test_fraction,
+            test_fraction=settings.study.test_fraction,
             device=str(covariates.X.device),
         ),
         outcome=OutcomeSummary(
@@ -63,7 +63,7 @@ def with_knockoffs(result: Result, knockoffs: KnockoffDraws, comparison: Compari
     details = knockoffs.statistic.details(problem.outcome, fit) | {
         "knockoffs": sampler.name,
         "knockoffs_description": sampler.description,
-        "draws": knockoffs.settings.draws,
+        "draws": knockoffs.options.draws,
     }
     result = replace(
         result,
@@ -75,7 +75,8 @@ def with_knockoffs(result: Result, knockoffs: KnockoffDraws, comparison: Compari
     )
     if (diagnostics := knockoffs.diagnostics) is None:
         return result
-    cautions = knockoff_warnings(diagnostics, problem.covariates, sampler.name, knockoffs.settings)
+    grouped = result.settings.grouping is not None
+    cautions = knockoff_warnings(diagnostics, problem.covariates, sampler.name, grouped=grouped)
     return replace(
         result,
         features=_features(problem.covariates, diagnostics),

@@ -20,8 +20,8 @@ from cpf_torch.knockoffs.missing import blank
 from cpf_torch.knockoffs.one_hot import join_one_hot, one_hot_blocks
 from cpf_torch.knockoffs.sampler import ADJUST, FittedSampler, check_supported
 from cpf_torch.knockoffs.two_level import FittedTwoLevel
+from cpf_torch.options.analysis import SamplerOptions
 from cpf_torch.pipeline.covariates import Covariates
-from cpf_torch.pipeline.settings import Settings
 from cpf_torch.pipeline.study_design import MOST_STRATA_COLUMNS, StudyDesign
 from cpf_torch.regression.columns import normal_scores
 
@@ -92,23 +92,17 @@ def _encode(cells: pd.Series, column: Any) -> np.ndarray:
     return np.array([*(known.get(label_key(label), np.nan) for label in labels), np.nan])[codes]
 
 
-def fit_sampler(covariates: Covariates, rows: np.ndarray, settings: Settings) -> FittedSampler:
-    choice = settings.knockoffs
+def fit_sampler(covariates: Covariates, rows: np.ndarray, options: SamplerOptions) -> FittedSampler:
+    choice = options.knockoffs
     if isinstance(choice, str):
-        choice = make_sampler(choice, progress=settings.progress)
+        choice = make_sampler(choice, progress=options.progress)
     if isinstance(choice, Sampler):
-        return _fit_by_design(choice, covariates, settings)
-    if settings.draws > 1:
-        raise InputError("draws above 1 need a sampler: one matrix of knockoffs is a single draw.")
-    if settings.top_variance is not None:
-        raise InputError(
-            "top_variance cannot be used with a matrix of knockoffs. Cut X before you make them."
-        )
+        return _fit_by_design(choice, covariates, options)
     return GivenKnockoffs(choice, covariates, rows)
 
 
-def _fit_by_design(sampler: Sampler, covariates: Covariates, settings: Settings) -> FittedSampler:
-    """FitSampler so that the knockoffs keep the clusters' dependence, and are drawn given the rest of the design."""
+def _fit_by_design(sampler: Sampler, covariates: Covariates, options: SamplerOptions) -> FittedSampler:
+    """Fit so that the knockoffs keep the clusters' dependence, and are drawn given the rest of the design."""
     X, design = covariates.X, covariates.design
     if isinstance(sampler, FixedXSampler) and design.weights is not None:
         raise InputError(
@@ -116,7 +110,7 @@ def _fit_by_design(sampler: Sampler, covariates: Covariates, settings: Settings)
             f"The default, {option('knockoffs', 'auto')}, can."
         )
     fit: FitSampler = sampler.fit
-    two_level = partial(FittedTwoLevel, sampler, generator=settings.generator("latent variables"))
+    two_level = partial(FittedTwoLevel, sampler, generator=options.generator("latent variables"))
     # Matched sets are too many for a column each, and keeping each set's means conditions on it as well.
     by_means = design.n_strata > MOST_STRATA_COLUMNS and _strata_hold_clusters(design)
     if design.strata is not None and by_means:
@@ -168,18 +162,18 @@ def _check_fits_parts(sampler: Sampler, need: str, wording: str) -> None:
 
 
 def draw_pair(
-    sampler: FittedSampler, covariates: Covariates, settings: Settings, draw: int
+    sampler: FittedSampler, covariates: Covariates, options: SamplerOptions, draw: int, *, diagnosed: bool
 ) -> tuple[Tensor, Tensor, Diagnostics | None]:
-    """X and its knockoffs, with missing values treated alike in both; and the first draw's diagnostics."""
+    """X and its knockoffs, with missing values treated alike in both; and, if asked, their diagnostics."""
     X, levels, groups = covariates.X, covariates.levels, covariates.groups
     clusters = covariates.design.clusters
-    X_tilde = sampler.draw(settings.generator("knockoffs", draw))
+    X_tilde = sampler.draw(options.generator("knockoffs", draw))
     if X_tilde.shape != X.shape or not X_tilde.sum().isfinite():
         raise InputError("knockoffs: the sampler must draw finite values in the shape of X.")
     diagnostics = None
-    if draw == 0 and not settings.selection_only:
+    if diagnosed:
         swapped_together = getattr(sampler, "groups", groups)
-        generator = settings.generator("diagnostics")
+        generator = options.generator("diagnostics")
         diagnostics = diagnose(X, X_tilde, levels, swapped_together, generator, clusters=clusters)
     if covariates.missing is not None:
         X, X_tilde = blank(X, X_tilde, covariates.missing, levels, groups, clusters)
@@ -199,7 +193,7 @@ def knockoff_notices(sampler: FittedSampler, covariates: Covariates) -> list[str
 
 
 def knockoff_warnings(
-    diagnostics: Diagnostics, covariates: Covariates, sampler: str, settings: Settings
+    diagnostics: Diagnostics, covariates: Covariates, sampler: str, *, grouped: bool
 ) -> list[str]:
     warnings = []
     if diagnostics.failed:
@@ -215,7 +209,7 @@ def knockoff_warnings(
     is_tested = covariates.groups.cpu() != ADJUST
     if hidden := covariates.names((diagnostics.group_correlation.cpu() > UNFINDABLE) & is_tested):
         advice = "Drop redundant columns, or test larger groups."
-        if settings.groups is None:
+        if not grouped:
             advice = f"Test correlated features together with {option('groups', 'auto')}."
         warnings.append(
             f"Nearly equal to their knockoffs, and so hard or impossible to find even if they matter: "

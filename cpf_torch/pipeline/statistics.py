@@ -1,4 +1,4 @@
-"""The statistics that `statistic=` stands for. Each is called as `statistics.protocol.Statistic` describes."""
+"""The statistics that `statistic=` stands for. Each has the attributes of `statistics.protocol.Statistic`."""
 
 import copy
 import inspect
@@ -15,9 +15,9 @@ from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.knockoffs.blinding import Layout
 from cpf_torch.models.choice import as_learner
 from cpf_torch.models.learners import Fit, Learner, Task
+from cpf_torch.options.analysis import StatisticOptions
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.survival import TimeToEvent
-from cpf_torch.pipeline.settings import Settings
 from cpf_torch.statistics.kernel import cpf
 from cpf_torch.statistics.lasso import Lasso, entry_penalties, fit_lasso
 
@@ -43,8 +43,8 @@ class PipelineStatistic:
     weighted = False  # whether near-copies of their knockoffs are weighted down
     learner: Learner | None = None
 
-    def __call__(self, Z: Tensor, outcome: Outcome, layout: Layout) -> Tensor:
-        return self.measure(Task(Z, outcome, layout.seed), layout).importance
+    def __init__(self, options: StatisticOptions) -> None:
+        self.options = options
 
     def measure(self, task: Task, layout: Layout, draw: int = 0, fit: Fit | None = None) -> Measure:
         """The importances for one draw of knockoffs. `fit` is its model, if that was trained elsewhere."""
@@ -61,29 +61,29 @@ class ConditionalPrediction(PipelineStatistic):
     name = "cpf"
     learner: Learner
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.learner = as_learner(settings.model)
+    def __init__(self, options: StatisticOptions) -> None:
+        super().__init__(options)
+        self.learner = as_learner(options.model)
         self.scaling = self.learner.scaling
-        self.delta = settings.delta or self.learner.delta
+        self.delta = options.delta or self.learner.delta
         # Every other model keeps the paper's W.
         self.weighted = self.learner.name == "sparse"
 
     def measure(self, task: Task, layout: Layout, draw: int = 0, fit: Fit | None = None) -> Measure:
-        settings = self.settings
-        fit = fit or self.learner.fit(task, settings.progress)
+        options = self.options
+        fit = fit or self.learner.fit(task, options.progress)
         U = cpf(
             fit.predictor,
             task.Z,
-            settings.n,
-            settings.J,
+            options.n,
+            options.J,
             self.delta,
-            settings.seed_for("rows", draw),
+            options.seed_for("rows", draw),
             blocks=layout.blocks,
             discrete=layout.discrete,
             by_frequency=self.learner.by_frequency,
             times=self._times(task.outcome, fit),
-            progress=settings.progress,
+            progress=options.progress,
         )
         # The kernel gives a category's U to each of its indicators, so count it once.
         U[[column for block in layout.blocks for column in block[1:]]] = 0
@@ -92,15 +92,15 @@ class ConditionalPrediction(PipelineStatistic):
     def _times(self, outcome: Outcome, fit: Fit | None) -> list[float] | None:
         if not isinstance(outcome, TimeToEvent) or (fit and fit.prediction):
             return None
-        return outcome.times(self.settings.times).tolist()
+        return outcome.times(self.options.times).tolist()
 
     def details(self, outcome: Outcome, fit: Fit | None) -> dict[str, Any]:
         return super().details(outcome, fit) | {
             "model": self.learner.name,
             "model_description": self.learner.description,
             "scaling": self.scaling,
-            "n": self.settings.n,
-            "J": self.settings.J,
+            "n": self.options.n,
+            "J": self.options.J,
             "delta": self.delta,
             "by_frequency": self.learner.by_frequency,
             "times": self._times(outcome, fit),
@@ -113,15 +113,13 @@ class LassoCoefficients(PipelineStatistic):
 
     name = "lcd"
 
-    def __init__(self, settings: Settings) -> None:
-        self.progress = settings.progress
-
-    def lasso(self, task: Task, layout: Layout) -> Lasso:
-        return fit_lasso(task.Z, task.outcome, seed=task.seed, free=layout.free, progress=self.progress)
-
     def measure(self, task: Task, layout: Layout, draw: int = 0, fit: Fit | None = None) -> Measure:
-        lasso = self.lasso(task, layout)
+        lasso = lasso_for(task, layout, self.options.progress)
         return Measure(lasso.importance, _linear_fit(lasso, task))
+
+
+def lasso_for(task: Task, layout: Layout, progress: bool) -> Lasso:
+    return fit_lasso(task.Z, task.outcome, seed=task.seed, free=layout.free, progress=progress)
 
 
 def _linear_fit(lasso: Lasso, task: Task) -> Fit:
@@ -143,9 +141,6 @@ class LassoEntry(PipelineStatistic):
     pooling = "max"
     sufficient = True  # for a continuous outcome, the path follows from Z'Z and Z'y
 
-    def __init__(self, settings: Settings) -> None:
-        pass
-
     def measure(self, task: Task, layout: Layout, draw: int = 0, fit: Fit | None = None) -> Measure:
         return Measure(entry_penalties(task.Z, task.outcome, free=layout.free))
 
@@ -153,8 +148,9 @@ class LassoEntry(PipelineStatistic):
 class OwnStatistic(PipelineStatistic):
     """The user's function or object, with its answer checked."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.function: Any = settings.statistic
+    def __init__(self, options: StatisticOptions) -> None:
+        super().__init__(options)
+        self.function: Any = options.statistic
         if isinstance(self.function, type):
             raise InputError(f"statistic is the class {self.function.__name__}. Give an instance of it.")
         own_name = getattr(self.function, "__name__", type(self.function).__name__)
@@ -208,13 +204,13 @@ def _takes_layout(function: Any) -> bool:
         return False
 
 
-NAMED: dict[str, Callable[[Settings], PipelineStatistic]] = {
+NAMED: dict[str, Callable[[StatisticOptions], PipelineStatistic]] = {
     "cpf": ConditionalPrediction,
     "lcd": LassoCoefficients,
     "lsm": LassoEntry,
 }
 
 
-def as_statistic(settings: Settings) -> PipelineStatistic:
-    make = NAMED[settings.statistic] if isinstance(settings.statistic, str) else OwnStatistic
-    return make(settings)
+def as_statistic(options: StatisticOptions) -> PipelineStatistic:
+    make = NAMED[options.statistic] if isinstance(options.statistic, str) else OwnStatistic
+    return make(options)

@@ -15,7 +15,7 @@ from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.argument_types import Table
 from cpf_torch.pipeline.problem import Covariates, prepare_covariates
-from cpf_torch.pipeline.settings import Settings
+from cpf_torch.pipeline.settings import StudySettings
 from cpf_torch.regression.columns import normal_scores
 from cpf_torch.report.text import percent
 from cpf_torch.results.scoring import power_and_fdp
@@ -100,7 +100,7 @@ def calibrate(
         1.0
     """
     try:
-        settings = Settings(**options)
+        settings = StudySettings(**options)
     except TypeError as error:
         raise InputError(
             f"calibrate takes the options of select, but {str(error).partition('() ')[2]}."

@@ -1,0 +1,116 @@
+"""The options of `select`, whose docstring explains them, in a class for each step that reads them."""
+
+# ruff: noqa: RUF009
+
+from argparse import ArgumentTypeError
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from cpf_torch.options import declare, several
+from cpf_torch.options.tables import DataOptions, about_columns
+
+if TYPE_CHECKING:
+    import torch
+
+METHODS = ("knockoffs", "crt")
+MODELS = ("sparse", "mlp", "deepsurv", "deephit")
+STATISTICS = ("cpf", "lcd", "lsm")
+SAMPLERS = (
+    *("auto", "sequential", "gaussian", "deep", "gan", "vae", "fixed"),
+    *("maxent", "mvr", "sdp", "asdp", "equicorrelated"),
+)
+MAX_DRAWS = 1000
+
+
+def rate(text: str) -> float:
+    try:
+        if 0 < (value := float(text)) < 1:
+            return value
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"must lie strictly between 0 and 1, not {text}. For 20%, give 0.2")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RunOptions:
+    """What any step may need."""
+
+    seed: int = declare(0, "fixes everything that is random (0)", type=int, limits={"least": 0})
+    device: "str | torch.device | None" = declare(None, "cpu or cuda (cuda where there is one)")
+    progress: bool = declare(True, hydra=None)
+    keep: bool = declare(False, hydra=None)
+
+    def seed_for(self, purpose: str, draw: int = 0) -> int:
+        """An independent seed for each use, unrelated to data that the user simulated with the same seed."""
+        from numpy.random import SeedSequence
+
+        entropy = [int(self.seed), int.from_bytes(purpose.encode()), draw]
+        return int(SeedSequence(entropy).generate_state(1)[0])
+
+    def generator(self, purpose: str, draw: int = 0) -> "torch.Generator":
+        import torch
+
+        return torch.Generator().manual_seed(self.seed_for(purpose, draw))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SamplerOptions(RunOptions):
+    knockoffs: Any = declare("auto", f"{', '.join(SAMPLERS)} (auto)", choices=SAMPLERS, metavar="NAME")
+    draws: int = declare(
+        1, "draws of knockoffs to combine (1)", type=int, metavar="M", limits={"most": MAX_DRAWS}
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CovariateOptions(DataOptions, SamplerOptions):
+    """How X is made ready for its sampler."""
+
+    adjust: Any = about_columns(None, "columns to condition on and never test", hydra="", **several("COL"))
+    groups: Any = about_columns(None, "test near-duplicate columns together", hydra="", choices=("auto",))
+    types: Any = declare(None, hydra=None)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StatisticOptions(RunOptions):
+    model: Any = declare("sparse", "(sparse)", choices=MODELS)
+    statistic: Any = declare("cpf", "the CPF (default), or the lasso's", choices=STATISTICS)
+    times: Any = declare(None, "where survival is read (the quintiles)", type=float, nargs="+", metavar="T")
+    n: int = declare(100, hydra="cpf", limits={"least": 1})
+    J: int = declare(5, hydra="cpf", limits={"least": 1})
+    delta: float | None = declare(None, hydra="cpf", limits={"positive": True})
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SelectionOptions(RunOptions):
+    """The error rates, and how they are held."""
+
+    fdr: float = declare(0.2, "the target false discovery rate (0.2)", type=rate)
+    offset: int = declare(1, "1: knockoff+ (default); 0: modified FDR only", type=int, choices=(0, 1))
+    method: str = declare("knockoffs", "select by knockoffs (default), or by p-values", choices=METHODS)
+    p_values: bool = declare(True, "skip the tests of single features")
+    alpha: float = declare(
+        0.05,
+        "the familywise error rate of the tests (0.05)",
+        type=rate,
+        metavar="A",
+        limits={"positive": True, "below": 1},
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AnalysisOptions(CovariateOptions, StatisticOptions, SelectionOptions):
+    """Every option of `select`."""
+
+    check_fit: bool = declare(True)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StudyOptions:
+    """What only studies and benchmarks ask of an analysis."""
+
+    baseline: bool = declare(False)  # also report LCD and LCD+ on the same knockoffs
+    test_fraction: float = declare(0.0, limits={"most": 0.5})  # rows kept from every fit, to measure it on
+    pretraining: Any = declare(None, hydra=None)  # an outcome to fit the network to first
+    curves: bool = declare(True, hydra=None)  # the effect curves and the final model
+    sizes: bool = declare(True, hydra=None)  # the final model, where there are curves
+    selection_only: bool = declare(False, hydra=None)  # nothing that `selected` does not need
