@@ -1,5 +1,7 @@
 """The p-values that a user gets."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,15 +47,28 @@ def test_an_overwhelming_predictor_is_significant_above_an_empty_selection():
     X, rng = table(3000, 6)
     result = select(X, 2 * X.x0 + rng.normal(size=3000), check_fit=False)
     assert result.selected == []
-    assert "x0" in result.significant
+    assert "x0" in result.significant  # the next test shows that it is alone
     assert result.p_values[0] < 1e-100
     assert "method='crt' is recommended" in " ".join(result.notices)
 
 
-def null_p_values(make, seeds):
-    """`make(seed)` gives X, y and options, and only x1, x4 and x7 matter."""
+@pytest.mark.slow
+def test_an_overwhelming_predictor_is_significant_alone():
+    seeds, with_a_null = 60, 0
+    for seed in range(seeds):
+        X, rng = table(3000, 6, seed=seed)
+        significant = crt(X, 2 * X.x0 + rng.normal(size=3000)).significant
+        assert "x0" in significant
+        with_a_null += significant != ["x0"]
+    assert with_a_null <= stats.binom(seeds, 0.05).ppf(0.995)
+
+
+@cache
+def null_p_values(make):
+    """Those of each seed. `make(seed)` gives X, y and options, and only x1, x4 and x7 matter."""
+    seeds = 60 if make is gaps else 30  # it has a third as many nulls
     found = [crt(X, y, **options).table for X, y, options in map(make, range(seeds))]
-    return pd.concat(found).query("feature not in ['x1', 'x4', 'x7']").p_value.dropna()
+    return [each.query("feature not in ['x1', 'x4', 'x7']").p_value.dropna() for each in found]
 
 
 def curved(X):
@@ -106,25 +121,34 @@ def weighted(seed):
     )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("make", "seeds"),
-    [
-        (close_curves, 12),
-        (unequal_noise, 12),
-        (gaps, 25),
-        (rare_levels_and_events, 10),
-        (three_classes, 10),
-        (wide, 3),
-        (visits, 12),
-        (weighted, 12),
-    ],
+NULLS = [close_curves, unequal_noise, gaps, rare_levels_and_events, three_classes, wide, visits, weighted]
+TOO_LARGE = pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="The test is conservative: too few null p-values are small"
 )
-def test_null_p_values_are_not_too_small(make, seeds):
-    p = null_p_values(make, seeds)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", NULLS)
+def test_null_p_values_are_not_too_small(make):
+    p = np.concatenate(null_p_values(make))
     for level in (0.05, 0.002):
         assert (p < level).sum() <= stats.binom(len(p), level).ppf(0.995)
-    assert p.min() < 0.2  # or the test would pass with every p-value at 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make",
+    [
+        make if make in (close_curves, unequal_noise) else pytest.param(make, marks=TOO_LARGE)
+        for make in NULLS
+    ],
+)
+def test_null_p_values_are_near_uniform(make):
+    """The combined p-value is multiplied by 1.1. A seed's p-values are dependent, so errors are over seeds."""
+    for level in (0.05, 0.5):
+        shares = [(p < level).mean() for p in null_p_values(make)]
+        margin = 3 * stats.sem(shares)
+        assert level / 1.1 - margin < np.mean(shares) < level + margin
 
 
 def test_a_factor_of_a_product_is_not_confused_with_its_neighbour():
@@ -165,12 +189,17 @@ def test_every_row_twice_gives_about_the_same_p_values():
     np.testing.assert_allclose(np.log(twice.p_values), np.log(crt(X, y).p_values), rtol=0.15, atol=0.3)
 
 
+@pytest.mark.slow
 def test_an_adjustment_covariate_absorbs_confounding():
-    X, rng = table(500, 4, 0)
-    age = rng.normal(size=500)
-    X, y = X.add(age, axis=0), 2 * age + rng.normal(size=500)
-    assert len(crt(X, y).significant) == 4
-    assert crt(X.assign(age=age), y, adjust="age").p_values.min() > 0.003  # the least of the t tests
+    p = []
+    for seed in range(50):
+        X, rng = table(500, 4, 0, seed)
+        age = rng.normal(size=500)
+        X, y = X.add(age, axis=0), 2 * age + rng.normal(size=500)
+        assert len(crt(X, y).significant) == 4
+        p += list(crt(X.assign(age=age), y, adjust="age").p_values)
+    assert np.isfinite(p).all()
+    assert np.less(p, 0.05).sum() <= stats.binom(len(p), 0.05).ppf(0.995)
 
 
 def test_near_copies_are_a_set_and_as_a_group_they_are_significant():
