@@ -97,16 +97,30 @@ def test_repeated_rows_do_not_pass_for_curves_or_products(fitted):
     assert (model.splines, model.interactions) == ([], [])
 
 
-def test_an_effect_that_reverses_gets_a_hazard_ratio_for_each_window(fitted):
-    X, rng = normals(1500, "x")
+def reversing(seed):
+    """The log hazard ratio is 0.6 until time 0.6, and then -0.6."""
+    X, rng = normals(1500, "x", seed)
     draw, early = rng.exponential(size=1500), np.exp(0.6 * X.x)
     time = np.where(draw < 0.6 * early, draw / early, 0.6 + (draw - 0.6 * early) * early)
-    result = fitted(X, Survival(time, np.ones(1500)))
+    return X, Survival(time, np.ones(1500))
+
+
+@pytest.mark.slow
+def test_the_intervals_of_the_first_and_last_windows_cover_an_effect_that_reverses(fitted):
+    seeds, covered = 200, []
+    for seed in range(seeds):
+        first, *_, last = fitted(*reversing(seed)).effect_sizes.query("given != ''").itertuples()
+        truth = np.exp(0.6 * (first.value - first.reference))
+        covered.append([first.lower < truth < first.upper, last.lower < 1 / truth < last.upper])
+    standard_error = (0.95 * 0.05 / seeds) ** 0.5
+    np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=3 * standard_error)
+
+
+def test_an_effect_that_reverses_gets_a_hazard_ratio_for_each_window(fitted):
+    result = fitted(*reversing(0))
     first, *_, last = result.effect_sizes.query("given != ''").itertuples()
-    truth = np.exp(0.6 * (first.value - first.reference))
     assert result.effect_sizes["shape"][0] == "time-varying"
-    assert first.lower < truth < first.upper
-    assert abs(np.log(last.estimate * truth)) < 2.5 * last.standard_error
+    assert last.upper < 1 < first.lower
     assert "changes with time for x" in result.summary()
     survival = result.predict(pd.DataFrame({"x": [1.0]}), [0.3, 2.0]).iloc[0]
     expected = np.exp(-np.array([0.3 * np.exp(0.6), 0.6 * np.exp(0.6) + 1.4 * np.exp(-0.6)]))
