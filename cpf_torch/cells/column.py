@@ -174,9 +174,8 @@ class Cells:
         """The distinct values of each level, the commonest first, in the order of the levels."""
         numbers = self.reading(self.own_decimal())
         levels: dict[tuple[float, str], list[int]] = {}
-        for place in sorted(
-            np.flatnonzero(self.present).tolist(), key=lambda k: (-self.counts[k], self.texts[k])
-        ):
+        present = np.flatnonzero(self.present).tolist()
+        for place in sorted(present, key=lambda k: (-self.counts[k], self.texts[k])):
             # 1 and 1.0 are one level, and 2 comes before 10.
             key = (np.inf, self.keys[place]) if np.isnan(numbers[place]) else (numbers[place], "")
             levels.setdefault(key, []).append(place)

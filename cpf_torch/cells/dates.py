@@ -10,7 +10,6 @@ from cpf_torch.cells.text import name_words, narrow
 
 ORDERS = ("dmy", "mdy", "ymd")
 SPREADSHEET_DAYS = (10_000, 60_000)  # a spreadsheet's count of days, from 1927 to 2064
-SPREADSHEET_EPOCH = 25_569  # its count on 1 January 1970
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _DAY, _YEAR = r"[0-3]?\d", r"(1[89]|20)\d\d"

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from cpf_torch.errors import InputError
-from cpf_torch.knockoffs.diagnostics import diagnose
+from cpf_torch.knockoffs.diagnostics import TRIAL_LEVEL, diagnose
 from cpf_torch.knockoffs.elliptical import FittedElliptical, split_off_scale
 from cpf_torch.knockoffs.fixed import FixedXSampler
 from cpf_torch.knockoffs.gaussian import GaussianSampler
@@ -44,7 +44,7 @@ class AutoSampler(BaseSampler):
             reason = "some columns are not normal"
         if candidate is not None:
             generator = torch.Generator().manual_seed(TRIAL_SEED)
-            if diagnose(X, candidate.draw(generator), levels, groups, generator).p_value >= LEVEL:
+            if diagnose(X, candidate.draw(generator), levels, groups, generator).p_value >= TRIAL_LEVEL:
                 candidate.description += ", chosen because the columns passed tests of joint normality"
                 return candidate
             reason = "a trial of Gaussian knockoffs failed its diagnostic"

@@ -1,4 +1,4 @@
-"""The blinded design: features and knockoffs in an order that does not tell which is which.
+"""The blinded matrix: features and knockoffs in an order that does not tell which is which.
 
 This file carries the guarantee. For each group, with D = X - X_tilde over its columns, and random vectors u
 and v that depend on the seed alone:
@@ -158,7 +158,7 @@ def blind(
 
 
 def without_knockoffs(X: Tensor, levels: list[int], scaling: str) -> Blinded:
-    """The design of X alone, for an analysis that draws no knockoffs."""
+    """The matrix of X alone, for an analysis that draws no knockoffs."""
     return blind(X, X, levels, torch.full((len(levels),), ADJUST), scaling, torch.Generator())
 
 

@@ -90,16 +90,16 @@ def _draw_codes(
 
 def _logistic(features: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Slopes of a logistic regression. If the classes separate, they grow until the draw is a copy."""
-    design = np.vstack([np.ones(len(y)), features])
+    predictors = np.vstack([np.ones(len(y)), features])
     weights = np.array([np.log(y.mean() / (1 - y.mean())), *[0.0] * len(features)])
     signs = np.where(y, -1.0, 1.0)
     loss = _softplus(signs * weights[0]).sum()
     for _ in range(30):
-        probability = expit(weights @ design)
-        weighted = design * np.sqrt(probability * (1 - probability))
-        hessian = weighted @ weighted.T + 1e-9 * np.eye(len(design))
-        step = np.linalg.solve(hessian, design @ (y - probability))
-        while (trial := _softplus(signs * ((weights + step) @ design)).sum()) > loss + 1e-9:
+        probability = expit(weights @ predictors)
+        weighted = predictors * np.sqrt(probability * (1 - probability))
+        hessian = weighted @ weighted.T + 1e-9 * np.eye(len(predictors))
+        step = np.linalg.solve(hessian, predictors @ (y - probability))
+        while (trial := _softplus(signs * ((weights + step) @ predictors)).sum()) > loss + 1e-9:
             step /= 2
         weights, gain, loss = weights + step, loss - trial, trial
         if gain < 1e-2:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import torch
+from scipy.special import ndtr
 from torch import Tensor
 
-from cpf_torch._utils.devices import cpu_by_default
+from cpf_torch._utils.devices import cpu_by_default, group_sums
 from cpf_torch.cells import as_series
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.sampler import ADJUST, Labels, Seed, as_generator, column_layout
@@ -17,6 +18,7 @@ from cpf_torch.outcomes.metrics import auc
 from cpf_torch.regression.columns import normal_scores, sort_rows, standardise_, tie_bounds
 
 LEVEL = 0.01
+TRIAL_LEVEL = 1e-3  # for a sampler's own trial draw, which is faulted only on clear evidence
 MAX_ROWS = 2000
 BLOCK_FEATURES = 600  # products are formed inside blocks of this many features, so the cost is linear in p
 MAX_LEVELS = 12  # the commonest levels of a category that the classifiers see
@@ -105,14 +107,14 @@ def diagnose(
     features, source = _features(pooled, scores, levels)
     half = int((units < units[len(units) // 2]).sum())  # no cluster is split
     margins = _held_out_margins(features, groups[source], half)
-    unit_margins = _sum_by(margins.T, units[half:]).T
+    unit_margins = group_sums(margins, units[half:], int(units.max()) + 1, dim=1)
     evidence = unit_margins.sum(1) / unit_margins.norm(dim=1).clamp(min=1e-30)
-    p_values = [_upper_tail(z) for z in evidence.tolist()]
+    p_values = ndtr(-evidence.numpy()).tolist()
     aucs = [_auc(margin) for margin in margins]
 
     sized = (groups != ADJUST) & torch.tensor([count <= 2 for count in levels])
     scale_evidence, scale_margin = _row_scale_test(scores[:, sized], label[sized], units)
-    p_values.append(2 * _upper_tail(abs(scale_evidence)))
+    p_values.append(2 * float(ndtr(-abs(scale_evidence))))
     aucs.append(_auc(scale_margin * math.copysign(1, scale_evidence)))
     best = int(np.argmin(p_values))
     return Diagnostics(
@@ -124,13 +126,12 @@ def _sample_rows(
     N: int, clusters: Labels | pd.Series | None, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """Random rows, with each cluster's together, and their clusters as increasing numbers."""
+    rows = torch.randperm(N, generator=generator)[:MAX_ROWS]
     if clusters is None:
-        rows = torch.randperm(N, generator=generator)[:MAX_ROWS]
         return rows, torch.arange(len(rows))
     codes = torch.from_numpy(pd.factorize(as_series(clusters, "clusters")[0])[0])
     if len(codes) != N or (codes < 0).any():
         raise InputError(f"clusters must hold a label for each of the {N:,} rows of X.")
-    rows = torch.randperm(N, generator=generator)[:MAX_ROWS]
     shuffled = torch.randperm(int(codes.max()) + 1, generator=generator)
     units, order = shuffled[codes[rows]].sort(stable=True)
     return rows[order], units.unique(return_inverse=True)[1]
@@ -189,17 +190,10 @@ def _row_scale_test(scores: Tensor, labels: Tensor, units: Tensor) -> tuple[floa
     original, knockoff = scores.double().abs().chunk(2)
     row_size = (original + knockoff).mean(1, keepdim=True)
     terms = (original - knockoff) * (row_size - row_size.mean())
-    independent = _sum_by(_sum_by(terms, units).T, labels)
+    by_cluster = group_sums(terms, units, int(units.max()) + 1)
+    independent = group_sums(by_cluster.T, labels, int(labels.max()) + 1)
     evidence = float(independent.sum() / independent.norm().clamp(min=1e-30))
     return evidence * min(1, MOST_POOLED / len(labels.unique())) ** 0.5, terms.sum(1)
-
-
-def _sum_by(rows: Tensor, labels: Tensor) -> Tensor:
-    return rows.new_zeros(int(labels.max()) + 1, rows.shape[1]).index_add_(0, labels, rows)
-
-
-def _upper_tail(z: float) -> float:
-    return math.erfc(z / math.sqrt(2)) / 2
 
 
 def _weights(left: Tensor, right: Tensor, threshold: float) -> Tensor:

@@ -46,7 +46,5 @@ class FittedElliptical(BaseFitted):
         self.description = f"{self.gaussian.description}, given a scale that each row's columns share"
 
     def _draw(self, generator: torch.Generator) -> Tensor:
-        change = (
-            self.gaussian.draw(generator) - self.rows.unscaled
-        )  # exactly zero where the knockoff is a copy
+        change = self.gaussian.draw(generator) - self.rows.unscaled  # exactly zero for a copy
         return change.mul_(self.rows.scale).add_(self.rows.X)

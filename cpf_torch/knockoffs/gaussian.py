@@ -1,5 +1,7 @@
 """Second-order Gaussian knockoffs."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -65,22 +67,7 @@ class GaussianSampler(BaseSampler):
             raise InputError(f"mean must hold one finite number for each of the {p} columns of X.")
         if self.covariance is None and self.mean is not None:
             raise InputError("mean can be given only together with covariance.")
-
-        # A given covariance describes a category by its codes; an estimated one, by its indicators.
-        Z, source = expand_categories(X, levels if self.covariance is None else [0] * p)
-        centre = Z.mean(0) if self.mean is None else self.mean.to(X)
-        Z -= centre
-        if self.covariance is None:
-            scale = torch.linalg.vector_norm(Z, dim=0) / len(Z) ** 0.5
-            estimate = estimate_correlation(Z.div_(scale))
-        else:
-            covariance = self.covariance.to(X)
-            scale = covariance.diagonal().sqrt()
-            estimate = Estimate(covariance / scale / scale[:, None], False, "the given covariance")
-        method = "asdp" if self.method == "sdp" and len(source) > BLOCK_SIZE else self.method
-        description = f"second-order Gaussian knockoffs ({METHOD_NAMES[method]}) from {estimate.description}"
-        construction = construct(estimate.correlation, method, groups[source])
-        return FittedGaussian(X, levels, source, centre, scale, estimate, construction, description)
+        return FittedGaussian(self, X, levels, groups)
 
 
 class FittedGaussian(BaseFitted):
@@ -88,22 +75,28 @@ class FittedGaussian(BaseFitted):
 
     name = "gaussian"
 
-    def __init__(
-        self,
-        X: Tensor,
-        levels: list[int],
-        source: Tensor,
-        centre: Tensor,
-        scale: Tensor,
-        estimate: Estimate,
-        construction: Construction,
-        description: str,
-    ) -> None:
-        self.X, self.source, self.centre, self.description = X, source, centre, description
-        self.design = X if len(source) == X.shape[1] else expand_categories(X, levels)[0]
+    def __init__(self, sampler: GaussianSampler, X: Tensor, levels: list[int], groups: Tensor) -> None:
+        # A given covariance describes a category by its codes; an estimated one, by its indicators.
+        Z, source = expand_categories(X, levels if sampler.covariance is None else [0] * X.shape[1])
+        centre = Z.mean(0) if sampler.mean is None else sampler.mean.to(X)
+        Z -= centre
+        if sampler.covariance is None:
+            scale = torch.linalg.vector_norm(Z, dim=0) / len(Z) ** 0.5
+            estimate = estimate_correlation(Z.div_(scale))
+        else:
+            covariance = sampler.covariance.to(X)
+            scale = covariance.diagonal().sqrt()
+            estimate = Estimate(covariance / scale / scale[:, None], False, "the given covariance")
+        method = "asdp" if sampler.method == "sdp" and len(source) > BLOCK_SIZE else sampler.method
+        self.description = (
+            f"second-order Gaussian knockoffs ({METHOD_NAMES[method]}) from {estimate.description}"
+        )
+
+        self.X, self.source, self.centre = X, source, centre
+        self.expanded = X if len(source) == X.shape[1] else expand_categories(X, levels)[0]
         discrete = two_valued(X) | (torch.tensor(levels, device=X.device) > 0)
         self.discrete = discrete.nonzero()[:, 0].tolist()
-        self.shift, self.colouring = _maps(construction, scale)
+        self.shift, self.colouring = _maps(construct(estimate.correlation, method, groups[source]), scale)
         # Maps centred rows to orthonormal columns, when the draw is conditional on the sample moments.
         self.whitening = None
         if estimate.is_sample:
@@ -111,10 +104,14 @@ class FittedGaussian(BaseFitted):
             kept = variances > 1e-11
             self.whitening = directions[:, kept] / (len(X) * variances[kept]).sqrt() / scale[:, None]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Up to release 0.3.0, `expanded` was pickled as `design`."""
+        vars(self).update({"expanded" if name == "design" else name: part for name, part in state.items()})
+
     def _draw(self, generator: torch.Generator) -> Tensor:
         rows = max(1, CHUNK_CELLS // len(self.source))
-        knockoffs = torch.empty_like(self.design, memory_format=torch.contiguous_format)
-        chunks = list(zip(self.design.split(rows), knockoffs.split(rows), strict=True))
+        knockoffs = torch.empty_like(self.expanded, memory_format=torch.contiguous_format)
+        chunks = list(zip(self.expanded.split(rows), knockoffs.split(rows), strict=True))
         for _, noise in chunks:
             noise.copy_(standard_normal(noise.shape, generator, noise))
         shift, colouring = self.shift, self.colouring
@@ -144,7 +141,7 @@ class FittedGaussian(BaseFitted):
     def _restore_values(self, knockoffs: Tensor) -> Tensor:
         """Give categorical and two-valued columns their own values back, in their own proportions."""
         first = torch.searchsorted(self.source, torch.arange(self.X.shape[1], device=self.X.device))
-        X_tilde = knockoffs if self.design is self.X else knockoffs[:, first]
+        X_tilde = knockoffs if self.expanded is self.X else knockoffs[:, first]
         if not self.discrete:
             return X_tilde
         # Column by column, and so on the CPU.

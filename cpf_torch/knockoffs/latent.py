@@ -87,28 +87,22 @@ def latent_variables(
     Z = np.vstack([*(ndtri((low + high) / 2) for low, high in bounds), others.T])  # a variable in each row
     tied = [k for k, (low, high) in enumerate(bounds) if np.mean((high - low) ** 2) > LEAST_HIDDEN]
     if tied:
-        searches = [_PartnerSearch(rows.means(Z.T).T), _PartnerSearch(rows.deviations(Z.T).T)]
-        probits = {}
-        for k in tied:
-            partners = np.union1d(*(search.partners(k) for search in searches))
-            probits[k] = _Probit(*bounds[k], partners, rows)
+        between, within = _partners(rows.means(Z.T).T, tied), _partners(rows.deviations(Z.T).T, tied)
+        probits = {k: _Probit(*bounds[k], np.union1d(between[k], within[k]), rows) for k in tied}
         for _ in range(SWEEPS):
             for k, probit in probits.items():
                 Z[k] = probit.redraw(Z[k], Z[probit.partners].T, rng)
     return Z[: len(bounds)].T
 
 
-class _PartnerSearch:
-    """The few variables that clearly predict another, by forward selection among its nearest."""
-
-    def __init__(self, variables: np.ndarray) -> None:
-        self.variables = unit_rows(torch.from_numpy(variables))
-        self.nearest = nearest_columns(self.variables)
-
-    def partners(self, target: int) -> np.ndarray:
-        near = neighbours(self.nearest, torch.tensor([target])).numpy()
-        chosen = choose_partners(self.variables[near], self.variables[[target]], max(len(self.variables), 2))
-        return near[chosen]
+def _partners(variables: np.ndarray, targets: list[int]) -> dict[int, np.ndarray]:
+    """For each target, the few variables that clearly predict it."""
+    columns = unit_rows(torch.from_numpy(variables))
+    nearest, partners = nearest_columns(columns), {}
+    for k in targets:
+        near = neighbours(nearest, torch.tensor([k])).numpy()
+        partners[k] = near[choose_partners(columns[near], columns[[k]], max(len(columns), 2))]
+    return partners
 
 
 class _Probit:
@@ -130,9 +124,8 @@ class _Probit:
         between = max(1 - self.within - explained_between, LEAST_RESIDUAL * (1 - self.within), 1e-6)
 
         precision = 1 / between + rows.sizes / noise
-        effects = rows.sums(z - fitted) / noise / precision + rng.standard_normal(len(rows)) / np.sqrt(
-            precision
-        )
+        effects = rows.sums(z - fitted) / noise / precision
+        effects += rng.standard_normal(len(rows)) / np.sqrt(precision)
         z = _truncated_normal(fitted + effects[rows.codes], noise**0.5, self.low, self.high, rng)
         # Move each cluster as a whole too, or small noise would hold it where it started.
         room = rows.extreme(np.fmax, self.low - z), rows.extreme(np.fmin, self.high - z)

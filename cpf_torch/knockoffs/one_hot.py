@@ -19,10 +19,8 @@ def one_hot_blocks(X: Tensor, groups: Tensor) -> list[list[int]]:
     family = label.masked_fill(label.bincount()[label] == 1, -1)
     columns = ((groups != ADJUST) & ((X == 0) | (X == 1)).all(0).cpu()).nonzero()[:, 0]
     hot = X[:, columns].float().cpu()
-    counts, exclusive = (
-        hot.sum(0).tolist(),
-        ((hot.T @ hot == 0) & (family[columns, None] == family[columns])).numpy(),
-    )
+    counts = hot.sum(0).tolist()
+    exclusive = ((hot.T @ hot == 0) & (family[columns, None] == family[columns])).numpy()
     blocks, taken = [], set()
     for first in range(len(columns)):
         block, allowed, total = [first], exclusive[first].copy(), counts[first]

@@ -11,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cpf_torch.knockoffs.s_matrix import NO_VARIANCE
+
 LINEAR, CURVED = 20, 4  # candidates of each kind for a column; the ridge covers all the others
 MOST_PARTNERS = 12  # for each target
 ROWS_PER_PARTNER = 8  # with fewer, unpenalised slopes would make the knockoff a near copy
 MOST_ROWS = 5000  # enough to choose partners on
-NO_VARIANCE_LEFT = 1e-7
 
 
 def unit_rows(rows: Tensor) -> Tensor:
@@ -26,7 +27,7 @@ def unit_rows(rows: Tensor) -> Tensor:
 
 def nearest_columns(columns: Tensor) -> Tensor:
     """For each column, those most correlated with it or with its square. It is among them."""
-    plain = unit_rows(columns[:, :: _stride(columns.shape[1])].float())
+    plain = unit_rows(columns[:, :: math.ceil(columns.shape[1] / MOST_ROWS)].float())
     squares, found = unit_rows(plain.square()), []
     for part, squared in zip(plain.split(512), squares.split(512), strict=True):
         linear = (part @ plain.T).abs_().topk(min(LINEAR + 1, len(plain))).indices
@@ -50,11 +51,11 @@ def choose_partners(
 
     Each step takes the candidate with the highest partial correlation with any target.
     """
-    stride = _stride(targets.shape[1])
+    stride = math.ceil(targets.shape[1] / MOST_ROWS)
     pool, wanted = _every(stride, candidates), _every(stride, targets)
     if not len(pool):
         return []
-    N, floor = pool.shape[1], NO_VARIANCE_LEFT / stride
+    N, floor = pool.shape[1], NO_VARIANCE / stride
     needed = _entry_threshold(searched, N)
     most = min(MOST_PARTNERS * len(wanted), len(pool), N // ROWS_PER_PARTNER)
     if len(wanted) == 1:
@@ -124,10 +125,6 @@ def _entry_threshold(searched: int, N: int) -> float:
     only a little power, so this asks for less in a wide search.
     """
     return -math.expm1(-(1.5 * math.log(searched) + 2) / N)
-
-
-def _stride(N: int) -> int:
-    return -(-N // MOST_ROWS)
 
 
 def _every(stride: int, rows: Tensor | np.ndarray) -> np.ndarray:

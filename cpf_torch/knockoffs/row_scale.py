@@ -81,13 +81,10 @@ class _SizeModel:
         self.error_variance = max(_log_mean(rng.permuted(sizes / scale, axis=1)).var(), 1e-4)
         scale_variance = log_size.var() - self.error_variance
         by_chance = self.error_variance * (4 / N) ** 0.5  # the standard error of that difference
-        self.is_clear = len(sizes) >= LEAST_COLUMNS and scale_variance > max(
-            CLEAR * by_chance, LEAST_SPREAD**2
-        )
-        self.centre, self.log_scales = (
-            log_size.mean(),
-            np.linspace(log_size.min(), log_size.max(), PRIOR_POINTS),
-        )
+        needed = max(CLEAR * by_chance, LEAST_SPREAD**2)
+        self.is_clear = len(sizes) >= LEAST_COLUMNS and scale_variance > needed
+        self.centre = log_size.mean()
+        self.log_scales = np.linspace(log_size.min(), log_size.max(), PRIOR_POINTS)
         self.prior = _mixing_distribution(self._likelihood(log_size))
 
     def _likelihood(self, log_size: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from torch import Tensor
 from cpf_torch._utils.progress import progress_bar
 from cpf_torch.knockoffs.conditionals import draw_levels, draw_ordered
 from cpf_torch.knockoffs.one_hot import join_one_hot, one_hot_blocks
-from cpf_torch.knockoffs.partners import choose_partners, explained, nearest_columns
+from cpf_torch.knockoffs.partners import choose_partners, explained, nearest_columns, neighbours
 from cpf_torch.knockoffs.ridge import LEAST_PENALTY, GrowingRidge, likeliest_penalty
 from cpf_torch.knockoffs.row_scale import POWERS, find_row_scale, likeliest_power
 from cpf_torch.knockoffs.s_matrix import NO_VARIANCE, ridged_cholesky
@@ -23,9 +23,7 @@ from cpf_torch.regression.columns import regression_columns, two_valued
 AMPLE_ROWS = 12  # per column: least squares then costs next to no power
 PENALTY_SHARE = 0.3  # of the likeliest penalty, since too much shrinkage buys power with false discoveries
 EXAMPLES = 64  # regressions that the penalty is chosen on
-LEAST_SPREAD = (
-    0.1  # of the mean absolute residual: a fitted spread near zero would inflate a donor's residual
-)
+LEAST_SPREAD = 0.1  # of the mean absolute residual, since a spread near zero would inflate a donor's residual
 TERMS_PER_COLUMN = 4  # that the mean and spread are searched over: a column, its knockoff, and their squares
 
 
@@ -103,7 +101,7 @@ class FittedSequential(BaseFitted):
         self.scale_powers = None if self.scale is None else self.scale ** POWERS[:, None]
         block_of, copies = {j: block for block in blocks for j in block}, _determined(X, levels)
         members = [columns.tolist() for columns in group_members(groups)]
-        nearest = nearest_columns(self.columns).tolist()
+        nearest = nearest_columns(self.columns)
         self.to_draw = [
             self._group(columns, block_of, nearest)
             for columns in members
@@ -129,7 +127,7 @@ class FittedSequential(BaseFitted):
             columns[place] = weighted / np.linalg.norm(weighted)
         return scale
 
-    def _group(self, members: list[int], block_of: dict[int, list[int]], nearest: list[list[int]]) -> Group:
+    def _group(self, members: list[int], block_of: dict[int, list[int]], nearest: Tensor) -> Group:
         units: list[Unit] = []
         places: list[int] = []
         for j in members:
@@ -138,8 +136,7 @@ class FittedSequential(BaseFitted):
                 own = [place for column in columns for place in self.places[column].tolist()]
                 units.append(Unit(columns, slice(len(places), len(places) + len(own)), self.ordered[j]))
                 places += own
-        neighbours = {near for place in places for near in nearest[place]} - set(places)
-        return Group(units, np.array(places), np.array(sorted(neighbours), dtype=int))
+        return Group(units, np.array(places), neighbours(nearest, torch.tensor(places)).numpy())
 
     def _choose_penalty(self) -> float:
         columns = self.columns.numpy()
@@ -157,26 +154,21 @@ class FittedSequential(BaseFitted):
         X_tilde, width = X.copy(), len(self.columns)
         ridge = GrowingRidge(self.columns, 2 * width, self.penalty)
         knockoff_of = np.full(width, -1)  # where the ridge holds each regression column's knockoff
-        with progress_bar("Knockoffs", len(self.to_draw), show=self.progress, unit="feature") as bar:
-            for number in rng.permutation(len(self.to_draw)):
-                group = self.to_draw[number]
-                regression = self._regress(group, ridge, knockoff_of, rng)
-                all_donors = self._draw_group(group, regression, rng)
-                knockoff_of[group.places] = ridge.size + np.arange(len(group.places))
-                for unit, donors in zip(group.units, all_donors, strict=True):
-                    for column in unit.columns:
-                        X_tilde[column] = X[column, donors]
-                    for place in group.places[unit.rows]:
-                        ridge.append(self._donated(ridge.columns[place], donors, unit))
-                bar.update()
+        order = rng.permutation(len(self.to_draw))
+        for number in progress_bar("Knockoffs", over=order, show=self.progress, unit="feature"):
+            group = self.to_draw[number]
+            regression = self._regress(group, ridge, knockoff_of, rng)
+            all_donors = self._draw_group(group, regression, rng)
+            knockoff_of[group.places] = ridge.size + np.arange(len(group.places))
+            for unit, donors in zip(group.units, all_donors, strict=True):
+                for column in unit.columns:
+                    X_tilde[column] = X[column, donors]
+                for place in group.places[unit.rows]:
+                    ridge.append(self._donated(ridge.columns[place], donors, unit))
         return torch.from_numpy(X_tilde).to(self.device).T
 
     def _regress(
-        self,
-        group: Group,
-        ridge: GrowingRidge,
-        knockoff_of: np.ndarray,
-        rng: np.random.Generator,
+        self, group: Group, ridge: GrowingRidge, knockoff_of: np.ndarray, rng: np.random.Generator
     ) -> Regression:
         """Regress a group on every other column and every knockoff so far."""
         width, N = self.columns.shape

@@ -41,11 +41,8 @@ def read_parquet(data: bytes, intent: Intent | None) -> pd.DataFrame:
 
 def _refuse_too_wide(metadata: Any, intent: Intent) -> None:
     """The file's own statistics tell which columns vary."""
-    if (
-        intent.most_features is None
-        or metadata.num_columns <= intent.most_features
-        or not metadata.num_row_groups
-    ):
+    most = intent.most_features
+    if most is None or metadata.num_columns <= most or not metadata.num_row_groups:
         return
     chunks = map(metadata.row_group(0).column, range(metadata.num_columns))
     ranges = ((chunk.path_in_schema, chunk.statistics) for chunk in chunks)

@@ -135,9 +135,8 @@ def _add_outcomes(
     identifier = join(table, other, columns, options)
     unused = [name for name in other.columns if name not in columns]
     table.skipped += [name for name in unused if name not in own]
-    if unused := [
-        name for name in unused if name not in options.id and not (identifier and name == identifier.theirs)
-    ]:
+    keys = [*options.id, identifier.theirs] if identifier else options.id
+    if unused := [name for name in unused if name not in keys]:
         table.notices.append(
             f"Not used from the outcomes file ({option('adjust')} brings one in): {listed(unused)}."
         )
@@ -173,12 +172,8 @@ def _kept_rows(table: FileTable, found: dict[str, list[Name]], options: TableOpt
     on_time = [each for each in given if each.compares and each.name in time_names]
     for condition in given:
         if condition not in on_time:
-            column = table.frame[condition.name]
-            _keep(
-                table,
-                condition,
-                conditions.meets(condition, column, table.value_labels.get(condition.name, {})),
-            )
+            column, labels = table.frame[condition.name], table.value_labels.get(condition.name, {})
+            _keep(table, condition, conditions.meets(condition, column, labels))
     columns = {role: table.frame[names[0]] for role, names in found.items()}
     remarks = Remarks()
     if len(time_names) == 2:

@@ -24,10 +24,8 @@ class DeclaredMissing:
             readings = [read_number(word, mark) for mark in (decimal, ".", ",")]
             if numbers := [number for number in readings if not np.isnan(number)]:
                 # A file with single precision holds 999.9 only roughly.
-                values[word] = [
-                    numbers[0],
-                    numbers[0] if numbers[0].is_integer() else float(np.float32(numbers[0])),
-                ]
+                exact = numbers[0]
+                values[word] = [exact, exact if exact.is_integer() else float(np.float32(exact))]
         return values
 
     def in_numbers(self, numbers: np.ndarray, decimal: str = ".") -> np.ndarray:
@@ -51,9 +49,8 @@ class DeclaredMissing:
         numbers = np.where(np.isnan(cells.reading(decimal)), numbers, cells.reading(decimal))
         values, spellings = self._values(decimal), []
         for word in self.words:
-            matches = np.isin(numbers, values.get(word, [])) | (
-                np.array(cells.keys, dtype=object) == label_key(word)
-            )
+            matches = np.isin(numbers, values.get(word, []))
+            matches |= np.array(cells.keys, dtype=object) == label_key(word)
             self.counts[word] += int(cells.counts[matches].sum())
             spellings += [cells.texts[place] for place in np.flatnonzero(matches)]
         return Cells(column, spellings) if spellings else cells

@@ -19,11 +19,9 @@ def first_filled(first: pd.Series, second: pd.Series) -> tuple[pd.Series, Remark
     """Each row's value from `first`, or else from `second`, under the name of the first."""
     cells = [Cells(column) for column in (first, second)]
     in_first, in_second = (each.by_row(each.filled, False) for each in cells)
+    n_first, n_second = in_first.sum(), (in_second & ~in_first).sum()
     remarks = Remarks(
-        [
-            f"The time is {first.name!r} in {in_first.sum():,} rows, "
-            f"and {second.name!r} in {(in_second & ~in_first).sum():,}."
-        ]
+        [f"The time is {first.name!r} in {n_first:,} rows, and {second.name!r} in {n_second:,}."]
     )
     if not (is_numeric(first.dtype) and is_numeric(second.dtype)):
         return first.astype(object).where(in_first, second.astype(object)), remarks
@@ -60,12 +58,8 @@ def since_origin(
             f"{option('origin')}: {dated.name!r} holds dates, but {plain.name!r} holds plain numbers. Give both "
             f"as dates. If the time is a duration already, leave out {option('origin')}."
         )
-    columns = [
-        column
-        for column in (*spelled, None if entry is None else _spelled_dates(entry))
-        if column is not None
-    ]
-    end, start, *entered = _days(columns, order)
+    spelled.append(None if entry is None else _spelled_dates(entry))
+    end, start, *entered = _days([column for column in spelled if column is not None], order)
     remarks = Remarks([f"The time is the number of days from {origin.name!r} to {time.name!r}."])
     if (endless := end - start > LONGEST_LIFE).any():
         remarks.warnings.append(

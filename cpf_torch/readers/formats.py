@@ -64,7 +64,7 @@ _ZIPPED = {
 
 
 def format_of(start: bytes) -> str:
-    """ "text", or the key of a binary format that can be read.
+    """The key of a binary format that can be read, or else "text".
 
     Raises:
         InputError: For any other binary format that is known, with its name.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cpf_torch._utils.progress import progress_bar
-from cpf_torch.cells import tidy
+from cpf_torch.cells import is_numeric, tidy
 from cpf_torch.readers.options import Intent
 from cpf_torch.tables.limits import too_wide
 from cpf_torch.tables.names import matching
@@ -31,15 +31,12 @@ class Grid:
     def plain_numbers(self) -> tuple[np.ndarray, np.ndarray]:
         """A float64 matrix, and a mask of the columns that it holds: those of numbers with a decimal point."""
         numbers, is_plain = np.empty(self.cells.shape, order="F"), np.zeros(len(self.names), dtype=bool)
-        bar = progress_bar("Reading numbers", len(self.names), unit="column")
-        for place, cells in enumerate(self.cells.T):
-            bar.update()
+        for place, cells in enumerate(progress_bar("Reading numbers", over=self.cells.T, unit="column")):
             with contextlib.suppress(ValueError, TypeError):
                 numbers[:, place] = np.where((cells == "") | (cells == "NA"), np.nan, cells)
                 is_short = not (np.abs(numbers[:, place]) >= EXACT_INTEGERS).any()
                 # Python reads 1_2 as twelve.
                 is_plain[place] = is_short and "_" not in "".join(map(str, cells.tolist()))
-        bar.close()
         return numbers, is_plain
 
     def transposed(self, skipped: int) -> "Grid":
@@ -103,7 +100,7 @@ def grid_of(frame: pd.DataFrame) -> NumberGrid:
     numbers = np.full((1 + len(frame), frame.shape[1]), np.nan)
     rows, columns, words = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0, object)]
     for place, (_, column) in enumerate(frame.items()):
-        if column.dtype.kind in "biuf":
+        if is_numeric(column.dtype):
             values = column.to_numpy(dtype=np.float64, na_value=np.nan)
             if column.dtype.kind == "f" or not (np.abs(values) >= EXACT_INTEGERS).any():
                 numbers[1:, place] = values

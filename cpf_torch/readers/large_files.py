@@ -52,9 +52,8 @@ def _read(text: str, delimiter: str, form: FileFormat, intent: Intent) -> Number
     widest = max(line.count(delimiter) + 1 for _, line in lines[:LEAST_HEAD_ROWS])
     if delimiter != " ":  # spaces may pad the cells
         check_columns(widest)
-    head_rows = min(2 * layout.LOOKED_AT_ROWS, max(LEAST_HEAD_ROWS, HEAD_CELLS // widest)) + (
-        form.header or 0
-    )
+    head_rows = min(2 * layout.LOOKED_AT_ROWS, max(LEAST_HEAD_ROWS, HEAD_CELLS // widest))
+    head_rows += form.header or 0
     head = [(number, split_line(line, delimiter)) for number, line in lines[:head_rows]]
     if len(head) < 2 or (form.header == 0 and len({len(row) for _, row in head}) > 1):
         raise _Irregular
@@ -137,9 +136,8 @@ def _refuse_too_wide(
 
 def _decimal_mark(sample: list[list[str]]) -> str | None:
     """The mark that the first rows prove, if any."""
-    cells = Cells(
-        pd.Series([cell for row in sample for cell in row[: layout.LOOKED_AT_COLUMNS]], dtype=object)
-    )
+    texts = [cell for row in sample for cell in row[: layout.LOOKED_AT_COLUMNS]]
+    cells = Cells(pd.Series(texts, dtype=object))
     points = int((cells.words(",") & ~cells.words(".")).sum())
     commas = int((cells.words(".") & ~cells.words(",")).sum())
     if points > PROOF_OF_COMMAS * commas:
@@ -203,6 +201,7 @@ class _NumberReader:
 
     def __init__(self, decimal: str | None) -> None:
         self.has_commas = decimal == ","
+        self.number = _NUMBER[decimal or "."]
         self.finds_gaps = self.finds_words = self.has_commas
 
     def read(self, cells: pyarrow.Array, is_text: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -211,9 +210,7 @@ class _NumberReader:
         if self.finds_gaps:
             is_gap = np.asarray(compute.is_in(cells, pyarrow.array(_MISSING, cells.type)))
         if self.finds_words:
-            is_number = np.asarray(
-                compute.match_substring_regex(cells, _NUMBER["," if self.has_commas else "."])
-            )
+            is_number = np.asarray(compute.match_substring_regex(cells, self.number))
             is_word = is_text | ~(is_number | is_gap)
         try:
             pointed = compute.replace_substring(cells, ",", ".") if self.has_commas else cells

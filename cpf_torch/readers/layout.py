@@ -38,9 +38,8 @@ def lay_out(rows: list[Row], header: int | None, wanted: Collection[str]) -> Gri
         raise InputError("it has no rows of data.")
     check_columns(max(len(row) for _, row in numbered))
     names, start, notices = find_names(numbered, header, wanted)
-    grid = Grid(
-        names, np.empty((0, 0), dtype=object), notices + blank_notices([n for n, _ in numbered], start)
-    )
+    notices += blank_notices([number for number, _ in numbered], start)
+    grid = Grid(names, np.empty((0, 0), dtype=object), notices)
     _fill(grid, _without_extras(numbered[start:], grid))
     return grid
 

@@ -1,7 +1,7 @@
 """The columns that are no features: the outcome, and those that describe the study's design."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -26,15 +26,11 @@ def named_roles(options: TableOptions, needs_outcome: bool) -> dict[str, list[st
     roles = {}
     for role in (*OUTCOME_ROLES, "origin", "entry", "strata", "cluster", "weights"):
         given = getattr(options, role)
-        names = (
-            list(given)
-            if isinstance(given, list | tuple)
-            else []
-            if given is None or given is False
-            else [given]
-        )
-        if names:
-            roles[role] = [*map(str, names)]
+        if isinstance(given, list | tuple):
+            roles[role] = [*map(str, given)]
+        elif given is not None and given is not False:
+            roles[role] = [str(given)]
+    roles = {role: names for role, names in roles.items() if names}
     of_outcome = [role for role in OUTCOME_ROLES if role in roles]
     time_and_event = f"{option('time', 'COL')} and {option('event', 'COL')}"
     if of_outcome not in (["outcome"], ["time", "event"]) and (of_outcome or needs_outcome):
@@ -94,5 +90,5 @@ def repeated_rows(individuals: pd.Series, observed: np.ndarray) -> int:
 
 def as_clusters(individuals: pd.Series) -> pd.Series:
     """Cluster labels, in which each row that has no identifier stands alone."""
-    alone: Sequence[str] = [f"row {row + 1}" for row in range(len(individuals))]
+    alone = [f"row {row + 1}" for row in range(len(individuals))]
     return individuals.astype(object).where(individuals.notna(), pd.Series(alone, index=individuals.index))

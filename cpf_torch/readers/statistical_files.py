@@ -96,11 +96,8 @@ def _through_readstat(
             frame, about = read(str(copy), encoding=encoding)
         labels = dict(about.variable_value_labels)
         # SAS keeps value labels in a catalog of their own.
-        catalogs = [
-            each
-            for each in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
-            if each.exists()
-        ]
+        places = path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")
+        catalogs = [place for place in places if place.exists()]
         if kind != "sav" and catalogs:
             label_sets = pyreadstat.read_sas7bcat(str(catalogs[0]), encoding=encoding)[1].value_labels
             labels = {

@@ -18,9 +18,8 @@ class FileTable:
     # Columns about the same rows, such as AnnData's obs, that are used only if an option names them.
     annotations: pd.DataFrame | None = None
     matrix: Matrix | None = None  # more columns, which stay sparse until the rows are known
-    value_labels: dict[Name, dict[str, str]] = field(
-        default_factory=dict
-    )  # the label that replaced each code
+    # For each column, the label that replaced each code.
+    value_labels: dict[Name, dict[str, str]] = field(default_factory=dict)
     skipped: list[Name] = field(default_factory=list)  # columns of the file that are not in the frame
     found_missing: set[str] = field(default_factory=set)  # the declared missing words that occurred
 

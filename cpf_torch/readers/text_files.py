@@ -61,12 +61,8 @@ def decode(data: bytes, encoding: str | None, likely: str | None = None) -> tupl
         # Western text has accents here and there. Other scripts come in runs, and so does damaged UTF-8.
         runs = re.findall(rb"[\x80-\xff]+", data)
         is_mostly_utf8 = 2 * len(data.decode(errors="ignore").encode()) > 2 * len(data) - sum(map(len, runs))
-        if (
-            marked
-            or encoding
-            or is_mostly_utf8
-            or 2 * sum(len(run) for run in runs if len(run) > 2) > sum(map(len, runs))
-        ):
+        is_other_script = 2 * sum(len(run) for run in runs if len(run) > 2) > sum(map(len, runs))
+        if marked or encoding or is_mostly_utf8 or is_other_script:
             raise UndecodableError(f"line {line} is not {chosen} text. {advice}", chosen) from None
         try:
             text = data.decode("cp1252")
@@ -104,10 +100,8 @@ def split_cells(text: str, delimiter: str) -> list[list[str]]:
     rows: list[list[str]] = []
     reader = _reader(text, delimiter)
     try:
-        with progress_bar("Reading", text.count("\n"), unit="row") as bar:
-            for row in reader:
-                rows.append(row)
-                bar.update()
+        for row in progress_bar("Reading", text.count("\n"), over=reader, unit="row"):
+            rows.append(row)
     except csv.Error as error:
         raise InputError(f"row {len(rows) + 1} cannot be read ({error}). Is a quote left open?") from None
     if reader.line_num > len(rows):

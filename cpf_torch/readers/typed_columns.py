@@ -1,6 +1,7 @@
 """From a grid of cells to columns: numbers as float64, and anything else as tidy text."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -53,19 +54,17 @@ def typed_table(
     if missing.words:
         numbers[:, list(worded)] = np.nan
         numbers[missing.in_numbers(numbers, decimal)] = np.nan
-    with progress_bar("Reading columns", len(worded), unit="column") as bar:
-        for place, column in worded.items():
-            cells, name = missing.cells(column, decimal), names[place]
-            keeps_text = name in labels or (cells.is_multi_select and form.decimal != ",")
-            if place in verbatim or (keeps_text and any("," in text for text in cells.texts)):
-                texts[place] = cells.by_row(np.array(cells.texts, dtype=object), None)
-            elif cells.are_plain_numbers(decimal):
-                numbers[:, place] = cells.by_row(cells.reading(decimal))
-            else:
-                if name not in lenient:
-                    _refuse_mixed_marks(cells, name, decimal)
-                texts[place] = cells.by_row(np.array(_texts(cells, decimal), dtype=object), None)
-            bar.update()
+    for place, column in progress_bar("Reading columns", over=worded.items(), unit="column"):
+        cells, name = missing.cells(column, decimal), names[place]
+        keeps_text = name in labels or (cells.is_multi_select and form.decimal != ",")
+        if place in verbatim or (keeps_text and any("," in text for text in cells.texts)):
+            texts[place] = cells.by_row(np.array(cells.texts, dtype=object), None)
+        elif cells.are_plain_numbers(decimal):
+            numbers[:, place] = cells.by_row(cells.reading(decimal))
+        else:
+            if name not in lenient:
+                _refuse_mixed_marks(cells, name, decimal)
+            texts[place] = cells.by_row(np.array(_texts(cells, decimal), dtype=object), None)
     notices = [*grid.notices, *repeats, *missing.notices()]
     if decimal == delimiter == "," and form.decimal is None:
         notices.append(
@@ -83,10 +82,12 @@ def unused_columns(names: list[Name], intent: Intent) -> set[Name]:
     return set(others) - set(matching(intent.wanted, names)) if others else set()
 
 
+def _first_cells(grid: Grid | NumberGrid, place: int, missing: Iterable[str] = ()) -> Cells:
+    return Cells(pd.Series(grid.column(place)[:SAMPLED_ROWS], dtype=object), missing)
+
+
 def _misplaced_names(grid: Grid | NumberGrid) -> list[str]:
-    first, last = (
-        Cells(pd.Series(grid.column(k)[:SAMPLED_ROWS], dtype=object)) for k in (0, len(grid.names) - 1)
-    )
+    first, last = _first_cells(grid, 0), _first_cells(grid, len(grid.names) - 1)
     if not first.looks_numeric() or last.looks_numeric() or not last.words().any():
         return []
     return [
@@ -99,7 +100,7 @@ def _annotation_columns(grid: Grid | NumberGrid, intent: Intent) -> int:
     """How many columns after the first describe the features, as a gene's length or its other name does."""
 
     def is_word(place: int) -> np.ndarray:
-        cells = Cells(pd.Series(grid.column(place)[:SAMPLED_ROWS], dtype=object))
+        cells = _first_cells(grid, place)
         return cells.by_row(cells.words() & cells.words(","), False)
 
     numeric_rows = ~is_word(len(grid.names) - 1)
@@ -155,7 +156,7 @@ def _decimal_mark(
     if not (has_commas or delimiter == ";" or intent.likely.decimal == ","):
         return "."
     for place in set(range(len(names))) - worded.keys():
-        columns[place] = Cells(pd.Series(grid.column(place)[:SAMPLED_ROWS], dtype=object), form.missing)
+        columns[place] = _first_cells(grid, place, form.missing)
     used = {place: cells for place, cells in sorted(columns.items()) if names[place] not in lenient}
     labels = set(matching(intent.labels, names))
     others = [cells for place, cells in columns.items() if place not in used and names[place] not in labels]

@@ -47,19 +47,13 @@ def read_sheet(
         raise InputError("it is a damaged workbook or zip file. Save it again.") from None
     others = [other for other in names if other != name] if sheet is None else []
     width = max(map(len, rows), default=0)
-    notices = (
-        [f"sheet {name!r} was read, and not {listed(others)} ({format_option('sheet')})."] if others else []
-    )
-    return [row + [""] * (width - len(row)) for row in rows], notices
+    notice = f"sheet {name!r} was read, and not {listed(others)} ({format_option('sheet')})."
+    return [row + [""] * (width - len(row)) for row in rows], [notice] if others else []
 
 
 def _rows(sheet: Any) -> list[list[Any]]:
-    rows = []
-    with progress_bar("Reading", unit="row") as bar:
-        for row in sheet.values:
-            rows.append(["" if cell is None else cell for cell in row])
-            bar.update()
-    return rows
+    rows = progress_bar("Reading", over=sheet.values, unit="row")
+    return [["" if cell is None else cell for cell in row] for row in rows]
 
 
 def _has_heading(sheet: Any, names: Collection[str]) -> bool:

@@ -19,10 +19,11 @@ from cpf_torch._utils.progress import progress_bar
 from cpf_torch._utils.spelling import option
 from cpf_torch.errors import AnalysisWarning, InputError, TrainingError
 from cpf_torch.knockoffs.covariance import estimate_correlation
-from cpf_torch.knockoffs.diagnostics import diagnose
+from cpf_torch.knockoffs.diagnostics import TRIAL_LEVEL, diagnose
 from cpf_torch.knockoffs.gaussian import knockoff_maps
+from cpf_torch.knockoffs.learnt.layers import KnockoffGenerator
 from cpf_torch.knockoffs.learnt.margins import MOST_QUANTILES, Margins
-from cpf_torch.knockoffs.sampler import ADJUST, BaseFitted, BaseSampler, Labels, as_generator
+from cpf_torch.knockoffs.sampler import ADJUST, BaseFitted, BaseSampler, Labels, as_generator, standard_normal
 from cpf_torch.knockoffs.tables import DenseTable
 from cpf_torch.regression.columns import standardise_
 
@@ -35,7 +36,6 @@ DRAW_ROWS = 4096
 WILD_SPREAD = 5.0  # the factor by which the knockoffs' scores may be more or less spread than the originals'
 COLLAPSED = 0.25  # of the Gaussian knockoffs' distance from X, as 1 less their correlation
 NEAR_COPY = 0.05  # the same distance, below which nothing can be found
-TRIAL_LEVEL = 1e-3
 
 
 class LearntSampler(LightningModule, BaseSampler):
@@ -59,11 +59,8 @@ class LearntSampler(LightningModule, BaseSampler):
         self, hidden: int, steps: int | None, batch_size: int, learning_rate: float, seed: int, progress: bool
     ) -> None:
         super().__init__()
-        self.hidden, self.seed, self.progress = (
-            whole_number("hidden", hidden),
-            whole_number("seed", seed, 0),
-            progress,
-        )
+        self.hidden = whole_number("hidden", hidden)
+        self.seed, self.progress = whole_number("seed", seed, 0), progress
         self.steps = None if steps is None else whole_number("steps", steps)
         self.batch_size = whole_number("batch_size", batch_size, LEAST_BATCH)
         self.learning_rate = real_number("learning_rate", learning_rate, positive=True)
@@ -168,18 +165,16 @@ class LearntSampler(LightningModule, BaseSampler):
         optimiser, schedule = self._optimiser(steps)
         batches: list[Tensor] = []
         self.train()
-        with progress_bar("Training the sampler", steps, show=self.progress) as bar:
-            for step in range(1, steps + 1):
-                if not batches:
-                    order = self.random(torch.rand, len(intervals)).argsort()
-                    batches = [rows for rows in order.split(size) if len(rows) == size]
-                optimiser.zero_grad()
-                self.loss(intervals[batches.pop()]).backward()
-                optimiser.step()
-                schedule.step()
-                bar.update()
-                if step % STEPS_BETWEEN_CHECKS == 0 or step == steps:
-                    self._check_weights(step)
+        for step in progress_bar("Training the sampler", over=range(1, steps + 1), show=self.progress):
+            if not batches:
+                order = self.random(torch.rand, len(intervals)).argsort()
+                batches = [rows for rows in order.split(size) if len(rows) == size]
+            optimiser.zero_grad()
+            self.loss(intervals[batches.pop()]).backward()
+            optimiser.step()
+            schedule.step()
+            if step % STEPS_BETWEEN_CHECKS == 0 or step == steps:
+                self._check_weights(step)
         self.steps_taken += steps
         self.zero_grad()
 
@@ -201,9 +196,8 @@ class LearntSampler(LightningModule, BaseSampler):
 
     def configure_optimizers(self) -> Any:
         self._require_prepared()
-        optimiser, schedule = self._optimiser(
-            int(min(self.planned_steps, self.trainer.estimated_stepping_batches))
-        )
+        steps = int(min(self.planned_steps, self.trainer.estimated_stepping_batches))
+        optimiser, schedule = self._optimiser(steps)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def train_dataloader(self) -> DataLoader:
@@ -267,6 +261,20 @@ class LearntSampler(LightningModule, BaseSampler):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_streams": {}}
+
+
+class GeneratingSampler(LearntSampler):
+    """A learnt sampler whose knockoffs come from a `KnockoffGenerator`. A subclass gives `loss`."""
+
+    def build(self, p: int, generator: torch.Generator) -> None:
+        self.generator = KnockoffGenerator(p, self.hidden, generator)
+
+    def start_from(self, correlation: Tensor) -> None:
+        self.generator.start_from(correlation, self.groups)
+
+    def knockoff_scores(self, intervals: Tensor, generator: torch.Generator) -> Tensor:
+        Z = self.margins.scores(intervals)
+        return self.generator(Z, standard_normal(Z.shape, generator, Z))
 
 
 class FittedLearnt(BaseFitted):

@@ -4,16 +4,15 @@ import torch
 from torch import Tensor
 
 from cpf_torch._utils.checks import real_number
-from cpf_torch.knockoffs.learnt.base import LearntSampler
-from cpf_torch.knockoffs.learnt.layers import KnockoffGenerator, with_sizes
+from cpf_torch.knockoffs.learnt.base import GeneratingSampler
+from cpf_torch.knockoffs.learnt.layers import with_sizes
 from cpf_torch.knockoffs.learnt.margins import dealt_like
-from cpf_torch.knockoffs.sampler import standard_normal
 
 DIFFERENCES_WEIGHT = 2.0  # differences are about half as spread as the columns
 KERNELS = 5  # Gaussian ones, whose squared widths halve in turn from the typical squared distance of two rows
 
 
-class DeepSampler(LearntSampler):
+class DeepSampler(GeneratingSampler):
     """Deep knockoffs, `knockoffs="deep"`. It takes groups, adjustment covariates and two-valued columns.
 
     Args:
@@ -60,16 +59,6 @@ class DeepSampler(LearntSampler):
         self.moment_weight = real_number("moment_weight", moment_weight)
         self.decorrelation_weight = real_number("decorrelation_weight", decorrelation_weight)
         self.save_hyperparameters()
-
-    def build(self, p: int, generator: torch.Generator) -> None:
-        self.generator = KnockoffGenerator(p, self.hidden, generator)
-
-    def start_from(self, correlation: Tensor) -> None:
-        self.generator.start_from(correlation, self.groups)
-
-    def knockoff_scores(self, intervals: Tensor, generator: torch.Generator) -> Tensor:
-        Z = self.margins.scores(intervals)
-        return self.generator(Z, standard_normal(Z.shape, generator, Z))
 
     def loss(self, intervals: Tensor) -> Tensor:
         Z = self.margins.scores(intervals)

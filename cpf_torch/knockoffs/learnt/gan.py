@@ -7,21 +7,18 @@ import torch
 from torch import Tensor, nn
 
 from cpf_torch._utils.checks import real_number
-from cpf_torch.knockoffs.learnt.base import LearntSampler
-from cpf_torch.knockoffs.learnt.layers import MEAN_SIZE, KnockoffGenerator, correction, linear
+from cpf_torch.knockoffs.learnt.base import GeneratingSampler
+from cpf_torch.knockoffs.learnt.layers import MEAN_SIZE, correction, linear
 from cpf_torch.knockoffs.learnt.margins import dealt_like
-from cpf_torch.knockoffs.sampler import standard_normal
 
 HINTED = 0.9  # the share of the swaps that the discriminator is told
 GRADIENT_PENALTY = 10.0  # Gulrajani and others' weight
-ADVERSARY_SPEED = (
-    20.0  # their longer steps stand in for the several that they take for each of the generator's
-)
+ADVERSARY_SPEED = 20.0  # longer steps stand in for the several that they take for each of the generator's
 DISCRIMINATOR_DECAY = 10.0  # a discriminator that memorises the rows drives the generator to copies
 MINE_UNITS = 4  # for each column
 
 
-class GANSampler(LearntSampler):
+class GANSampler(GeneratingSampler):
     """KnockoffGAN, `knockoffs="gan"`. It takes groups, adjustment covariates and two-valued columns.
 
     Args:
@@ -68,32 +65,22 @@ class GANSampler(LearntSampler):
         self.save_hyperparameters()
 
     def build(self, p: int, generator: torch.Generator) -> None:
-        self.generator = KnockoffGenerator(p, self.hidden, generator)
+        super().build(p, generator)
         self.discriminator = SwapDiscriminator(p, self.hidden, generator)
         self.critic = nn.Sequential(
             linear(p, self.hidden, generator), nn.SiLU(), linear(self.hidden, 1, generator)
         )
         self.information = MutualInformation(p, generator)
 
-    def start_from(self, correlation: Tensor) -> None:
-        self.generator.start_from(correlation, self.groups)
-
     def parameter_groups(self) -> list[dict[str, Any]]:
         short_memory = {"betas": (0.5, 0.999)}  # momentum makes adversaries circle each other
         adversary = short_memory | {"lr": ADVERSARY_SPEED * self.learning_rate}
+        decayed = adversary | {"weight_decay": DISCRIMINATOR_DECAY}
         return [
             {"params": list(self.generator.parameters()), **short_memory},
-            {
-                "params": list(self.discriminator.parameters()),
-                "weight_decay": DISCRIMINATOR_DECAY,
-                **adversary,
-            },
+            {"params": list(self.discriminator.parameters()), **decayed},
             {"params": [*self.critic.parameters(), *self.information.parameters()], **adversary},
         ]
-
-    def knockoff_scores(self, intervals: Tensor, generator: torch.Generator) -> Tensor:
-        Z = self.margins.scores(intervals)
-        return self.generator(Z, standard_normal(Z.shape, generator, Z))
 
     def loss(self, intervals: Tensor) -> Tensor:
         """The adversaries' loss. The generator gets its gradient reversed, so one optimiser plays both sides."""

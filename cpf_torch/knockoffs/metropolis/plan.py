@@ -34,11 +34,8 @@ def adjacency(graph: Graph, p: int) -> np.ndarray:
     if given.shape == (p, p) and not hasattr(graph, "edges"):
         linked = given != 0
     elif given.size:
-        if (
-            given.ndim != 2
-            or given.shape[1] != 2
-            or not all(end in range(p) for end in given.ravel().tolist())
-        ):
+        are_pairs = given.ndim == 2 and given.shape[1] == 2
+        if not (are_pairs and all(end in range(p) for end in given.ravel().tolist())):
             raise InputError(
                 f"graph must be a {p} x {p} adjacency matrix, or pairs of column positions from 0 to {p - 1}. "
                 "It must cover every column that knockoffs are drawn for or given, and no column that is set aside."

@@ -83,9 +83,8 @@ class AsinhMargins:
         )
         spread = np.where(high > low, high - low, sample.std(1, keepdims=True) + 1e-12)
         # Centred at one end, the map is nearly a logarithm.
-        choices = [(median, width * spread) for width in WIDTHS] + [
-            (end, spread / 4) for end in (least, most)
-        ]
+        choices = [(median, width * spread) for width in WIDTHS]
+        choices += [(end, spread / 4) for end in (least, most)]
         likelihoods = []
         for self.centre, self.width in choices:
             bent = np.arcsinh((sample - self.centre) / self.width)

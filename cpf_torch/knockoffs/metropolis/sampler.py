@@ -135,10 +135,8 @@ class FittedMetropolis(BaseFitted):
 
         Also (p, rows), whether each proposal is inside its column's range. One that is not plays no part.
         """
-        values, count = (
-            self.proposal.columns[:, rows],
-            len(plan.order),
-        )  # the first cliques are single columns
+        values = self.proposal.columns[:, rows]
+        count = len(plan.order)  # the first cliques are single columns
         width = len(plan.cliques[-1])
         members = np.array([clique + clique[:1] * (width - len(clique)) for clique in plan.cliques])
         alone = self.density.gains(members[:count], rows, proposals, (proposals != values)[plan.order])
