@@ -115,7 +115,7 @@ def test_the_knockpy_adapter_returns_the_peers_own_W(data):
 def test_knockpys_statistics_find_clear_effects(data, name, options):
     pytest.importorskip("knockpy")
     result = select(data[0], data[2], statistic=KnockpyStatistic(name, **options), **QUICK)
-    assert result.W[:6].mean() > 3 * np.abs(result.W[6:]).mean()
+    assert set(result.selected) >= set(range(6))
 
 
 def test_keep_gives_the_knockoffs_and_the_model_behind_W(data):
