@@ -28,7 +28,7 @@ def main(composed: DictConfig) -> None:
         check_folder(folder, config["overwrite"])
         data, settings = Experiment(config).replicate(config["seed"])
         command = shlex.join(["python", "-m", "cpf_torch.train", *job.overrides.task])
-        result = analyse(data, settings, command, getattr(data, "truth", None))
+        result = analyse(data, settings, command)
         deliver(result, folder, config["overwrite"])
 
 

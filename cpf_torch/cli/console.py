@@ -20,6 +20,12 @@ def tell(lines: Iterable[str], prefix: str = "") -> None:
         print(prefix + printable(line), file=sys.stderr, flush=True)
 
 
+def show(text: str) -> None:
+    """Write to standard output, escaping what its encoding lacks."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
+
+
 def analyse(data: Dataset, settings: Settings, command: str, truth: Sequence[Name] | None = None) -> Result:
     """Run `select`, first printing what was done to the data so that a wrong guess is seen early."""
     tell(data.notices)
@@ -33,11 +39,7 @@ def analyse(data: Dataset, settings: Settings, command: str, truth: Sequence[Nam
 
 def deliver(result: Result, folder: Folder | None, overwrite: bool) -> None:
     """Print the answer, and then save it: if the folder has become unwritable, the answer is not lost."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(
-        answer.summary(result, warnings=False).encode(encoding, "backslashreplace").decode(encoding),
-        flush=True,
-    )
+    show(answer.summary(result, warnings=False) + "\n")
     tell(answer.cautions(result), "Warning: ")
     if folder is not None:
         tell([f"Saved {in_words(file_names(result))} in {result.save(folder, overwrite)}"])

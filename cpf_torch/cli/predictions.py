@@ -1,7 +1,6 @@
 """`cpf predict`: a saved result's predictions for a file of new rows, as CSV."""
 
 import math
-import sys
 import warnings
 from argparse import Namespace
 from pathlib import Path
@@ -10,7 +9,7 @@ import pandas as pd
 
 from cpf_torch._utils.files import write_atomically
 from cpf_torch.cells import tidy
-from cpf_torch.cli.console import tell
+from cpf_torch.cli.console import show, tell
 from cpf_torch.errors import AnalysisWarning, InputError
 from cpf_torch.options import among
 from cpf_torch.readers.declared_missing import unmatched_warnings
@@ -36,8 +35,7 @@ def predict(options: Namespace, command: str) -> None:
         write_atomically(target, text)
         tell([f"Saved {len(frame):,} predictions in {target}"])
     else:
-        encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
+        show(text)
     tell([str(each.message) for each in cautions if each.category is AnalysisWarning], "Warning: ")
 
 

@@ -54,9 +54,9 @@ def effect_curves(
     return curves
 
 
-def time_varying(fit: Fit | None, blinded: Blinded, covariates: Covariates) -> list[Name]:
+def time_varying(fit: Fit, blinded: Blinded, covariates: Covariates) -> list[Name]:
     """The features whose effect surely changes with time, in the order of X."""
-    changing = getattr(fit and fit.predictor, "changing_inputs", [])
+    changing = getattr(fit.predictor, "changing_inputs", [])
     if not changing:
         return []
     source, sign = blinded.source.tolist(), blinded.sign.tolist()

@@ -59,9 +59,8 @@ class FitCheck:
         return compare(outcome.subset(rows), etas, generator)
 
     def _real_columns(self) -> Tensor:
-        blinded = self.blinded
-        real = ((blinded.sign == 1) | blinded.free).nonzero()[:, 0]
-        return blinded.Z.T[real].T if blinded.pairs else blinded.Z
+        real = ((self.blinded.sign == 1) | self.blinded.free).nonzero()[:, 0]
+        return self.blinded.Z.T[real].T if self.blinded.pairs else self.blinded.Z
 
     def _held_out_lasso(self, task: Task, held_out: Tensor, lasso: Lasso | None) -> Tensor:
         """What a lasso that is fitted to `task` predicts for the other rows."""

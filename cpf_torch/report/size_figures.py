@@ -85,17 +85,9 @@ def curve_chart(model: FinalModel, curve: FittedCurve) -> Chart:
         pairs = zip(curve.values, curve.counts, strict=True)
         levels = Axis.of_levels([f"{shorten(level, 16)} (n = {count:,})" for level, count in pairs])
         shifts = np.linspace(-DODGE / 2, DODGE / 2, len(looks)) * (len(looks) > 1)
+        rows = np.arange(len(curve.values))
         points = [
-            Series(
-                "points",
-                band.estimate,
-                np.arange(len(curve.values)) + shift,
-                colour,
-                label,
-                (),
-                band.lower,
-                band.upper,
-            )
+            Series("points", band.estimate, rows + shift, colour, label, low=band.lower, high=band.upper)
             for (band, colour, label), shift in zip(looks, shifts, strict=True)
         ]
         return Chart(title, axis, levels, points, [Rule("x", no_effect(model), GREY)])
@@ -104,13 +96,9 @@ def curve_chart(model: FinalModel, curve: FittedCurve) -> Chart:
         Series("line", values, band.estimate, colour, label, low=band.lower, high=band.upper)
         for band, colour, label in looks
     ]
-    rules, edges = (
-        [Rule("y", no_effect(model), GREY)],
-        np.linspace(values[0], values[-1], len(curve.counts) + 1),
-    )
-    return Chart(
-        title, Axis.around(title, values), axis.with_room_below(), lines, rules, (edges, curve.counts)
-    )
+    rules = [Rule("y", no_effect(model), GREY)]
+    histogram = np.linspace(values[0], values[-1], len(curve.counts) + 1), curve.counts
+    return Chart(title, Axis.around(title, values), axis.with_room_below(), lines, rules, histogram)
 
 
 def without_estimate(curve: FittedCurve) -> list[str]:

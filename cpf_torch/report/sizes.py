@@ -99,9 +99,8 @@ def shapes(findings: Findings) -> dict[Name, str]:
 def limits(size: EffectSize, is_ratio: bool) -> tuple[float, float]:
     """The interval, with an open end at the measure's own bound."""
     lowest = 0.0 if is_ratio else -math.inf
-    return lowest if math.isnan(size.lower) else size.lower, math.inf if math.isnan(
-        size.upper
-    ) else size.upper
+    lower = lowest if math.isnan(size.lower) else size.lower
+    return lower, math.inf if math.isnan(size.upper) else size.upper
 
 
 def drawn_limits(size: EffectSize, is_ratio: bool) -> tuple[float, float]:

@@ -119,7 +119,7 @@ def simulate(
     """
     if not isinstance(arm, str) or arm not in ARMS:
         raise InputError(f"arm must be one of {', '.join(ARMS)}, not {arm!r}.")
-    design = ARMS[arm]
+    recipe = ARMS[arm]
     whole_number("n_samples", n_samples, 2)
     whole_number("n_features", n_features, 1)
     whole_number("n_true", n_true, 1, n_features)
@@ -130,13 +130,13 @@ def simulate(
         raise InputError(f"n_samples times n_features must be at most {MAX_CELLS:,}.")
     if noise is not None:
         real_number("noise", noise, 0)
-        if design.noise is None:
+        if recipe.noise is None:
             raise InputError(f"noise applies to the continuous arms, not to {arm}. Lower strength instead.")
 
     shared = np.random.default_rng([seed, STREAM])
     truth = sorted(shared.choice(n_features, n_true, replace=False).tolist())
     X = ar_features(n_samples, n_features, correlation, shared)
-    signal = design.intercept + strength * design.effect(X[:, truth])
-    options = {} if design.noise is None else {"noise": design.noise if noise is None else noise}
+    signal = recipe.intercept + strength * recipe.effect(X[:, truth])
+    options = {} if recipe.noise is None else {"noise": recipe.noise if noise is None else noise}
     own = np.random.default_rng([seed, STREAM, int.from_bytes(arm.encode())])
-    return Simulation(X, design.draw(signal, own, **options), truth if strength else [], signal)
+    return Simulation(X, recipe.draw(signal, own, **options), truth if strength else [], signal)
