@@ -6,7 +6,7 @@ import re
 from typing import Any, NoReturn
 
 from cpf_torch.cli.process import BAD_INPUT
-from cpf_torch.options import Option, declared, several
+from cpf_torch.options import Option, declared
 from cpf_torch.options.analysis import METHODS, AnalysisOptions, rate
 from cpf_torch.options.tables import FileFormat, TableOptions
 from cpf_torch.report.text import printable
@@ -33,23 +33,36 @@ class Parser(argparse.ArgumentParser):
         self.exit(BAD_INPUT, f"Error: {printable(message)} (see {self.prog} --help)\n")
 
 
+def _flag(name: str, option: Option) -> tuple[str, dict[str, Any]]:
+    """An option's flag, and what argparse needs to know of it."""
+    default, flag = option.default, name.replace("_", "-")
+    arguments = {"dest": name, "default": default, "help": option.help}
+    if isinstance(default, bool):
+        flag = f"no-{flag}" if default else flag
+        arguments["action"] = "store_false" if default else "store_true"
+    elif default == () or option.flag.get("action") == "extend":
+        arguments |= _several()
+    elif default is not None:
+        arguments |= {"type": type(default), "help": f"{option.help} ({default})"}
+    return f"--{flag}", arguments | option.flag
+
+
+def _several(action: str = "extend") -> dict[str, Any]:
+    return {"nargs": "+", "action": action, "default": []}
+
+
 def _add_options(parser: Parser, options: dict[str, Option]) -> None:
     """A flag for each option that has one, under its heading."""
     for name, option in options.items():
         if option.help is None:
             continue
-        flag, arguments = name.replace("_", "-"), {"dest": name, "default": option.default, **option.flag}
-        if isinstance(option.default, bool):
-            flag = f"no-{flag}" if option.default else flag
-            arguments["action"] = "store_false" if option.default else "store_true"
-        elif arguments.get("action") == "extend":
-            arguments["default"] = []
         group = parser.heading(option.heading)
         if name == "cluster":
             group = group.add_mutually_exclusive_group()
             independent = {"action": "store_const", "const": False, "help": "take rows as independent"}
             group.add_argument("--no-cluster", dest=name, **independent)
-        group.add_argument(f"--{flag}", help=option.help, **arguments)
+        flag, arguments = _flag(name, option)
+        group.add_argument(flag, **arguments)
 
 
 def _add_analysis(parser: Parser) -> None:
@@ -59,14 +72,7 @@ def _add_analysis(parser: Parser) -> None:
         parser.heading(title)
     _add_options(parser, declared(TableOptions, AnalysisOptions))
     add = parser.heading("columns and rows").add_argument
-    add(
-        "--group",
-        nargs="+",
-        action="append",
-        default=[],
-        metavar="COL",
-        help="columns to test together; repeat for each group",
-    )
+    add("--group", **_several("append"), metavar="COL", help="columns to test together; repeat for each")
 
 
 def _add_output(parser: Parser, default: str) -> None:
@@ -81,7 +87,7 @@ def _add_prediction(parser: Parser) -> None:
     add("file", help=f"the new rows: {FORMATS}")
     add("--times", type=float, nargs="+", metavar="T", help="where survival is read (as in the analysis)")
     add("--strata", metavar="COL", help="each row's stratum (the column of the analysis)")
-    add("--id", **several("COL"), default=[], help="columns to copy beside the predictions (the identifiers)")
+    add("--id", **_several(), metavar="COL", help="columns to copy beside the predictions (the identifiers)")
     _add_options(parser, declared(FileFormat))
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="PATH", help="a CSV file, or a folder for predictions.csv (standard output)")

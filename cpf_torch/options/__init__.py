@@ -15,25 +15,26 @@ class Option:
     heading: str  # under which --help lists it
     hydra: str | None  # the group that holds its key: "" for the top level, and None if it has no key
     limits: dict[str, Any] | None  # of a number, as `whole_number` or `real_number` takes them
-    flag: dict[str, Any]  # more for argparse, such as type, choices or metavar
+    flag: dict[str, Any]  # more for argparse, such as type or choices
 
 
 def declare(
     default: Any,
     help: str | None = None,
+    metavar: str | None = None,
     *,
     heading: str = "method",
     hydra: str | None = "",
     limits: dict[str, Any] | None = None,
     **flag: Any,
 ) -> Any:
-    """A field that is an option. With a default of False its flag is --name, and with True it is --no-name."""
+    """A field that is an option.
+
+    Its default shapes its flag: False gives --name, True gives --no-name, () takes a list, and a number or a
+    word gives its type and is shown in the help.
+    """
+    flag |= {"metavar": metavar} if metavar else {}
     return field(default=default, metadata={"option": Option(default, help, heading, hydra, limits, flag)})
-
-
-def several(metavar: str) -> dict[str, Any]:
-    """What makes a flag take a list."""
-    return {"nargs": "+", "action": "extend", "metavar": metavar}
 
 
 def declared(*kinds: type) -> dict[str, Option]:

@@ -6,7 +6,7 @@ from argparse import ArgumentTypeError
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from cpf_torch.options import declare, several
+from cpf_torch.options import declare
 from cpf_torch.options.tables import DataOptions, about_columns
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def rate(text: str) -> float:
 class RunOptions:
     """What any step may need."""
 
-    seed: int = declare(0, "fixes everything that is random (0)", type=int, limits={"least": 0})
+    seed: int = declare(0, "fixes everything that is random", limits={"least": 0})
     device: "str | torch.device | None" = declare(None, "cpu or cuda (cuda where there is one)")
     progress: bool = declare(True, hydra=None)
     keep: bool = declare(False, hydra=None)
@@ -55,26 +55,26 @@ class RunOptions:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SamplerOptions(RunOptions):
-    knockoffs: Any = declare("auto", f"{', '.join(SAMPLERS)} (auto)", choices=SAMPLERS, metavar="NAME")
-    draws: int = declare(
-        1, "draws of knockoffs to combine (1)", type=int, metavar="M", limits={"most": MAX_DRAWS}
-    )
+    knockoffs: Any = declare("auto", ", ".join(SAMPLERS), "NAME", choices=SAMPLERS)
+    draws: int = declare(1, "draws of knockoffs to combine", "M", limits={"most": MAX_DRAWS})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CovariateOptions(DataOptions, SamplerOptions):
     """How X is made ready for its sampler."""
 
-    adjust: Any = about_columns(None, "columns to condition on and never test", hydra="", **several("COL"))
+    adjust: Any = about_columns(
+        None, "columns to condition on and never test", "COL", hydra="", action="extend"
+    )
     groups: Any = about_columns(None, "test near-duplicate columns together", hydra="", choices=("auto",))
     types: Any = declare(None, hydra=None)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StatisticOptions(RunOptions):
-    model: Any = declare("sparse", "(sparse)", choices=MODELS)
-    statistic: Any = declare("cpf", "the CPF (default), or the lasso's", choices=STATISTICS)
-    times: Any = declare(None, "where survival is read (the quintiles)", type=float, nargs="+", metavar="T")
+    model: Any = declare("sparse", "the model behind the CPF", choices=MODELS)
+    statistic: Any = declare("cpf", "the CPF, or the lasso's", choices=STATISTICS)
+    times: Any = declare(None, "where survival is read (the quintiles)", "T", type=float, nargs="+")
     n: int = declare(100, hydra="cpf", limits={"least": 1})
     J: int = declare(5, hydra="cpf", limits={"least": 1})
     delta: float | None = declare(None, hydra="cpf", limits={"positive": True})
@@ -84,16 +84,12 @@ class StatisticOptions(RunOptions):
 class SelectionOptions(RunOptions):
     """The error rates, and how they are held."""
 
-    fdr: float = declare(0.2, "the target false discovery rate (0.2)", type=rate)
-    offset: int = declare(1, "1: knockoff+ (default); 0: modified FDR only", type=int, choices=(0, 1))
-    method: str = declare("knockoffs", "select by knockoffs (default), or by p-values", choices=METHODS)
+    fdr: float = declare(0.2, "the target false discovery rate", type=rate)
+    offset: int = declare(1, "1: knockoff+; 0: modified FDR only", choices=(0, 1))
+    method: str = declare("knockoffs", "select by knockoffs, or by p-values", choices=METHODS)
     p_values: bool = declare(True, "skip the tests of single features")
     alpha: float = declare(
-        0.05,
-        "the familywise error rate of the tests (0.05)",
-        type=rate,
-        metavar="A",
-        limits={"positive": True, "below": 1},
+        0.05, "the familywise error rate of the tests", "A", type=rate, limits={"positive": True, "below": 1}
     )
 
 

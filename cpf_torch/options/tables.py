@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from cpf_torch.options import declare, declared, several
+from cpf_torch.options import declare, declared
 
 Source = str | os.PathLike[str]
 
@@ -23,18 +23,12 @@ about_second_file = partial(declare, heading="a second file", hydra="data")
 class FileFormat:
     """What a file may leave ambiguous. None asks for it to be detected."""
 
-    sheet: str | int | None = about_format(
-        None, "a workbook's sheet, by name or by number from 1", metavar="SHEET"
-    )
-    header: int | None = about_format(
-        None, "the row of names, from 1; 0 if there is none", type=int, metavar="ROW"
-    )
-    delimiter: str | None = about_format(None, "one character, tab or space", metavar="CHAR")
-    decimal: str | None = about_format(None, "the decimal mark, . or ,", choices=(".", ","), metavar="MARK")
-    encoding: str | None = about_format(None, "such as cp1250 or shift_jis", metavar="NAME")
-    missing: Sequence[str] = about_format(
-        (), "more words or numbers that mean a missing value", **several("WORD")
-    )
+    sheet: str | int | None = about_format(None, "a workbook's sheet, by name or by number from 1", "SHEET")
+    header: int | None = about_format(None, "the row of names, from 1; 0 if there is none", "ROW", type=int)
+    delimiter: str | None = about_format(None, "one character, tab or space", "CHAR")
+    decimal: str | None = about_format(None, "the decimal mark, . or ,", "MARK", choices=(".", ","))
+    encoding: str | None = about_format(None, "such as cp1250 or shift_jis", "NAME")
+    missing: Sequence[str] = about_format((), "more words or numbers that mean a missing value", "WORD")
     transpose: bool = about_format(False, "the file has a column for each sample")
 
 
@@ -53,11 +47,11 @@ class DataOptions:
     )
     # False forbids the automatic choice of clusters.
     cluster: Any = about_design(
-        None, "the patient, family or site of each row (an identifier that repeats)", metavar="COL"
+        None, "the patient, family or site of each row (an identifier that repeats)", "COL"
     )
-    weights: Any = about_design(None, "a weight for each row", metavar="COL")
+    weights: Any = about_design(None, "a weight for each row", "COL")
     top_variance: int | None = about_columns(
-        None, "keep the K numeric columns of highest variance", type=int, metavar="K"
+        None, "keep the K numeric columns of highest variance", "K", type=int
     )
 
 
@@ -65,36 +59,32 @@ class DataOptions:
 class TableOptions(FileFormat, DataOptions):
     """The table options of `cpf select`, of `data=table`, and of nothing else."""
 
-    outcome: str | None = about_outcome(None, "a continuous, binary or multiclass outcome", metavar="COL")
+    outcome: str | None = about_outcome(None, "a continuous, binary or multiclass outcome", "COL")
     time: str | Sequence[str] | None = about_outcome(
-        None, "the time to an event or censoring; of two, the first filled", nargs="+", metavar="COL"
+        None, "the time to an event or censoring; of two, the first filled", "COL", nargs="+"
     )
-    origin: str | None = about_outcome(None, "the starting date, where --time is a date", metavar="COL")
+    origin: str | None = about_outcome(None, "the starting date, where --time is a date", "COL")
     date_order: str | None = about_outcome(
         None, "for dates such as 01/02/2020", choices=("dmy", "mdy", "ymd")
     )
-    event: str | None = about_outcome(None, "whether the event was seen, or its cause", metavar="COL")
-    censored: Sequence[str] = about_outcome(
-        (), "the label of a censored row, if not 0, no or false", **several("LABEL")
-    )
+    event: str | None = about_outcome(None, "whether the event was seen, or its cause", "COL")
+    censored: Sequence[str] = about_outcome((), "the label of a censored row, if not 0, no or false", "LABEL")
     cause: str | int | None = about_outcome(
-        None, "the cause of interest; the others compete with it", metavar="LABEL"
+        None, "the cause of interest; the others compete with it", "LABEL"
     )
     entry: str | None = about_design(
-        None, "when each row comes to be at risk: delayed entry, or its start", metavar="COL"
+        None, "when each row comes to be at risk: delayed entry, or its start", "COL"
     )
-    strata: str | None = about_design(None, "a baseline hazard for each of its values", metavar="COL")
-    drop: Sequence[str] = about_columns(
-        (), "columns to leave out; * and ? match any letters", **several("COL")
-    )
-    categorical: Sequence[str] = about_columns((), "columns whose numbers are labels", **several("COL"))
-    continuous: Sequence[str] = about_columns((), "columns to take as numbers", **several("COL"))
+    strata: str | None = about_design(None, "a baseline hazard for each of its values", "COL")
+    drop: Sequence[str] = about_columns((), "columns to leave out; * and ? match any letters", "COL")
+    categorical: Sequence[str] = about_columns((), "columns whose numbers are labels", "COL")
+    continuous: Sequence[str] = about_columns((), "columns to take as numbers", "COL")
     where: Sequence[str] = about_columns(
-        (), "keep only these rows; also != < <= > >=, in quotes", **several("COL=VALUE")
+        (), "keep only these rows; also != < <= > >=, in quotes", "COL=VALUE"
     )
-    outcomes: Source | None = about_second_file(None, "a second table that holds the outcome", metavar="FILE")
+    outcomes: Source | None = about_second_file(None, "a second table that holds the outcome", "FILE")
     id: Sequence[str] = about_second_file(
-        (), "the identifier to join on; two names if the files differ", **several("COL")
+        (), "the identifier to join on; two names if the files differ", "COL"
     )
     id_prefix: bool = about_second_file(False, "match samples to patients by the start of the identifier")
     outcomes_sheet: str | int | None = like_format("sheet")
