@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import stats
 
 import cpf_torch
 from cpf_torch import InputError, TrainingError, knockoff_filter, select
@@ -17,11 +18,15 @@ from cpf_torch.statistics import KnockpyStatistic
 QUICK = {"check_fit": False, "p_values": False}
 
 
-@pytest.fixture(scope="module")
-def data():
-    rng = np.random.default_rng(0)
+def six_effects(seed):
+    rng = np.random.default_rng(seed)
     X, X_tilde = ar_features(300, 12, 0, rng), ar_features(300, 12, 0, rng)
     return X, X_tilde, X[:, :6].sum(1) + rng.normal(size=300)
+
+
+@pytest.fixture(scope="module")
+def data():
+    return six_effects(0)
 
 
 def covariance(Z, outcome):
@@ -112,10 +117,16 @@ def test_the_knockpy_adapter_returns_the_peers_own_W(data):
 @pytest.mark.parametrize(
     ("name", "options"), [("mlr", {"n_iter": 200}), ("deeppink", {}), ("randomforest", {})]
 )
-def test_knockpys_statistics_find_clear_effects(data, name, options):
+def test_knockpys_statistics_find_clear_effects(name, options):
+    """DeepPINK misses effects on some seeds, also when knockpy runs it alone."""
     pytest.importorskip("knockpy")
-    result = select(data[0], data[2], statistic=KnockpyStatistic(name, **options), **QUICK)
-    assert set(result.selected) >= set(range(6))
+    powers = []
+    for seed in range(24):
+        X, _, y = six_effects(seed)
+        result = select(X, y, statistic=KnockpyStatistic(name, **options), **QUICK)
+        powers.append(len(set(result.selected) & set(range(6))) / 6)
+    assert np.median(powers) == 1
+    assert np.mean(powers) >= 1 - 3 * stats.sem(powers)
 
 
 def test_keep_gives_the_knockoffs_and_the_model_behind_W(data):
