@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -96,3 +98,10 @@ def test_columns_that_others_determine_get_copies_unless_grouped():
 def test_a_bad_covariance_is_named(covariance, message):
     with pytest.raises(InputError, match=message):
         GaussianSampler(covariance).fit(torch.tensor([[0.0, 1], [1, 3], [2, 2]]))
+
+
+def test_a_fitted_sampler_as_pickled_by_release_0_3_draws_the_same():
+    fitted = GaussianSampler().fit(np.random.default_rng(0).normal(size=(50, 3)))
+    expected = fitted.draw(1)
+    fitted.design = vars(fitted).pop("expanded")
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(fitted)).draw(1), expected)
