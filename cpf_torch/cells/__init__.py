@@ -3,7 +3,7 @@
 from cpf_torch.cells.arrays import as_array, as_series, is_numeric
 from cpf_torch.cells.column import Cells, ambiguous_number
 from cpf_torch.cells.parsing import parse_labels, parse_numbers, read_numbers
-from cpf_torch.cells.text import DASHES, MISSING, counted_rows, label_key, listed, name_words, tidy
+from cpf_torch.cells.text import DASHES, MISSING, label_key, listed, name_words, rows_phrase, tidy
 
 __all__ = [
     "DASHES",
@@ -12,7 +12,6 @@ __all__ = [
     "ambiguous_number",
     "as_array",
     "as_series",
-    "counted_rows",
     "is_numeric",
     "label_key",
     "listed",
@@ -20,5 +19,6 @@ __all__ = [
     "parse_labels",
     "parse_numbers",
     "read_numbers",
+    "rows_phrase",
     "tidy",
 ]

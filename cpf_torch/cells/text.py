@@ -52,10 +52,10 @@ def listed(items: Iterable[Any], most: int = 8) -> str:
     return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
 
 
-def counted_rows(rows: np.ndarray) -> str:
-    """How many rows a mask holds, and the first few by their number from 1."""
-    numbers = (np.flatnonzero(rows) + 1).tolist()
-    return f"row {numbers[0]}" if len(numbers) == 1 else f"{len(numbers):,} rows ({listed(numbers, 4)})"
+def rows_phrase(faulty: np.ndarray) -> str:
+    """The first row of a mask, counting from 1, and how many there are."""
+    count = int(faulty.sum())
+    return f"row {int(faulty.argmax()) + 1} ({count:,} {'row' if count == 1 else 'rows'} in all)"
 
 
 def name_words(name: object) -> list[str]:

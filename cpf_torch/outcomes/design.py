@@ -5,14 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpf_torch.cells import Cells, as_series, parse_labels, parse_numbers
+from cpf_torch.cells import Cells, as_series, parse_labels, parse_numbers, rows_phrase
 from cpf_torch.errors import InputError
-
-
-def rows_phrase(faulty: np.ndarray) -> str:
-    """The first row of a mask, counting from 1, and how many there are."""
-    count = int(faulty.sum())
-    return f"row {int(faulty.argmax()) + 1} ({count:,} {'row' if count == 1 else 'rows'} in all)"
 
 
 def design_column(values: Any, role: str, n_rows: int, index: pd.Index | None) -> tuple[pd.Series, str]:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cpf_torch._utils.spelling import option
-from cpf_torch.cells import Cells, counted_rows, is_numeric, listed, parse_numbers, tidy
+from cpf_torch.cells import Cells, is_numeric, listed, parse_numbers, rows_phrase, tidy
 from cpf_torch.cells.dates import ORDERS, are_compact_dates, holds_dates, named_as_date, read_date
 from cpf_torch.errors import InputError, Remarks
 
@@ -63,7 +63,7 @@ def since_origin(
     remarks = Remarks([f"The time is the number of days from {origin.name!r} to {time.name!r}."])
     if (endless := end - start > LONGEST_LIFE).any():
         remarks.warnings.append(
-            f"More than 125 years lie between {origin.name!r} and {time.name!r} in {counted_rows(endless)}. "
+            f"More than 125 years lie between {origin.name!r} and {time.name!r} in {rows_phrase(endless)}. "
             f"If a date such as 9999-12-31 means that there is none, name it in {option('missing')}."
         )
     if entry is not None and entered:
@@ -131,6 +131,6 @@ def _readings(cells: Cells, name: object, order: str | None) -> dict[str, np.nda
     is_ordered = any((faults[best] != other).any() for other in faults.values()) or order
     raise InputError(
         f"Column {name!r} should hold whole dates{f' in the order {best}' if is_ordered else ''}, but has "
-        f"{listed([cells.texts[cells.codes[rows.argmax()]]])}. That is so in {counted_rows(rows)}. "
+        f"{listed([cells.texts[cells.codes[rows.argmax()]]])}. That is so in {rows_phrase(rows)}. "
         f"Correct them, or name them in {option('missing')}."
     )
