@@ -68,8 +68,9 @@ def cost(arguments: list[str], status: int, folder: Path) -> tuple[float, float]
 
 
 def reading(repeats: int, scale: float) -> Iterator[Row]:
+    """`scale` cuts the samples, since a file of fewer genes would not be refused."""
     with tempfile.TemporaryDirectory() as name:
-        write_files(folder := Path(name), round(GENES * scale), SAMPLES)
+        write_files(folder := Path(name), GENES, round(SAMPLES * scale))
         print(f"The file has {(folder / 'genes.tsv').stat().st_size / 1e6:.0f} MB.", file=sys.stderr)
         # (repeats, jobs, 2). The jobs take turns, so a drift in the machine's speed hits them all.
         costs = np.array([[cost(*job, folder) for job in JOBS.values()] for _ in range(repeats)])
