@@ -2,20 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from scipy.special import ndtr, ndtri
 
 from cpf_torch.errors import TrainingError
 from cpf_torch.final_model.contrasts import Profiles
-from cpf_torch.final_model.families import FAMILIES, Family
-from cpf_torch.final_model.fitting import RegressionFit
 from cpf_torch.final_model.quadratic import EVENTS_PER_COEFFICIENT
 from cpf_torch.final_model.search import Search
 from cpf_torch.final_model.sizes import Sizes
-from cpf_torch.final_model.variables import BasisTable, Parameter, line_width, truncated
+from cpf_torch.final_model.variables import BasisTable, line_width, truncated
 from cpf_torch.outcomes import Outcome
+from cpf_torch.outcomes.study_design import FEW_CLUSTERS
+from cpf_torch.regression.fit import RegressionFit
+from cpf_torch.regression.likelihood import Likelihood
+from cpf_torch.regression.parameters import Parameter
 from cpf_torch.report.text import counted, in_words
 from cpf_torch.results.estimates import Coefficient, FinalModel, PredictionRule
 from cpf_torch.tables.names import Name
@@ -24,7 +27,6 @@ from cpf_torch.tables.names import Name
 # Short of that, it might well have been missed, and those that are not missed are the overestimates.
 BORDERLINE_LEVEL, BORDERLINE_MARGIN = 0.05, 1.0
 MOST_COEFFICIENTS = 2000  # the work grows with their cube
-FEW_CLUSTERS = 30  # with fewer, a sandwich is too small on average
 
 
 @dataclass(frozen=True)
@@ -56,33 +58,33 @@ def fit_final_model(
     Raises:
         TrainingError: If the model cannot be fitted. The message is a clause that says why.
     """
-    if outcome.kind not in FAMILIES:
+    if outcome.family is None:
         raise TrainingError(f"there is none for an outcome of kind {outcome.kind!r}")
-    family: Family = FAMILIES[outcome.kind](outcome)
-    lines = sum(max(1, len(each.levels) - 1) for each in inputs) * len(family.likelihood.free_outputs)
+    likelihood = Likelihood(outcome.with_cuts([]))  # `Search` cuts the follow-up only where effects change
+    lines = sum(max(1, len(each.levels) - 1) for each in inputs) * len(likelihood.free_outputs)
     if lines > min(MOST_COEFFICIENTS, len(values) - 2):
         raise TrainingError(f"{lines:,} coefficients are too many for {len(values):,} rows")
     table = BasisTable.learn([each.name for each in inputs], [each.levels for each in inputs], values)
     is_feature = [each.group is not None for each in inputs]
-    search = Search(table, family.likelihood, is_feature, searched)
+    search = Search(table, likelihood, is_feature, searched)
     search.run([j for j, each in enumerate(inputs) if each.name in time_varying])
     fit, errors = search.fit, search.errors
 
-    sizes = Sizes(Profiles(fit, table, errors), family.scale, family.averages(fit), family.windows(fit))
+    sizes = Sizes(Profiles(fit, table, errors))
     features, borderline = np.flatnonzero(is_feature).tolist(), _borderline(fit, inputs, searched)
     robust = "robust" if outcome.clusters is None else "cluster-robust"
     return FinalModel(
         features=[inputs[j].name for j in features],
-        family=family.name,
-        measure=family.measure,
+        family=outcome.family,
+        measure=outcome.measure,
         variance=robust if fit.is_robust else "model-based",
         sizes=[size for j in features for size in sizes.effect_sizes(j, j in borderline)],
         curves=[sizes.curve(j) for j in features],
         interactions=sizes.interactions(is_feature),
         splines=[inputs[j].name for j in sorted(sizes.curved)],
         time_varying=[inputs[j].name for j in sorted(sizes.timed)],
-        notes=family.notes() + _notes(fit, table),
-        predictor=family.finish(_predictor(fit, table, times), fit),
+        notes=outcome.notes() + _notes(fit, table),
+        predictor=_predictor(fit, table, times),
     )
 
 
@@ -129,4 +131,5 @@ def _predictor(fit: RegressionFit, table: BasisTable, times: Sequence[float]) ->
         for j, k in parameter.factors:
             widths[j] = max(widths[j], k + 1)
     variables = [truncated(*pair) for pair in zip(table.variables, widths, strict=True)]
-    return PredictionRule("identity", variables, coefficients, fit.likelihood.outputs, times=list(times))
+    link = replace(fit.likelihood.outcome.fitted_link(torch.from_numpy(fit.eta)), times=list(times))
+    return PredictionRule(variables, coefficients, fit.likelihood.outputs, **vars(link))

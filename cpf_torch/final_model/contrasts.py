@@ -8,9 +8,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from cpf_torch.final_model.fitting import RegressionFit
 from cpf_torch.final_model.quadratic import FormError
-from cpf_torch.final_model.variables import BasisTable, Factor, Parameter, functions, output_pattern
+from cpf_torch.final_model.variables import BasisTable, functions
+from cpf_torch.regression.fit import RegressionFit
+from cpf_torch.regression.parameters import Factor, Parameter, output_pattern
 
 # A stretch of a curve counts towards its shape if it is clear, or if it is large and at least suggested.
 CLEAR_STRETCH, SUGGESTED_STRETCH = 2.5, 1.0  # standard errors; the ends of a stretch were chosen by the data

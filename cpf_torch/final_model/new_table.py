@@ -77,7 +77,8 @@ def _numbers(column: pd.Series, variable: Variable, title: str) -> np.ndarray:
 class NewTable:
     """Columns are found by name, in any order. Those that the model does not use are not read."""
 
-    def __init__(self, X: Any, width: int) -> None:
+    def __init__(self, X: Any, width: int, times: Any = None, strata: Any = None) -> None:
+        self.given_times, self.given_strata, self.cautions = times, strata, list[str]()
         if isinstance(X, dict):
             X = pd.DataFrame(X if any(map(pd.api.types.is_list_like, X.values())) else [X])
         elif isinstance(X, pd.Series):  # one row
@@ -124,8 +125,12 @@ class NewTable:
             values[:, j] = _codes(column, levels, title) if levels else _numbers(column, variable, title)
         return values
 
-    def strata(self, labels: Sequence[str], name: Name | None, given: Any) -> np.ndarray:
-        """Each row's place in `labels`. `given` is a column's name or a label a row; by default, `name`."""
+    def times(self, default: Sequence[float]) -> np.ndarray:
+        return read_times(default if self.given_times is None else self.given_times)
+
+    def strata(self, labels: Sequence[str], name: Name | None) -> np.ndarray:
+        """Each row's place in `labels`. The user gave a column's name or a label a row; by default, `name`."""
+        given = self.given_strata
         if labels == [""]:
             if given is not None:
                 raise InputError(f"The model has no strata. Leave out {option('strata')}.")

@@ -18,19 +18,20 @@ from functools import cached_property
 import numpy as np
 from scipy.special import softmax
 
-from cpf_torch.final_model.fitting import RIDGE, RegressionFit
 from cpf_torch.final_model.terms import (
     Term,
 )
-from cpf_torch.final_model.variables import BasisTable, Parameter, output_pattern
+from cpf_torch.final_model.variables import BasisTable
+from cpf_torch.regression.fit import RIDGE, RegressionFit
+from cpf_torch.regression.parameters import Parameter, output_pattern
 
 LEAST_NEW = 0.01  # the share of a column's information that the rest of the model must leave
 LEAST_DESIGN_EFFECT = 0.25  # clusters and weights can lower a variance, but a lower estimate is mostly noise
 EVENTS_PER_COEFFICIENT = 5  # with fewer, a curve gets only its first bend
 # What a curve must earn over a line, beside Akaike's penalty. The least makes this about a test at 5%. It
 # rises with the rows, so that in a large sample a straight effect gets the usual linear estimate.
-LEAST_TOLL, MOST_TOLL = 2.0, 20.0
-LARGE_SAMPLE, TOLL_PER_LOG_ROWS = 1000, 12.0
+LEAST_SURCHARGE, MOST_SURCHARGE = 2.0, 20.0
+LARGE_SAMPLE, SURCHARGE_PER_LOG_ROWS = 1000, 12.0
 # In a small sample, a strong effect gets a curve untested. A plateau bends by about a quarter of its line,
 # which past this chi-square biases a straight fit by a standard error, long before a test would see it.
 SMALL_SAMPLE, STRONG_LINE = 2000, 20.0
@@ -43,7 +44,7 @@ class FormError:
 
     parameters: tuple[Parameter, ...]
     covariance: np.ndarray
-    is_doubtful_line: bool  # a curve passes the least toll, but not that of so large a sample
+    is_doubtful_line: bool  # a curve passes the least surcharge, but not that of so large a sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +79,10 @@ class Choice:
     error: FormError | None = None
 
 
-def _toll(rows: int, line_chi_square: float) -> float:
-    """A weak line earns no high toll: its feature may have been found for its curve alone."""
-    by_rows = LEAST_TOLL + TOLL_PER_LOG_ROWS * math.log(max(1, rows / LARGE_SAMPLE))
-    return min(by_rows, MOST_TOLL, LEAST_TOLL + line_chi_square / 2)
+def _surcharge(rows: int, line_chi_square: float) -> float:
+    """A weak line earns no high surcharge: its feature may have been found for its curve alone."""
+    by_rows = LEAST_SURCHARGE + SURCHARGE_PER_LOG_ROWS * math.log(max(1, rows / LARGE_SAMPLE))
+    return min(by_rows, MOST_SURCHARGE, LEAST_SURCHARGE + line_chi_square / 2)
 
 
 class Quadratic:
@@ -94,7 +95,7 @@ class Quadratic:
         self.place = {parameter: place for place, parameter in enumerate(self.parameters)}
         self.matrix = np.hstack([fit.matrix, table.matrix(new)])
         pattern = output_pattern(self.parameters, likelihood.outputs)
-        information = likelihood.working_information(fit.eta, self.matrix, pattern)
+        information = likelihood.information(fit.eta, self.matrix, pattern, exact=False)
         slope = likelihood.slope(fit.eta, self.matrix, pattern)
         self.target = (information @ fit.start_for(self.parameters) - slope) / fit.dispersion
         self.information = (information + RIDGE * np.eye(len(slope))) / fit.dispersion
@@ -177,8 +178,8 @@ class Quadratic:
             return Choice(sizes[worth.argmax()], float(worth.max() - worth[sizes.index(now)]))
 
         rows, line = len(self.matrix), evidence.given_chi_square
-        may_bend = bool(worth.max() > LEAST_TOLL)
-        worth[1:] -= _toll(rows, line)
+        may_bend = bool(worth.max() > LEAST_SURCHARGE)
+        worth[1:] -= _surcharge(rows, line)
         best = int(worth.argmax())
         gain = float(worth[best] - worth[sizes.index(now)])
         if best or (rows < SMALL_SAMPLE and line - (first - 1) > STRONG_LINE):

@@ -4,8 +4,6 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from cpf_torch.final_model.fitting import RegressionFit
-from cpf_torch.final_model.likelihoods import Likelihood, PartialLikelihood
 from cpf_torch.final_model.quadratic import FormError, Quadratic
 from cpf_torch.final_model.terms import (
     ProductProposals,
@@ -16,6 +14,8 @@ from cpf_torch.final_model.terms import (
     time_terms,
 )
 from cpf_torch.final_model.variables import BasisTable, line_width
+from cpf_torch.regression.fit import RegressionFit
+from cpf_torch.regression.likelihood import Likelihood
 
 MAX_ROUNDS = 5
 BATCH_CELLS = 2**22  # 32 MB of columns on trial at a time
@@ -45,7 +45,7 @@ class Search:
         self, table: BasisTable, likelihood: Likelihood, is_feature: Sequence[bool], searched: int
     ) -> None:
         outputs = likelihood.free_outputs
-        parameters = list(in_outputs([()], outputs)) if likelihood.has_intercept else []
+        parameters = list(in_outputs([()], outputs)) if likelihood.outcome.has_intercept else []
         for j, variable in enumerate(table.variables):
             parameters += own_functions(j, 0, line_width(variable), outputs)
         self.table, self.is_feature, self.searched = table, is_feature, searched
@@ -87,12 +87,10 @@ class Search:
         fit, likelihood = self.fit, self.fit.likelihood
         count = next((count for count, least in EVENTS_FOR_WINDOWS.items() if likelihood.events >= least), 0)
         features = np.flatnonzero(self.is_feature).tolist()
-        if not isinstance(likelihood, PartialLikelihood) or not count or not features:
-            return False
-        if not (cuts := likelihood.outcome.window_cuts(count)):
+        if not count or not features or not (cuts := likelihood.outcome.window_cuts(count)):
             return False
         terms = time_terms(fit, self.table, len(cuts) + 1, features, time_varying)
-        timed = self._try(fit.in_windows(PartialLikelihood(likelihood.outcome, cuts)), terms)
+        timed = self._try(fit.in_windows(cuts), terms)
         if timed.parameters != fit.parameters:
             self.fit = timed
         return self.fit is timed

@@ -10,8 +10,9 @@ import numpy as np
 
 from cpf_torch.final_model.contrasts import Difference, Profile, Profiles
 from cpf_torch.final_model.landmarks import Landmarks, landmarks
-from cpf_torch.final_model.variables import Parameter
-from cpf_torch.results.estimates import Band, EffectSize, FittedCurve, Interaction
+from cpf_torch.regression.parameters import Parameter
+from cpf_torch.report.text import number
+from cpf_torch.results.estimates import Band, EffectSize, FittedCurve, Interaction, is_ratio
 
 LEAST_REFERENCE = 10  # rows that the first level needs, to be the one that the others are compared with
 MOST_PROFILED = 6  # open intervals that get a finite end, each of which takes several fits
@@ -51,6 +52,14 @@ class Scale:
         return np.where(np.isfinite(measures), measures, math.nan).tolist()
 
 
+def _window_views(cuts: Sequence[float]) -> list[View]:
+    if not (times := [number(cut) for cut in cuts]):
+        return []
+    middle = [f"time {start} to {end}" for start, end in pairwise(times)]
+    spans = [f"up to time {times[0]}", *middle, f"after time {times[-1]}"]
+    return [View(own, given=span) for own, span in zip(np.eye(len(spans)), spans, strict=True)]
+
+
 def _hides(shape: str, particular: list[EffectSize]) -> bool:
     """Whether the shape of an average would hide that of the effects that it averages."""
     shapes = {shape, *(size.shape for size in particular)}
@@ -61,9 +70,12 @@ def _hides(shape: str, particular: list[EffectSize]) -> bool:
 class Sizes:
     """`averages` has a view for each class, or just one. `windows` has one for each window of time."""
 
-    def __init__(self, contrasts: Profiles, scale: Scale, averages: list[View], windows: list[View]) -> None:
+    def __init__(self, contrasts: Profiles) -> None:
         self.contrasts, self.fit, self.table = contrasts, contrasts.fit, contrasts.table
-        self.scale, self.averages, self.windows = scale, averages, windows
+        outcome = self.fit.likelihood.outcome
+        self.scale = Scale(outcome.scale, is_ratio(outcome.measure))
+        self.averages = [View(outputs, label) for label, outputs in outcome.comparisons().items()]
+        self.windows = _window_views(outcome.cuts)
         self.marks = [
             landmarks(*pair) for pair in zip(self.table.variables, self.table.values.T, strict=True)
         ]
@@ -74,7 +86,7 @@ class Sizes:
             self.curved |= {j for j, k in parameter.factors if k and not self.marks[j].is_discrete}
             if len(parameter.factors) > 1:
                 self.products[parameter.variables].append(parameter)
-            elif windows and parameter.output >= 0:
+            elif self.windows and parameter.output >= 0:
                 self.timed.update(parameter.variables)
         self._profiled = 0
 

@@ -8,8 +8,9 @@ from itertools import combinations, product
 import numpy as np
 from scipy import special
 
-from cpf_torch.final_model.fitting import RegressionFit
-from cpf_torch.final_model.variables import BasisTable, Factor, Parameter, curve_widths, line_width
+from cpf_torch.final_model.variables import BasisTable, curve_widths, line_width
+from cpf_torch.regression.fit import RegressionFit
+from cpf_torch.regression.parameters import Factor, Parameter
 
 AKAIKE = 2.0  # the chi-square that each coefficient of a curve must earn
 

@@ -11,11 +11,12 @@ a linear model's slopes consistent, where a random draw or a constant would shri
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from cpf_torch.results.estimates import EVERY_OUTPUT, Variable
+from cpf_torch.regression.imputation import helper_regression
+from cpf_torch.regression.parameters import Parameter
+from cpf_torch.results.estimates import Variable
 from cpf_torch.tables.names import Name
 
 # As quantiles: the outer knots, then the inner ones. For a normal column these are about evenly spaced.
@@ -24,22 +25,7 @@ SPLINE_SIZES = (1, 3, 5, 7)  # the parabola, and then the inner knots in pairs
 SKEWED = 2.0  # how much longer one tail is than the other, from the median to the 5th or 95th percentile
 OUTLYING = 5.0  # times the width of the middle 90%, from the median; 16 standard deviations of a normal
 ALIASED = 1e-6  # the share of a function's length that the earlier ones must leave
-MOST_HELPERS = 10
-CLEAR_CORRELATION = 2.0  # standard errors, for a helper
 CACHED_CELLS = 2**23  # 64 MB of basis functions
-
-Factor = tuple[int, int]  # a variable, and one of its functions
-
-
-class Parameter(NamedTuple):
-    """What one coefficient multiplies."""
-
-    factors: tuple[Factor, ...]  # none for a constant
-    output: int = EVERY_OUTPUT
-
-    @property
-    def variables(self) -> tuple[int, ...]:
-        return tuple(variable for variable, _ in self.factors)
 
 
 def _on_scale(x: np.ndarray, log_scale: Sequence[float]) -> np.ndarray:
@@ -178,13 +164,8 @@ class BasisTable:
         for j, variable in enumerate(self.variables):
             strength = np.where(owner == j, 0, evidence[owner == j].max(0))
             known = ~np.isnan(self.values[:, j])
-            # Ten known values for each helper, so that the regression does not fit noise.
-            best = np.argsort(-strength)[: min(MOST_HELPERS, int(known.sum()) // 10)]
-            best = best[strength[best] > CLEAR_CORRELATION]
+            best, fill = helper_regression(lines, strength, known, functions(variable, self.values[known, j]))
             if len(best):
-                predictors = np.column_stack([np.ones(len(self)), lines[:, best]])[known]
-                moments = predictors.T @ functions(variable, self.values[known, j])
-                fill = np.linalg.lstsq(predictors.T @ predictors, moments, rcond=ALIASED)[0]
                 helpers = [list(factors[place]) for place in best]
                 self.variables[j] = replace(variable, helpers=helpers, fill=fill.tolist())
 
@@ -214,9 +195,3 @@ class BasisTable:
             for place, k in places:
                 matrix[:, place] *= basis[:, k]
         return matrix
-
-
-def output_pattern(parameters: Sequence[Parameter], outputs: int) -> np.ndarray:
-    """(parameters, outputs): 1 where a coefficient applies to an output."""
-    own = np.array([parameter.output for parameter in parameters], dtype=int)[:, None]
-    return ((own == np.arange(outputs)) | (own == EVERY_OUTPUT)).astype(float)

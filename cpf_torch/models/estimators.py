@@ -11,9 +11,10 @@ from sklearn.base import clone, is_classifier
 from sklearn.utils.validation import has_fit_parameter
 from torch import Tensor
 
+from cpf_torch._utils.foreign import predicts_risk
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models.learners import Fit, Learner, Task, refusal
-from cpf_torch.outcomes import Categorical, Continuous, Outcome, Survival
+from cpf_torch.outcomes import Outcome
 
 DEFAULT_FOLDS = 5  # scikit-learn's own
 
@@ -49,12 +50,14 @@ class EstimatorLearner(Learner):
         estimator = clone(self.estimator)
         unseeded = [k for k, v in estimator.get_params().items() if k.endswith("random_state") and v is None]
         estimator.set_params(**dict.fromkeys(unseeded, seed % 2**32))
-        if is_classifier(estimator) != isinstance(outcome, Categorical):
-            needed = "classifier" if isinstance(outcome, Categorical) else "regressor"
+        if is_classifier(estimator) != bool(outcome.classes):
+            needed = "classifier" if outcome.classes else "regressor"
             raise InputError(f"model is a {self.name}, but a {outcome.kind} outcome needs a {needed}.")
         if outcome.clusters is not None:
             _fold_by_cluster(estimator, outcome, seed)
-        target, prediction = self._target(outcome)
+        target, prediction = (
+            (outcome.censored_target(), "risk score") if self.is_survival else outcome.estimator_target()
+        )
         if outcome.weights is None:
             estimator.fit(Z, target)
         else:
@@ -62,9 +65,12 @@ class EstimatorLearner(Learner):
             weights = (outcome.weights / outcome.weights.mean()).numpy()
             with config_context(enable_metadata_routing=False):
                 estimator.fit(Z, target, **{str(_weight_argument(estimator)): weights})
-        predicts_time = self.is_survival and _predicts_time(estimator)
+        predicts_time = self.is_survival and not predicts_risk(_layers(estimator)[-1][1])
         # Most such models are fitted to log times, and on that scale no few rows dominate the slopes.
         takes_log = predicts_time and bool((estimator.predict(Z) > 0).all())
+
+        if predicts_time:
+            prediction = "predicted log time" if takes_log else "predicted time"
 
         def predict(rows: Tensor) -> Tensor:
             x = rows.cpu().numpy()
@@ -73,27 +79,10 @@ class EstimatorLearner(Learner):
             return values.clamp(min=torch.finfo(values.dtype).tiny).log() if takes_log else values
 
         def eta(rows: Tensor) -> Tensor:
-            return -predict(rows) if predicts_time else outcome.eta_from(predict(rows))
+            values = -predict(rows) if predicts_time else predict(rows)
+            return values if prediction else outcome.eta_from(values)
 
-        if predicts_time:
-            prediction = "predicted log time" if takes_log else "predicted time"
         return Fit(predict, eta, prediction=prediction, make_model=lambda: estimator)
-
-    def _target(self, outcome: Outcome) -> tuple[np.ndarray, str | None]:
-        """What the estimator is fitted to, and what it then predicts if that is not the outcome's own M."""
-        if self.is_survival:
-            if not isinstance(outcome, Survival):
-                kind = outcome.kind.replace("_", " ") + " outcomes" * (len(outcome.targets) == 1)
-                raise InputError(f"scikit-survival's estimators do not model {kind}. Give a regressor.")
-            y = np.empty(len(outcome), dtype=[("event", bool), ("time", float)])
-            y["event"], y["time"] = outcome.of_interest.numpy(), outcome.time.numpy()
-            return y, "risk score"
-        if isinstance(outcome, Continuous | Categorical):
-            return outcome.targets[0].numpy().copy(), None
-        # Observed less expected events: to first order, their mean is the log hazard ratio.
-        gradient = outcome.derivatives(outcome.null_eta().expand(len(outcome), 1))[0][:, 0]
-        weights = outcome.row_weights()  # the gradient includes them, and the estimator applies them itself
-        return torch.where(weights > 0, -gradient / weights, 0).numpy(), "martingale residual"
 
 
 def _layers(estimator: Any) -> list[tuple[str, Any]]:
@@ -120,11 +109,6 @@ def _is_from_scikit_survival(estimator: Any) -> bool:
     return any(base.__module__.startswith("sksurv.") for base in type(estimator).__mro__)
 
 
-def _predicts_time(fitted: Any) -> bool:
-    """Whether a larger prediction means a later event, as scikit-survival's own `score` decides it."""
-    return not getattr(_layers(fitted)[-1][1], "_predict_risk_score", True)
-
-
 def _weight_argument(estimator: Any) -> str | None:
     """The name under which `fit` takes a weight for each row, if it does."""
     for prefix, layer in _layers(estimator):
@@ -145,7 +129,7 @@ def _fold_by_cluster(estimator: Any, outcome: Outcome, seed: int) -> None:
         return
 
 
-def _probabilities(estimator: Any, x: np.ndarray, outcome: Any) -> np.ndarray:
+def _probabilities(estimator: Any, x: np.ndarray, outcome: Outcome) -> np.ndarray:
     if hasattr(estimator, "predict_proba"):
         seen = estimator.predict_proba(x)
     elif (margin := estimator.decision_function(x)).ndim == 1:

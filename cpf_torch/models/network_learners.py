@@ -16,6 +16,7 @@ from cpf_torch.models.neural.base import Model
 from cpf_torch.models.neural.deephit import DeepHit
 from cpf_torch.models.neural.deepsurv import DeepSurv
 from cpf_torch.models.neural.mlp import MLP
+from cpf_torch.models.neural.network import HIDDEN, Network
 from cpf_torch.models.neural.wrapped import Wrapped
 from cpf_torch.models.training import Schedule, stack_size, train_each
 from cpf_torch.outcomes import Outcome
@@ -88,17 +89,25 @@ def named_network(name: str, options: Mapping[str, Any], schedule: Schedule) -> 
 
     def build(n_inputs: int, outcome: Outcome, seed: int) -> Model:
         sizes = {
-            "mlp": {"n_classes": len(getattr(outcome, "classes", ())) or None},
+            "mlp": {"n_classes": len(outcome.classes) or None},
             "deephit": {"n_causes": getattr(outcome, "n_causes", 1)},
         }
         try:
+            if name == "mlp" and outcome.kind not in MLP.kinds and not outcome.is_time_to_event:
+                return _on_own_loss(n_inputs, outcome, **{**options, "seed": seed})
             return NETWORKS[name](n_inputs, **{**sizes.get(name, {}), **options, "seed": seed})
         except TypeError as error:
             raise InputError(f"The network settings do not suit {name}: {error}.") from None
 
-    widths = ", ".join(map(str, options.get("hidden", (64, 32, 16))))
+    widths = ", ".join(map(str, options.get("hidden", HIDDEN)))
     description = f"a neural network ({NETWORKS[name].__name__}, hidden layers of {widths} units)"
     return NetworkLearner(name, description, build, schedule, lambda outcome: build(1, outcome, 0))
+
+
+def _on_own_loss(n_inputs: int, outcome: Outcome, hidden: Sequence[int] = HIDDEN, **options: Any) -> Wrapped:
+    """The MLP's layers, for an outcome that brings its own likelihood."""
+    layers = Network(n_inputs, hidden, outcome.n_outputs, outcome.has_intercept, **options)
+    return Wrapped(layers, outcome, learning_rate=layers.learning_rate, weight_decay=layers.weight_decay)
 
 
 def own_network(

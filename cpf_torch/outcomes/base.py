@@ -1,261 +1,130 @@
-"""What every outcome type provides."""
+"""What every outcome type says about itself, and the registry of the types."""
 
-import copy
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from cpf_torch._utils.devices import cpu_by_default, gram, group_sums
 from cpf_torch.errors import InputError
-from cpf_torch.outcomes.design import design_column, read_clusters, read_weights, scaled_weights
+from cpf_torch.outcomes.likelihood import OutcomeLikelihood
+from cpf_torch.outcomes.links import LARGEST_LOG, Link, NewRows
+from cpf_torch.outcomes.study_design import StudyDesign
 
 Times = Sequence[float] | Tensor | str | None
+OutcomeType = TypeVar("OutcomeType", bound="type[Outcome]")
+REGISTRY: dict[str, "type[Outcome]"] = {}  # by kind
+SAVED_AS = {"strata": "stratum"}  # in checkpoints
 
 
-class Outcome(ABC):
-    """An outcome with its likelihood, its prediction M and its measures of fit.
+class Outcome(OutcomeLikelihood):
+    """An outcome with its study design, its likelihood, its prediction M and its measures of fit.
 
-    Models give `eta`, of shape (N, n_outputs): a standardised mean, logits or a log hazard ratio.
-    Rows without an outcome are left out of `targets`; `observed` says which rows of the input remain.
+    Models give `eta`, of shape (N, n_outputs): a standardised mean, logits or a log hazard ratio. A new type
+    sets the attributes below, reads its input with `read`, and writes `loss`, `derivatives`, `head`, `metrics`
+    and `summary`. Everything else has a default. docs/outcomes.md lists what each member is for.
 
-    An outcome carries the study's design too. Every sum over rows takes the `weights`, and every split keeps
-    the rows of one of the `clusters` together. A subclass that writes its own `loss` is given weights only if
-    it sets `takes_weights`.
+    Attributes:
+        kind: Its name in results, in checkpoints and in `outcome_type=`.
+        prediction: What M is, in words.
+        family: What its regression is called, such as "logistic". Without one, there is no final model.
+        measure: What a difference in eta stands for: "difference", or some kind of "ratio".
+        link: "identity", "log", or any name that its own `predict` knows.
+        saved: Its numeric attributes that a checkpoint must hold, such as a scale or a dispersion.
+
+    Examples:
+        >>> import torch, cpf_torch
+        >>> class Waiting(Outcome):
+        ...     kind, prediction = "waiting", "log mean wait"
+        ...     family, measure, link = "exponential", "ratio of means", "log"
+        ...     def __init__(self, y):
+        ...         self.targets = (self.read(y),)
+        ...     def loss(self, eta):
+        ...         return (eta + self.targets[0][:, None] / eta.exp()).sum()
+        ...     def derivatives(self, eta):
+        ...         ratio = self.targets[0][:, None] / eta.exp()
+        ...         return 1 - ratio, torch.ones_like(ratio)
+        ...     def head(self, eta, times=None):
+        ...         return torch.nn.Identity()
+        ...     def metrics(self, eta):
+        ...         return {"log likelihood": -float(self.loss(eta)) / len(self)}
+        ...     def summary(self):
+        ...         return "waiting times"
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(300, 4))
+        >>> cpf_torch.select(X, Waiting(rng.exponential(np.exp(X[:, 2] / 2))), fdr=0.01, method="crt").selected
+        [2]
     """
 
     kind: str
-    prediction: str  # what M is, in words
-    has_intercept: ClassVar[bool] = True
-    n_outputs: int = 1
-    name: str  # for messages
-    title: str  # for reports: the column's own name, where it has one
-    targets: tuple[Tensor, ...]  # what follows x in a training batch
-    observed: np.ndarray
-    gaps: list[str]  # the arguments that have missing values
-    index: pd.Index | None  # the input's row labels, to catch tables in different orders
-    weights: Tensor | None = None  # (N,) float64. Those of the whole sum to its effective number of rows
-    clusters: Tensor | None = None  # (N,) codes from 0, with none unused
-    takes_weights: ClassVar[bool] = False
-    # Each part of a design, and the attribute that holds its value for each row.
-    _design: ClassVar[dict[str, str]] = {"cluster": "clusters", "weights": "weights"}
+    kinds: ClassVar[tuple[str, ...]] = ()  # for a type whose instances differ in kind
+    prediction: str
+    family: str | None = None
+    measure: str = "difference"
+    link: str = "identity"
+    scale: float = 1.0  # of the measure, or of its logarithm, for each unit of eta
+    classes: Sequence[str] = ()  # their labels, if the first target numbers unordered classes
+    is_time_to_event: ClassVar[bool] = False
+    takes_design: ClassVar[tuple[str, ...]] = ()  # the parts that its loss takes, beside weights
+    saved: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if "loss" in vars(cls) and "takes_weights" not in vars(cls):
+        own = vars(cls)
+        if "loss" in own and "takes_weights" not in own:  # its own loss would ignore them
             cls.takes_weights = False
+        if labels := own.get("split_labels", own.get("strata")):
+            cls.split_labels = cls.strata = labels  # type: ignore[method-assign]
 
-    def _keep_observed(self, source: Any, columns: dict[str, np.ndarray]) -> list[Tensor]:
-        """Record which rows are complete, and return those rows of each column."""
-        if len({len(values) for values in columns.values()}) > 1:
-            lengths = " and ".join(f"{name} has {len(values)} rows" for name, values in columns.items())
-            raise InputError(f"The lengths differ: {lengths}.")
-        for name, values in columns.items():
-            if np.isinf(values).any():
-                raise InputError(f"{name} is infinite in row {np.isinf(values).argmax() + 1}.")
-        self.index = source.index if isinstance(source, pd.Series | pd.DataFrame) else None
-        label = getattr(source, "name", None)
-        self.title = self.name if label is None else str(label)
-        self.gaps = [name for name, values in columns.items() if np.isnan(values).any()]
-        self.observed = ~np.isnan(np.stack(list(columns.values()))).any(axis=0)
-        if not self.observed.any():
-            raise InputError(f"No row has a value for {' and '.join(columns)}.")
-        return [torch.tensor(values[self.observed]) for values in columns.values()]
-
-    def __len__(self) -> int:
-        return len(self.targets[0])
-
-    @property
-    def design_parts(self) -> tuple[str, ...]:
-        """Which of "cluster", "weights", "entry" and "strata" are in use."""
-        return tuple(part for part, name in self._design.items() if getattr(self, name) is not None)
-
-    @property
-    def n_clusters(self) -> int:
-        """The number of independent units: clusters, or else rows."""
-        return len(self) if self.clusters is None else int(self.clusters.max()) + 1
-
-    @cpu_by_default()
-    def with_design(self, *, cluster: Any = None, weights: Any = None) -> Self:
-        """A copy with a cluster label, a weight or both for each of its `len(self)` rows.
-
-        Equal weights, and clusters of one row each, are the same as none.
-
-        Raises:
-            InputError: If a value is missing, a weight is negative, or the outcome takes no weights.
-
-        >>> from cpf_torch import Continuous
-        >>> Continuous([1.0, 2.0, 4.0]).with_design(cluster=["a", "a", "b"], weights=[5, 5, 5]).design_parts
-        ('cluster',)
-        """
-        clusters, row_weights, every = self.clusters, self.weights, np.ones(len(self), dtype=bool)
-        if cluster is not None:
-            codes = read_clusters(*design_column(cluster, "cluster", len(self), None), every)
-            clusters = torch.from_numpy(codes) if codes.max() + 1 < len(self) else None
-        if weights is not None:
-            scaled = scaled_weights(read_weights(*design_column(weights, "weights", len(self), None), every))
-            row_weights = None if scaled is None else torch.from_numpy(scaled)
-        return self.with_rows_design(clusters, row_weights)
-
-    def with_rows_design(self, clusters: Tensor | None, weights: Tensor | None) -> Self:
-        """A copy with just these `clusters` and `weights`, which are already coded and scaled."""
-        if weights is not None and not self.takes_weights:
-            raise InputError(f"The outcome type {type(self).__name__} cannot take weights.")
-        other, device = self._copy(), self.targets[0].device
-        other.clusters = None if clusters is None else clusters.to(device)
-        if self.takes_weights:  # otherwise the name may be a subclass's own
-            other.weights = None if weights is None else weights.to(device)
-        return other
-
-    def tempered(self, factor: float) -> Self:
-        """The same outcome with its log likelihood times `factor`, as when rows repeat each other's evidence."""
-        other = self._copy()
-        other.weights = factor * self.row_weights()
-        return other
-
-    def row_weights(self) -> Tensor:
-        """(N,): the weights, or ones."""
-        return (
-            self.targets[0].new_ones(len(self), dtype=torch.float64) if self.weights is None else self.weights
-        )
-
-    def _weighted(self, values: Tensor) -> Tensor:
-        """(N, ...) values times their rows' weights."""
-        return values if self.weights is None else values * self.weights.view(-1, *[1] * (values.ndim - 1))
-
-    def _average(self, values: Tensor) -> Tensor:
-        """The weighted mean of (N, ...) values over the rows."""
-        return values.mean(0) if self.weights is None else self._weighted(values).sum(0) / self.weights.sum()
-
-    def _copy(self) -> Self:
-        other = copy.copy(self)
-        other.__dict__.pop("risk_sets", None)  # cached for the old rows and design
-        return other
-
-    def _with(self, targets: Sequence[Tensor], move: Callable[[Tensor], Tensor] | None = None) -> Self:
-        """The outcome of other rows. `move` takes the design's values along; without it, they are dropped."""
-        other = self._copy()
-        other.targets = tuple(targets)
-        for name in self._design.values():
-            if (values := getattr(self, name)) is not None:
-                setattr(other, name, move(values) if move else None)
-        other.observed, other.gaps, other.index = np.ones(len(other), dtype=bool), [], None
-        return other
-
-    def subset(self, rows: Tensor) -> Self:
-        """The outcome of some rows. Its scale, classes, causes, strata and weights stay those of the whole."""
-        rows = rows.to(self.targets[0].device)
-        other = self._with([target[rows] for target in self.targets], lambda values: values[rows])
-        if other.clusters is not None:
-            other.clusters = other.clusters.unique(return_inverse=True)[1]
-        return other
-
-    def restricted(self, rows: Tensor) -> Self:
-        """The outcome as if the input had held these rows alone. Raises InputError if they leave nothing to fit."""
-        return self.subset(rows)
-
-    def to(self, device: torch.device | str) -> Self:
-        """The outcome on another device."""
-        return self._with([target.to(device) for target in self.targets], lambda values: values.to(device))
-
-    def strata(self) -> Tensor:
-        """Labels that a split should keep in proportion. For the strata of a baseline hazard, see `stratum`."""
-        return torch.zeros_like(self.targets[0], dtype=torch.long)
-
-    def _units(self) -> Tensor:
-        """Each row's cluster, or its own number. On the CPU."""
-        return torch.arange(len(self)) if self.clusters is None else self.clusters.cpu()
-
-    def _shuffled_units(self, generator: torch.Generator) -> Tensor:
-        """The clusters, or the rows, in random order within each class or kind of event."""
-        labels = self.strata().cpu()
-        if self.clusters is not None:  # a patient counts by the event that ends their rows
-            labels = labels.new_zeros(self.n_clusters).scatter_reduce(0, self._units(), labels, "amax")
-        shuffled = torch.randperm(len(labels), generator=generator)
-        return shuffled[labels[shuffled].argsort(stable=True)]
-
-    @cpu_by_default()
-    def folds(self, count: int, generator: torch.Generator) -> Tensor:
-        """A fold number for each row, with clusters whole and classes or events spread evenly. On the CPU."""
-        return (self._shuffled_units(generator).argsort() % count)[self._units()]
-
-    @cpu_by_default()
-    def hold_out(self, fraction: float, generator: torch.Generator) -> Tensor:
-        """A mask of that share of the rows or clusters, with classes or events in proportion. On the CPU."""
-        units = self._shuffled_units(generator)
-        count = round(fraction * len(units))
-        if self.clusters is not None and 0 < fraction < 1:
-            count = min(max(count, 1), len(units) - 1)
-        mask = torch.zeros(len(units), dtype=torch.bool)
-        mask[units[(2 * torch.arange(count) + 1) * len(units) // (2 * count)]] = True
-        return mask[self._units()]
-
-    @cpu_by_default()
-    def resample(self, generator: torch.Generator) -> Tensor:
-        """The rows of a bootstrap sample, which draws whole clusters with replacement. On the CPU."""
-        count = self.n_clusters
-        times_drawn = torch.randint(count, (count,), generator=generator).bincount(minlength=count)
-        return torch.repeat_interleave(times_drawn[self._units()])
-
-    def cluster_sums(self, values: Tensor, dim: int = 0) -> Tensor:
-        """The sums of `values` over each cluster's rows, along `dim`. Without clusters, `values` itself."""
-        return values if self.clusters is None else group_sums(values, self.clusters, self.n_clusters, dim)
-
-    def null_eta(self) -> Tensor:
-        """The best constant eta, of shape (n_outputs,), in float64."""
-        return self.targets[0].new_zeros(self.n_outputs, dtype=torch.float64)
-
-    def noise_model(self, eta: Tensor, parameters: float = 0.0) -> "Outcome":
-        """This outcome with its noise level estimated around `eta`, a fit that used so many `parameters`."""
-        return self
+    @staticmethod
+    def register(outcome_type: OutcomeType) -> OutcomeType:
+        """A class decorator, by which saved models and results find the type again from its `kind`."""
+        for kind in vars(outcome_type).get("kinds") or [outcome_type.kind]:
+            if REGISTRY.get(kind, outcome_type).__qualname__ != outcome_type.__qualname__:
+                raise InputError(f"The kind {kind!r} is {REGISTRY[kind].__name__}'s. Give yours another.")
+            REGISTRY[kind] = outcome_type
+        return outcome_type
 
     @abstractmethod
-    def batch_loss(self, eta: Tensor, *targets: Tensor) -> Tensor:
-        """The differentiable training loss of a batch."""
+    def summary(self) -> str:
+        """A phrase that describes the outcome."""
 
-    @abstractmethod
-    def loss(self, eta: Tensor) -> Tensor:
-        """The negative log likelihood, summed over all rows, in float64."""
+    def logged(self) -> "Outcome | None":
+        """Its logarithm, if a model that adds its effects up would fit that far better."""
+        return None
 
-    @abstractmethod
-    def derivatives(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient of `loss` in eta and a non-negative curvature for each entry, shaped like eta."""
+    def numbers(self) -> np.ndarray | None:
+        """Each row's value as it was written, if a missing code could hide among them."""
+        return None
 
-    def information(self, eta: Tensor, basis: Tensor) -> Tensor:
-        """The Hessian of `loss` in the coefficients of `basis` (N, m), the intercept profiled out.
+    def check_clusters(
+        self, clusters: np.ndarray, rows: np.ndarray, features: Mapping[Any, np.ndarray]
+    ) -> tuple[bool, list[str]]:
+        """Whether each cluster is one patient's start/stop rows, and any warnings. `rows` masks the input's."""
+        return False, []
 
-        Shape (n_outputs, m, m): terms across outputs are left out.
-        """
-        blocks = []
-        for weight in self.derivatives(eta)[1].T.to(basis.dtype):
-            centred = basis - weight @ basis / weight.sum()
-            centred *= weight.sqrt()[:, None]
-            blocks.append(gram(centred))
-        return torch.stack(blocks)
-
-    def working_information(self, eta: Tensor, basis: Tensor) -> Tensor:
-        """`information`, or a close upper bound that is cheaper. It is for the steps of a fit."""
-        return self.information(eta, basis)
-
-    def score_residuals(self, eta: Tensor, basis: Tensor) -> Tensor:
-        """(n_outputs, N, m) in float64: each row's part of the score, minus the gradient of `loss` in the
-        coefficients of `basis` (N, m). The weights are included, and the intercept is profiled out.
-        """
-        gradient, curvature = self.derivatives(eta)
-        centres = (curvature / curvature.sum(0)).T @ basis.double()
-        return -gradient.T[..., None] * (basis.double() - centres[:, None])
+    # The prediction M of a model
 
     @abstractmethod
     def head(self, eta: Tensor, times: Times = None) -> nn.Module:
         """The map from eta to M. `eta` holds the fitted values of these rows, for a baseline hazard."""
 
-    @abstractmethod
     def head_labels(self, times: Times = None) -> list[str]:
         """A name for each component of M."""
+        return [self.prediction]
+
+    def chosen_times(self, times: Times = None) -> list[float] | None:
+        """The times at which M is read, if it is a curve over time."""
+        if times is not None:
+            raise InputError(f"times applies to survival and competing risks, not to a {self.kind} outcome.")
+        return None
+
+    def curve_times(self) -> list[float] | None:
+        """The times at which such a curve is drawn."""
+        return None
 
     @abstractmethod
     def metrics(self, eta: Tensor) -> dict[str, float]:
@@ -265,10 +134,94 @@ class Outcome(ABC):
         """The first metric, signed so that more is better."""
         return next(iter(self.metrics(eta).values()))
 
+    # What an estimator is given
+
+    def estimator_target(self) -> tuple[np.ndarray, str | None]:
+        """What a scikit-learn estimator is fitted to; and what it then predicts, unless that is M.
+
+        By default it is the working response, whose mean is eta to first order.
+        """
+        eta = self.null_eta().expand(len(self), -1)
+        gradient, curvature = self.noise_model(eta).derivatives(eta)
+        weights = self.row_weights()[:, None]
+        response = eta - gradient / weights * weights.sum() / curvature.sum(0)
+        return response.nan_to_num().squeeze(1).numpy(), "linear predictor"
+
+    def censored_target(self) -> np.ndarray:
+        """What a scikit-survival estimator is fitted to."""
+        kind = self.kind.replace("_", " ") + " outcomes" * (not self.is_time_to_event)
+        raise InputError(f"scikit-survival's estimators do not model {kind}. Give a regressor.")
+
     def eta_from(self, prediction: Tensor) -> Tensor:
-        """eta from a foreign model's own prediction: a mean, class probabilities or a risk score."""
+        """eta from a foreign model's own prediction of M."""
         return prediction
 
-    @abstractmethod
-    def summary(self) -> str:
-        """A phrase that describes the outcome."""
+    # The final model
+
+    def comparisons(self) -> dict[str, np.ndarray]:
+        """Each effect that is reported for a feature, by its label, as a weight for each output."""
+        if self.n_outputs == 1:
+            return {"": np.ones(1)}
+        return dict(zip(self.head_labels(), np.eye(self.n_outputs), strict=True))
+
+    def notes(self) -> list[str]:
+        """What a reader of its effect sizes must know."""
+        return []
+
+    def fitted_link(self, eta: Tensor) -> Link:
+        """What `predict` needs, given the fitted values of these rows."""
+        return Link(link=self.link, scale=self.scale)
+
+    @staticmethod
+    def predict(link: Link, eta: np.ndarray, rows: NewRows) -> pd.Series | pd.DataFrame:
+        """The prediction for new rows, in the outcome's own units and labels."""
+        if link.link not in ("identity", "log"):
+            raise InputError(f"An outcome with the link {link.link!r} needs a predict of its own.")
+        mean = link.centre + link.scale * eta
+        if link.link == "log":
+            mean = (np.exp(mean.clip(max=LARGEST_LOG)) - link.shift).clip(min=0)
+        return (
+            pd.DataFrame(mean, rows.index)
+            if eta.shape[1] > 1
+            else pd.Series(mean[:, 0], rows.index, name="prediction")
+        )
+
+    @classmethod
+    def can_predict(cls, link: Link, outputs: int) -> bool:
+        """Whether a link that was read from a file is one of its own, and is whole."""
+        return link.link == cls.link
+
+    # Its saved form
+
+    @classmethod
+    def from_targets(cls, targets: Sequence[Tensor], cause: int = 1, **design: Tensor) -> Self:
+        """The outcome of a Trainer's batches, or of a checkpoint. `design` holds parts of `takes_design`."""
+        return cls(*targets, **design)
+
+    def state(self) -> dict[str, Tensor]:
+        """All that `head` and the likelihood depend on."""
+        state = {f"target_{place}": target for place, target in enumerate(self.targets)}
+        for name in self.saved:
+            state[name] = torch.as_tensor(getattr(self, name), dtype=torch.float64)
+        return state | {SAVED_AS.get(part, part): values for part, values in self.design.loss_parts.items()}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Tensor], cause: int = 1) -> Self:
+        outcome = cls.from_targets([state[f"target_{k}"] for k in range(len(cls.target_names))], cause)
+        for name in state.keys() & cls.saved:  # an earlier release may have saved fewer
+            setattr(outcome, name, state[name].tolist())
+        names = {part: SAVED_AS.get(part, part) for part in ("weights", *cls.takes_design)}
+        outcome.design = StudyDesign.of_parts(
+            {part: state[name] for part, name in names.items() if name in state}
+        )
+        return outcome
+
+
+def registered(kind: str) -> type[Outcome]:
+    """The outcome type of that kind."""
+    if kind not in REGISTRY:
+        raise InputError(
+            f"kind must be one of {', '.join(REGISTRY)}, not {kind!r}. For a type of your own, import it first, "
+            "with the decorator Outcome.register on its class."
+        )
+    return REGISTRY[kind]

@@ -3,21 +3,25 @@
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from cpf_torch._utils.devices import cpu_by_default, group_sums
+from cpf_torch._utils.devices import cpu_by_default, gram, group_sums
 from cpf_torch.cells import as_series, parse_labels
+from cpf_torch.cells.column import read_number
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.heads import ClassProbabilities
+from cpf_torch.outcomes.links import Link, NewRows
 from cpf_torch.outcomes.losses import cross_entropy
 from cpf_torch.outcomes.metrics import auc
 
 MAX_CLASSES = 20
 
 
+@Outcome.register
 class Categorical(Outcome):
     """A class for each row. M is the vector of class probabilities.
 
@@ -35,7 +39,9 @@ class Categorical(Outcome):
         ('multiclass', ['cure', 'death', 'relapse'])
     """
 
+    kinds = ("categorical", "binary", "multiclass")
     prediction = "class probabilities"
+    measure, link = "odds ratio", "logit"
     takes_weights = True
 
     @cpu_by_default()
@@ -55,6 +61,14 @@ class Categorical(Outcome):
         self.kind = "binary" if count == 2 else "multiclass"
         self.n_outputs = 1 if count == 2 else count
 
+    @property
+    def family(self) -> str:  # type: ignore[override]
+        return "logistic" if self.n_outputs == 1 else "multinomial logistic"
+
+    @property
+    def reference_outputs(self) -> int:  # type: ignore[override]
+        return int(self.n_outputs > 1)
+
     def _counts(self) -> Tensor:
         return self.targets[0].bincount(minlength=len(self.classes))
 
@@ -66,7 +80,7 @@ class Categorical(Outcome):
             )
         return other
 
-    def strata(self) -> Tensor:
+    def split_labels(self) -> Tensor:
         return self.targets[0]
 
     def null_eta(self) -> Tensor:
@@ -87,6 +101,19 @@ class Categorical(Outcome):
         gradient = probability - nn.functional.one_hot(self.targets[0], len(self.classes))
         curvature = (probability * (1 - probability)).clamp(min=1e-8)
         return self._weighted(gradient[:, -self.n_outputs :]), self._weighted(curvature[:, -self.n_outputs :])
+
+    def hessian(self, eta: Tensor, basis: Tensor, pattern: Tensor, *, exact: bool = True) -> Tensor:
+        if self.n_outputs == 1:
+            return super().hessian(eta, basis, pattern)
+        probability, basis = eta.softmax(1), basis * self.row_weights().sqrt()[:, None]
+        hessian = -gram(basis * (probability @ pattern.T))
+        for share, used in zip(probability.T, pattern.T, strict=True):
+            own = used.nonzero()[:, 0]
+            hessian[own[:, None], own] += gram(basis[:, own] * share.sqrt()[:, None])
+        return hessian
+
+    def information_count(self) -> tuple[int, str]:
+        return len(self) - int(self._counts().max()), "rows outside the commonest class"
 
     def head(self, eta: Tensor, times: Times = None) -> nn.Module:
         return ClassProbabilities()
@@ -111,3 +138,32 @@ class Categorical(Outcome):
             f"{label}: {n}" for label, n in zip(self.classes, self._counts().tolist(), strict=True)
         )
         return f"{self.kind} ({sizes})"
+
+    def numbers(self) -> np.ndarray:
+        return np.array([read_number(label, ".") for label in self.classes])[self.targets[0].cpu().numpy()]
+
+    def estimator_target(self) -> tuple[np.ndarray, None]:
+        return self.targets[0].numpy().copy(), None
+
+    def comparisons(self) -> dict[str, np.ndarray]:
+        if self.n_outputs == 1:
+            return super().comparisons()
+        labels = [f"class {label} against {self.classes[0]}" for label in self.classes[1:]]
+        return dict(zip(labels, np.eye(self.n_outputs)[1:], strict=True))
+
+    def notes(self) -> list[str]:
+        compared = self.classes[1] if self.n_outputs == 1 else "each class"
+        return [f"The odds are those of {compared} against {self.classes[0]}."]
+
+    def fitted_link(self, eta: Tensor) -> Link:
+        return Link(link=self.link, labels=list(self.classes))
+
+    @staticmethod
+    def predict(link: Link, eta: np.ndarray, rows: NewRows) -> pd.DataFrame:
+        probabilities = ClassProbabilities()(torch.from_numpy(eta)).numpy()
+        return pd.DataFrame(probabilities, rows.index, [f"P({label})" for label in link.labels])
+
+    @classmethod
+    def can_predict(cls, link: Link, outputs: int) -> bool:
+        classes = len(link.labels)
+        return link.link == cls.link and classes >= 2 and outputs == (classes if classes > 2 else 1)

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from cpf_torch._utils.devices import cpu_by_default
-from cpf_torch.cells import as_series, read_numbers
-from cpf_torch.errors import InputError, Remarks
+from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.heads import Rescale
+from cpf_torch.outcomes.links import Link
 from cpf_torch.outcomes.losses import squared_error
 
 CORNERS = (1000.0, 4.0, 2.0, 1.0, 0.5)  # where the loss may turn linear, in typical residuals
@@ -25,6 +25,7 @@ def _skewness(values: Tensor) -> float:
     return float(((values - values.mean()) / values.std()).pow(3).mean())
 
 
+@Outcome.register
 class Continuous(Outcome):
     """A number for each row. M is its predicted value; eta is that value, standardised.
 
@@ -53,14 +54,13 @@ class Continuous(Outcome):
     precision: float = 1.0
     corner: float = math.inf
     log_shift: float | None = None  # after `logged`, the outcome is log(y + log_shift)
-    takes_weights = True
+    family = "linear"
+    takes_weights = is_least_squares = True
+    saved = ("mean", "scale")
 
     @cpu_by_default()
     def __init__(self, y: ArrayLike | Tensor) -> None:
-        column, self.name = as_series(y, "y")
-        numbers, notices = read_numbers(column, self.name)
-        self.remarks = Remarks(notices)
-        self._standardise(*self._keep_observed(y, {self.name: numbers}))
+        self._standardise(self.read(y))
 
     def _standardise(self, values: Tensor) -> None:
         if values.min() == values.max():
@@ -85,6 +85,7 @@ class Continuous(Outcome):
         other.targets, other.mean, other.scale = (logs,), float(logs.mean()), float(logs.std())
         other.title = f"log({self.title} + {shift:g})" if shift else f"log({self.title})"
         other.prediction, other.log_shift = "predicted log outcome", shift
+        other.measure, other.link = "ratio", "log"
         return other
 
     def _residual(self, eta: Tensor) -> Tensor:
@@ -93,7 +94,7 @@ class Continuous(Outcome):
     def null_eta(self) -> Tensor:
         return self.eta_from(self._average(self.targets[0][:, None]))
 
-    def noise_model(self, eta: Tensor, parameters: float = 0.0) -> "Continuous":
+    def noise_model(self, eta: Tensor, parameters: float = 0.0) -> Self:
         residual, y = self._residual(eta), self.targets[0]
         least = (LEAST_NOISE * (y - y.median()).abs().mean() / self.scale).clamp(min=1e-6)
         size = residual.abs()
@@ -135,9 +136,6 @@ class Continuous(Outcome):
     def head(self, eta: Tensor, times: Times = None) -> nn.Module:
         return Rescale(self.mean, self.scale)
 
-    def head_labels(self, times: Times = None) -> list[str]:
-        return [self.prediction]
-
     def metrics(self, eta: Tensor) -> dict[str, float]:
         return {"mse": float(self._average(self._residual(eta).square())) * self.scale**2}
 
@@ -150,3 +148,26 @@ class Continuous(Outcome):
     def summary(self) -> str:
         scale = "" if self.prediction == Continuous.prediction else " and taken on the log scale"
         return f"continuous{scale}, mean {self.mean:.4g}, standard deviation {self.scale:.4g}"
+
+    def numbers(self) -> np.ndarray:
+        return self.targets[0].cpu().numpy()
+
+    def estimator_target(self) -> tuple[np.ndarray, None]:
+        return self.numbers().copy(), None
+
+    def notes(self) -> list[str]:
+        if self.log_shift is None:
+            return []
+        plus = f" plus {self.log_shift:g}" if self.log_shift else ""
+        return [f"The outcome was logged, so each size is a ratio of geometric means of the outcome{plus}."]
+
+    def fitted_link(self, eta: Tensor) -> Link:
+        if self.log_shift is None:
+            return Link(link="identity", centre=self.mean, scale=self.scale)
+        # Duan's smearing turns the mean of the logarithm into the logarithm of the mean.
+        smearing = float(self._average((-self.scale * self._residual(eta)).exp()).log())
+        return Link(link="log", centre=self.mean + smearing, scale=self.scale, shift=self.log_shift)
+
+    @classmethod
+    def can_predict(cls, link: Link, outputs: int) -> bool:
+        return link.link in ("identity", "log") and outputs == 1

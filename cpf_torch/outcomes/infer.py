@@ -9,17 +9,9 @@ from cpf_torch._utils.spelling import option
 from cpf_torch.cells import Cells, as_series, is_numeric, parse_numbers
 from cpf_torch.cells.measurements import Measurements
 from cpf_torch.errors import InputError
-from cpf_torch.outcomes.base import Outcome
-from cpf_torch.outcomes.categorical import Categorical
-from cpf_torch.outcomes.continuous import Continuous
+from cpf_torch.outcomes.base import REGISTRY, Outcome
 from cpf_torch.outcomes.survival import Survival
 
-KINDS: dict[str, type[Continuous | Categorical]] = {
-    "continuous": Continuous,
-    "categorical": Categorical,
-    "binary": Categorical,
-    "multiclass": Categorical,
-}
 MAX_CODED_CLASSES = 10
 LEAST_CLASS_SIZE = 5  # counts thin out into a tail of rare values; class labels do not
 
@@ -39,9 +31,10 @@ def as_outcome(y: Any, kind: str | None = None) -> Outcome:
         return _survival(y)
     if kind in (None, "auto"):
         kind, y, _ = _infer(y)
-    if kind not in KINDS:
-        raise InputError(f"The outcome type must be one of {', '.join(KINDS)}, not {kind!r}.")
-    outcome = KINDS[kind](y)
+    types: dict[Any, Any] = {name: each for name, each in REGISTRY.items() if len(each.target_names) == 1}
+    if kind not in types:
+        raise InputError(f"The outcome type must be one of {', '.join(types)}, not {kind!r}.")
+    outcome = types[kind](y)
     if kind == "binary" and outcome.kind != kind:
         raise InputError(f"The outcome {outcome.name} is not binary: it is {outcome.summary()}.")
     return outcome

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 
 from cpf_torch._utils.devices import cumulative_sum
 from cpf_torch.errors import InputError
-from cpf_torch.outcomes.intervals import LEAST_LOG_RISK, interval_keys, running, split_exactly
+from cpf_torch.outcomes.intervals import LEAST_LOG_RISK, interval_keys, running, split_exactly, take
 
 
 def squared_error(output: Tensor, y: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -49,65 +49,51 @@ def cox_loss(
     where c is 1 for `ties="efron"` and 0 for `ties="breslow"`. Times are only compared, in their own dtype.
 
     With `entry` times or `strata` codes, the first sum keeps to the rows of i's stratum that entered before t.
-    With `weights`, the loss is that of `RiskSets`, per unit of the events' weight.
+    With `weights`, the loss is that of `RiskSets`, per unit of the events' weight. That class sorts one table once
+    for many fits, where this sorts each new batch of each member of a stack, and reads nothing back.
     """
     if ties not in ("efron", "breslow"):
         raise InputError(f"ties must be 'efron' or 'breslow', not {ties!r}.")
     log_risk = _one_per_row(log_risk, time)
-    if entry is not None or strata is not None or weights is not None:
-        return _cox_loss_by_design(log_risk, *interval_keys(time, entry, strata), event, weights, ties)
+    dtype, has_design = log_risk.dtype, entry is not None or strata is not None or weights is not None
+    entry_key, exit_key = interval_keys(time, entry, strata) if has_design else (None, time)
     # Latest first, so that each risk set is a prefix that ends with the last row of the tie.
-    negative_time, order = (-time).sort(dim=-1, stable=True)
-    negative_time = negative_time.contiguous()
-    tie_end = torch.searchsorted(negative_time, negative_time, right=True) - 1
-    eta, died = log_risk.gather(-1, order), (event != 0).gather(-1, order).to(log_risk.dtype)
-    log_share = eta - eta.logcumsumexp(-1).gather(-1, tie_end)  # of each row in its own risk set
-    log_likelihood = log_share
-    if ties == "efron":
-
-        def sum_over_tie(values: Tensor) -> Tensor:
-            return torch.zeros_like(values).scatter_add(-1, tie_end, values).gather(-1, tie_end)
-
-        deaths = cumulative_sum(died)
-        fraction = died * (deaths.gather(-1, tie_end) - deaths) / sum_over_tie(died).clamp(min=1)  # l/d
-        log_likelihood = log_share - torch.log1p(-fraction * sum_over_tie(died * log_share.exp()))
-    return -(died * log_likelihood).sum(-1) / died.sum(-1).clamp(min=1)
-
-
-def _cox_loss_by_design(
-    log_risk: Tensor, entry_key: Tensor, exit_key: Tensor, event: Tensor, weights: Tensor | None, ties: str
-) -> Tensor:
-    """`cox_loss` from `interval_keys`. A risk set is the rows yet to exit, less those yet to enter."""
-    exits, order = (-exit_key).sort(dim=-1, stable=True)  # latest first
-    entries, entry_order = (-entry_key.gather(-1, order)).sort(dim=-1, stable=True)
-    exits, entries = exits.contiguous(), entries.contiguous()
-    eta = log_risk.double().gather(-1, order)
-    eta = (eta - eta.detach().amax(-1, keepdim=True)).clamp(min=LEAST_LOG_RISK)
-    weights = torch.ones_like(eta) if weights is None else weights.double().gather(-1, order)
-    died = (event != 0).gather(-1, order) & (weights > 0)
-    risk = weights * eta.exp()
-
-    tie_start = torch.searchsorted(exits, exits)
-    yet_to_exit = torch.searchsorted(exits, exits, right=True)
-    yet_to_enter = torch.searchsorted(entries, exits, right=True)
-    parts = split_exactly(risk)
-    by_exit = running(parts).gather(-1, yet_to_exit.expand_as(parts))
-    by_entry = running(parts.gather(-1, entry_order.expand_as(parts))).gather(
-        -1, yet_to_enter.expand_as(parts)
-    )
-    totals = (by_exit - by_entry).sum(0)
+    exits, order = (-exit_key).sort(dim=-1, stable=True)
+    exits = exits.contiguous()
+    tie_end = torch.searchsorted(exits, exits, right=True) - 1
 
     def sum_over_tie(values: Tensor) -> Tensor:
-        return torch.zeros_like(values).scatter_add(-1, tie_start, values).gather(-1, tie_start)
+        return torch.zeros_like(values).scatter_add(-1, tie_end, values).gather(-1, tie_end)
 
-    tie_size = sum_over_tie(died.double()).clamp(min=1)
+    eta, had_event = log_risk.gather(-1, order), (event != 0).gather(-1, order)
+    if entry_key is None:
+        died = event_weights = had_event.to(dtype)
+        log_totals = eta.logcumsumexp(-1).gather(-1, tie_end)
+    else:
+        eta = (eta.double() - eta.detach().amax(-1, keepdim=True)).clamp(min=LEAST_LOG_RISK)
+        row_weights = torch.ones_like(eta) if weights is None else weights.double().gather(-1, order)
+        died, event_weights = (had_event & (row_weights > 0)).double(), had_event * row_weights
+        totals = _at_risk(row_weights * eta.exp(), -entry_key.gather(-1, order), exits, tie_end)
+        log_totals = torch.where(died > 0, totals, 1).log()
+
+    log_likelihood = log_share = eta - log_totals  # of each row in its own risk set
     if ties == "efron":
-        deaths_before = running(died.long())
-        fraction = (deaths_before[..., :-1] - deaths_before.gather(-1, tie_start)) / tie_size
-        totals = totals - fraction * sum_over_tie(died * risk)
-    mean_weight = sum_over_tie(died * weights) / tie_size
-    losses = died * (mean_weight * torch.where(died, totals, 1).log() - weights * eta)
-    return (losses.sum(-1) / (died * weights).sum(-1).clamp(min=1e-300)).to(log_risk.dtype)
+        deaths = cumulative_sum(died)
+        fraction = died * (deaths.gather(-1, tie_end) - deaths) / sum_over_tie(died).clamp(min=1)  # l/d
+        log_likelihood = log_share - torch.log1p(-fraction * sum_over_tie(event_weights * log_share.exp()))
+    if weights is None:
+        return (-(died * log_likelihood).sum(-1) / died.sum(-1).clamp(min=1)).to(dtype)
+    mean_weight = died * sum_over_tie(event_weights) / sum_over_tie(died).clamp(min=1)
+    total = (mean_weight * log_likelihood + (event_weights - mean_weight) * eta).sum(-1)
+    return (-total / event_weights.sum(-1).clamp(min=1e-300)).to(dtype)
+
+
+def _at_risk(risk: Tensor, entries: Tensor, exits: Tensor, tie_end: Tensor) -> Tensor:
+    """The risk of the rows that are yet to exit, less that of those yet to enter. Both keys are negated."""
+    entries, entry_order = entries.sort(dim=-1, stable=True)
+    yet_to_enter = torch.searchsorted(entries.contiguous(), exits, right=True)
+    parts = split_exactly(risk)
+    return (take(running(parts), tie_end + 1) - take(running(take(parts, entry_order)), yet_to_enter)).sum(0)
 
 
 def deephit_likelihood(

@@ -15,7 +15,7 @@ from cpf_torch.knockoffs.two_level import LEAST_ROWS
 from cpf_torch.options.tables import DataOptions
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.design import design_column, read_clusters, read_weights, scaled_weights
-from cpf_torch.outcomes.survival import TimeToEvent
+from cpf_torch.outcomes.time_to_event import TimeToEvent
 from cpf_torch.pipeline.repeats import copied_rows, repeated_identifier
 from cpf_torch.pipeline.start_stop import check_intervals, entry_advice
 from cpf_torch.pipeline.study_design import StudyDesign

@@ -10,7 +10,7 @@ from torch import Tensor
 from cpf_torch.knockoffs.blinding import Blinded
 from cpf_torch.models.learners import Fit
 from cpf_torch.outcomes import Outcome
-from cpf_torch.outcomes.survival import TimeToEvent
+from cpf_torch.outcomes.time_to_event import TimeToEvent
 from cpf_torch.pipeline.problem import Covariates
 from cpf_torch.results.findings import CURVE_QUANTILES, EffectCurve
 from cpf_torch.statistics.kernel import mean_response

@@ -11,7 +11,7 @@ from cpf_torch.cells.text import listed
 from cpf_torch.errors import TrainingError
 from cpf_torch.final_model.building import Input, fit_final_model
 from cpf_torch.knockoffs.sampler import ADJUST
-from cpf_torch.outcomes.survival import TimeToEvent
+from cpf_torch.outcomes.time_to_event import TimeToEvent
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.result import Result
 

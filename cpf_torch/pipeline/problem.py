@@ -15,7 +15,7 @@ from cpf_torch.options.analysis import RunOptions
 from cpf_torch.outcomes import Continuous, Outcome, as_outcome
 from cpf_torch.outcomes.design import labels_disagree
 from cpf_torch.outcomes.infer import outcome_notices
-from cpf_torch.outcomes.survival import TimeToEvent
+from cpf_torch.outcomes.time_to_event import TimeToEvent
 from cpf_torch.pipeline.covariates import LEAST_ROWS, Covariates, as_dense, on_rows, prepare_covariates
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.tables.leakage import leakage_warnings

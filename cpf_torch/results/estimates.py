@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from cpf_torch.outcomes.links import Link
 from cpf_torch.tables.names import Name
-
-EVERY_OUTPUT = -1
 
 
 @dataclass(frozen=True)
@@ -81,34 +80,17 @@ class Coefficient:
 
 
 @dataclass(frozen=True)
-class Baseline:
-    """The cumulative baseline hazard of one stratum, in logarithms."""
+class PredictionRule(Link):
+    """From a new table to eta, and on through the link to a prediction."""
 
-    stratum: str
-    times: list[float]
-    log_hazard: list[
-        list[float]
-    ]  # (time windows, times): what each window has added by then; NaN for nothing
-    stepwise: bool  # whether `times` holds every event time; if not, the hazard is linear between them
-    last_time: float  # the end of follow-up
-
-
-@dataclass(frozen=True)
-class PredictionRule:
-    """From a new table to a prediction."""
-
-    link: str  # identity, log, logit, survival or incidence
     variables: list[Variable]
     coefficients: list[Coefficient]
     outputs: int
-    labels: list[str] = field(default_factory=list)  # the classes
-    # The outcome is centre + scale * eta; or, with the log link, exp(centre + scale * eta) - shift.
-    centre: float = 0.0
-    scale: float = 1.0
-    shift: float = 0.0
-    baselines: list[Baseline] = field(default_factory=list)
-    strata_column: Name | None = None
-    times: list[float] = field(default_factory=list)  # where curves are read by default
+
+
+def is_ratio(measure: str) -> bool:
+    """Whether a measure, such as "odds ratio", is the exponential of a difference in eta."""
+    return "ratio" in measure.split()
 
 
 @dataclass(frozen=True)
@@ -116,7 +98,7 @@ class FinalModel:
     """An unpenalised regression on the features that were found and on the adjustment covariates."""
 
     features: list[Name]
-    family: str  # linear, logistic, multinomial logistic, Cox or Fine-Gray
+    family: str  # such as linear, logistic or Cox
     measure: str  # difference, or some kind of ratio
     variance: str  # model-based, robust or cluster-robust
     sizes: list[EffectSize]
@@ -129,4 +111,4 @@ class FinalModel:
 
     @property
     def is_ratio(self) -> bool:
-        return self.measure != "difference"
+        return is_ratio(self.measure)

@@ -2,16 +2,10 @@
 
 import numpy as np
 
-from cpf_torch.results.estimates import EVERY_OUTPUT, FinalModel, PredictionRule, Variable
+from cpf_torch.outcomes.base import REGISTRY
+from cpf_torch.regression.parameters import EVERY_OUTPUT
+from cpf_torch.results.estimates import FinalModel, PredictionRule, Variable
 from cpf_torch.tables.names import Name
-
-LINKS = {
-    "linear": ("identity", "log"),
-    "logistic": ("logit",),
-    "multinomial logistic": ("logit",),
-    "Cox": ("survival",),
-    "Fine-Gray": ("incidence",),
-}
 
 
 def _is_matrix(rows: list[list[float]], height: int, width: int) -> bool:
@@ -52,23 +46,18 @@ def _check_predictor(predictor: PredictionRule) -> None:
         has_place = all(_names_a_function(factor, widths) for factor in each.factors)
         if not (has_place and EVERY_OUTPUT <= each.output < predictor.outputs and np.isfinite(each.value)):
             raise ValueError("a coefficient of the final model is not a number, or belongs to no term")
-    if predictor.link in ("survival", "incidence"):
-        shapes = [[len(row) for row in each.log_hazard] for each in predictor.baselines]
-        expected = [[len(each.times)] * len(each.log_hazard) for each in predictor.baselines]
-        is_whole = shapes == expected and {len(shape) for shape in shapes} == {predictor.outputs}
-    else:
-        outputs = len(predictor.labels) if len(predictor.labels) > 2 else 1
-        has_labels = len(predictor.labels) >= 2 or predictor.link != "logit"
-        is_whole = predictor.outputs == outputs and has_labels and not predictor.baselines
-    if not is_whole or not np.isfinite([predictor.centre, predictor.scale, predictor.shift]).all():
-        raise ValueError("the final model's baseline, classes or scale are incomplete")
+    if not np.isfinite([predictor.centre, predictor.scale, predictor.shift]).all():
+        raise ValueError("the final model's scale is not a number")
 
 
-def check_final_model(model: FinalModel, features: set[Name]) -> None:
-    """Raises a ValueError that says what is wrong."""
-    if model.predictor.link not in LINKS.get(model.family, ()):
-        raise ValueError(f"there is no {model.family!r} model with the link {model.predictor.link!r}")
-    _check_predictor(model.predictor)
+def check_final_model(model: FinalModel, features: set[Name], kind: str) -> None:
+    """Raises a ValueError that says what is wrong. `kind` is the outcome's."""
+    rule = model.predictor
+    if kind in REGISTRY and not REGISTRY[kind].can_predict(rule, rule.outputs):
+        raise ValueError(
+            f"the final model's link {rule.link!r}, or its baseline or classes, do not suit its outcome"
+        )
+    _check_predictor(rule)
     with_average = {size.feature for size in model.sizes if not size.given}
     if not with_average == {size.feature for size in model.sizes} == set(model.features) <= features:
         raise ValueError("the final model's sizes are not those of its features")

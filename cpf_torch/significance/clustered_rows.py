@@ -1,10 +1,12 @@
 """The variance of a score when rows come in clusters."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from cpf_torch._utils.devices import group_sums
+from cpf_torch.outcomes.study_design import StudyDesign
 from cpf_torch.significance.projection import Projection, SharedBasis
 
 LEAST_KEPT = (
@@ -15,17 +17,14 @@ LEAST_KEPT = (
 class Clustering:
     """The clusters of the rows, and how much of a cluster's own effect the shared basis absorbs."""
 
-    def __init__(self, codes: Tensor, shared: SharedBasis) -> None:
-        self.codes = codes
-        self.sizes = codes.bincount().double()
+    def __init__(self, design: StudyDesign, shared: SharedBasis) -> None:
+        assert design.clusters is not None
+        self.codes, self.sizes = design.clusters, design.clusters.bincount().double()
+        self.sums = partial(design.cluster_sums, dim=-1)  # (..., N) to (..., G)
         means = self.sums(shared.Q).double() / self.sizes.sqrt()  # (rank, G)
         self.leverage = means.square().sum(0)
         # With H the hat matrix between clusters, a cluster's effect keeps sum_h (I - H)_gh^2 of its variance.
         self.kept = 1 - 2 * self.leverage + vecdot(means @ means.T @ means, means, dim=0)
-
-    def sums(self, values: Tensor) -> Tensor:
-        """(..., N) to (..., G)."""
-        return group_sums(values, self.codes, len(self.sizes), -1)
 
     def under(self, projection: Projection, residuals: Tensor) -> "ClusteredResiduals":
         return ClusteredResiduals(self, projection, residuals)

@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.models.sparse.basis import N_BASIS
 from cpf_torch.outcomes import Outcome
+from cpf_torch.regression.bases import N_BASIS
+from cpf_torch.regression.terms import FittedTerms
 from cpf_torch.significance.clustered_rows import Clustering
 from cpf_torch.significance.full_fit import FullFit
 from cpf_torch.significance.inputs import Inputs
@@ -24,7 +25,7 @@ from cpf_torch.significance.projection import Projection, SharedBasis
 from cpf_torch.significance.score_test import ScoreTests
 from cpf_torch.significance.tails import best_of, cauchy_combination
 
-# Which of SparseNet's functions each test of an input takes, and its weight: about the prior's for such a shape.
+# Which of the basis functions each test of an input takes, and its weight: about the prior's for such a shape.
 SHAPE_TESTS = {
     "line": (slice(0, 1), 0.5),
     "parabola": (slice(1, 2), 0.15),
@@ -47,21 +48,21 @@ BATCH_ENTRIES, MOST_BATCH_ENTRIES, LEAST_BATCH = 2**21, 2**24, 8
 
 
 class ConditionalTests:
-    """Fits the outcome once. `p_values` then tests any sets of inputs."""
+    """From one fit of the outcome to all inputs, `p_values` tests any sets of them."""
 
     def __init__(
-        self, inputs: Inputs, outcome: Outcome, strata: Tensor | None = None, progress: bool = False
+        self, inputs: Inputs, outcome: Outcome, fit: FittedTerms, strata: Tensor | None = None
     ) -> None:
         """`strata` (N,) labels sets of rows with a mean of their own, where they are too many to be inputs."""
         self.inputs = inputs
         self.curved = inputs.curved.cpu().numpy()
         self.outputs, weights, clusters = outcome.n_outputs, outcome.weights, outcome.clusters
         self.root_weights = None if weights is None else weights.sqrt()
-        self.fit = FullFit(inputs, outcome, progress)
+        self.fit = FullFit(inputs, outcome, fit)
         nuisance = Nuisance(inputs, self.fit, clusters, strata)
         self.shared = SharedBasis(*nuisance.shared_columns(), self.root_weights, strata)
         self.neighbours = Neighbours(nuisance)
-        self.clustering = None if clusters is None else Clustering(clusters, self.shared)
+        self.clustering = None if clusters is None else Clustering(outcome.design, self.shared)
 
     def p_values(
         self, hypotheses: Sequence[np.ndarray], advance: Callable[[int], object] = int

@@ -1,4 +1,4 @@
-"""SparseNet fitted to the real columns, and the residuals that it would leave without some of them."""
+"""A model fitted to the real columns, and the residuals that it would leave without some of them."""
 
 from dataclasses import dataclass
 
@@ -6,12 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.models.sparse.basis import MAX_FACTORS, N_BASIS, NO_FACTOR, factor_values
-from cpf_torch.models.sparse.clustered import TemperedFit
-from cpf_torch.models.sparse.fitting import SparseFit
 from cpf_torch.outcomes import Outcome
-from cpf_torch.outcomes.survival import TimeToEvent
-from cpf_torch.significance.inputs import Inputs, has_three_values
+from cpf_torch.regression.bases import NO_FACTOR, factor_values
+from cpf_torch.regression.newton import damped_steps
+from cpf_torch.regression.terms import FittedTerms
+from cpf_torch.significance.inputs import Inputs
 from cpf_torch.significance.projection import holding
 
 # The length of a fitted term, in squared standard errors. The prior shrinks noise, so noise is seldom clear.
@@ -53,43 +52,27 @@ class Cofactors:
 class FullFit:
     """The fit to all inputs, split into a few clear terms and a faint rest."""
 
-    def __init__(self, inputs: Inputs, outcome: Outcome, progress: bool) -> None:
+    def __init__(self, inputs: Inputs, outcome: Outcome, fit: FittedTerms) -> None:
         self.outcome = outcome
-        self.windows = outcome.windows(outcome.window_cuts()) if isinstance(outcome, TimeToEvent) else []
-        curved = has_three_values(inputs.z)  # filling its gaps gives a binary input more values
-        fit = (SparseFit if outcome.clusters is None else TemperedFit)(inputs.z.T, outcome, curved)
-        fit.run(progress)
-        self.likelihood = fit.likelihood
-        weights, split = fit.effects.sum(0), len(fit.inputs) * N_BASIS
-        curves = weights[:, :split].unflatten(1, (-1, N_BASIS))
-        curve_basis = fit.basis[:, :split].unflatten(1, (-1, N_BASIS))
-        terms = torch.cat(
-            [
-                torch.einsum("nmk,omk->mon", curve_basis, curves),
-                torch.einsum("nt,ot->ton", fit.basis[:, split:], weights[:, split:]),
-            ]
-        )
-        terms -= terms.mean(2, keepdim=True)
-        factors = np.full((len(terms), MAX_FACTORS), NO_FACTOR)
-        factors[: len(fit.inputs), -1] = 2 * fit.inputs.cpu().numpy()
-        factors[len(fit.inputs) :] = np.reshape(list(fit.products), (-1, MAX_FACTORS))
+        self.windows = outcome.windows(outcome.window_cuts())
+        self.likelihood, terms, factors = fit.likelihood, fit.terms, fit.factors
 
-        curvature = self.likelihood.derivatives(fit.eta())[1]
+        curvature = self.likelihood.derivatives(fit.eta)[1]
         strength = torch.einsum("mon,no->m", terms.square(), curvature.float()).cpu().numpy()
         ranked = np.argsort(-strength, kind="stable")[: max(1, inputs.rows // ROWS_PER_TERM)]
         is_clear = np.isin(np.arange(len(terms)), ranked[strength[ranked] > CLEAR])
         clear = ranked[is_clear[ranked]]
         self.terms = terms[clear].double()  # (clear terms, outputs, N), the strongest first
         self.strength = strength[clear]
-        self.factors = factors[clear]  # (clear terms, MAX_FACTORS), as in `models.sparse.basis`
+        self.factors = factors[clear]  # (clear terms, MAX_FACTORS), as in `FittedTerms`
         self.holds = self.factors // 2  # the inputs of each, padded with -1
 
         # A faint curve stays in the fit until its own input is tested. Any other term is left out.
-        is_faint = ~is_clear & (np.arange(len(terms)) < len(fit.inputs)) & (strength > FAINT)
+        is_faint = ~is_clear & (factors[:, -2] == NO_FACTOR) & (strength > FAINT)
         self.faint_terms = terms[np.flatnonzero(is_faint)]  # (faint terms, outputs, N)
         self.faint_inputs = factors[is_faint, -1] // 2
         self.is_used = np.isin(np.arange(len(inputs)), factors[is_clear | is_faint] // 2)  # (d,)
-        self.eta = (fit.eta() - terms[np.flatnonzero(~is_clear & ~is_faint)].sum(0).T).double()
+        self.eta = (fit.eta - terms[np.flatnonzero(~is_clear & ~is_faint)].sum(0).T).double()
         self.inputs = inputs
         self.residual = self._residual(self.likelihood, self.eta)
         self.variance = _relative_variance(self.residual, self.eta.T)
@@ -160,16 +143,7 @@ class FullFit:
         columns = torch.cat([torch.ones_like(eta.T[:1]), terms, stand_ins])
         precisions = torch.full_like(columns[:, 0], STAND_IN_PRECISION)
         precisions[: 1 + len(terms)] = TERM_PRECISION
-        ridge = precisions.diag()
-        rates = 0.5 ** torch.arange(3, dtype=eta.dtype, device=eta.device)
-        for _ in range(REFIT_STEPS):
-            gradient, curvature = likelihood.derivatives(eta)
-            information = torch.stack([columns * own @ columns.T for own in curvature.T])
-            step = torch.linalg.solve_ex(information + ridge, -gradient.T @ columns.T).result
-            trials = torch.cat([eta + rates[:, None, None] * (step @ columns).T, eta[None]])
-            losses = torch.stack([likelihood.loss(trial) for trial in trials])
-            eta = trials.index_select(0, losses.nan_to_num(torch.inf).argmin()[None])[0]
-        return eta
+        return damped_steps(likelihood, eta, columns, precisions, REFIT_STEPS)
 
 
 def _relative_variance(residual: Tensor, eta: Tensor) -> Tensor:

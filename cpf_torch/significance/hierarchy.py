@@ -1,9 +1,9 @@
 """What is significant at a family-wise error rate: single groups, and sets of correlated ones.
 
-The sets are the nodes of a tree of clusters, tested from the top down (Meinshausen). Each of the m groups has
-an equal share of alpha. One that lies in a cluster spends part of its share on its own test, and lends the
-rest to the clusters that hold it. The null singles and the largest null clusters then spend at most alpha
-between them, so a single needs no leave from the clusters above it. As in Holm's procedure, the share of a
+The sets are the nodes of a tree of correlated groups, tested from the top down (Meinshausen). Each of the m groups has
+an equal share of alpha. One that lies in a set spends part of its share on its own test, and the rest
+on the sets that hold it. The null singles and the largest null sets then spend at most alpha between them, so
+a single is tested whether or not the sets above it are significant. As in Holm's procedure, the share of a
 significant single goes to the others.
 """
 
@@ -17,21 +17,21 @@ from scipy.spatial.distance import squareform
 
 from cpf_torch.significance.inputs import Inputs
 
-# The mean absolute correlation at which clusters still join. Below it, neither hides the other's effect.
+# The mean absolute correlation at which sets still join. Below it, neither hides the other's effect.
 LEAST_CORRELATION = 0.5
 LENT_SHARE = 0.3  # a third less alpha costs a single about 0.1 standard errors of power
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A cluster of groups. A block of groups that determine each other is never split."""
+    """A set of groups. A block of groups that determine each other is never split."""
 
     groups: list[int]
     children: list["Node"] = field(default_factory=list, repr=False)
 
 
 def correlation_trees(inputs: Inputs, blocks: Sequence[list[int]]) -> list[Node]:
-    """The largest clusters, by average linkage on one less the absolute correlation. They come from X alone."""
+    """The largest sets, by average linkage on one less the absolute correlation. They come from X alone."""
     in_blocks = {group for block in blocks for group in block}
     leaves = [*blocks, *([group] for group in range(len(inputs.members)) if group not in in_blocks)]
     nodes = {place: Node(groups) for place, groups in enumerate(leaves)}
@@ -76,7 +76,7 @@ def significant_groups_and_sets(
     sets: dict[tuple[int, ...], float] = {}
     waiting: list[tuple[Node, Node | None]] = [(tree, None) for tree in trees]
     while waiting:
-        # A cluster that holds a significant group is no null, and needs no test.
+        # A set that holds a significant group is no null, and needs no test.
         untested = [node for node, _ in waiting if not significant[node.groups].any()]
         found = dict(zip(untested, test([node.groups for node in untested]), strict=True))
         reached, waiting = waiting, []

@@ -8,15 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.models.sparse.basis import N_BASIS, N_WAVES, expand
+from cpf_torch.regression.bases import expand
 from cpf_torch.regression.columns import normal_scores, standardise_
+from cpf_torch.regression.imputation import filled
 
 CHUNK = 32  # columns at a time, so that no whole float64 copy of the table is made
 SAMPLE_ROWS = 4000  # enough to rank the columns by their correlation with one another
-PREDICTORS = 8  # of a column with gaps. Each pattern of gaps among them has its own regression
-CLEAR_CORRELATION = 3.0  # standard errors: chance reaches it for one column in 400
 OWN_UNITS_ORDER = 4  # a line in own units adds to a curve about what its fourth function does
-LEAST_EIGENVALUE = 0.02  # correlations that come from different rows need not be positive definite
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,16 +68,9 @@ class Inputs:
         return self.sample.square()
 
     def functions(self, chosen: Tensor, count: int) -> Tensor:
-        """(..., count, N): the first of SparseNet's functions of each input, continued by more cosines.
-
-        Two values allow only a line.
-        """
+        """(..., count, N): the first functions of each input. Two values allow only a line."""
         z = self.z[chosen]
-        values = expand(z)[..., :count].mT.contiguous() if count > 1 else z[..., None, :]
-        if count > N_BASIS:
-            frequencies = math.pi * torch.arange(N_WAVES + 1, count - 1, device=z.device)[:, None]
-            cosines = math.sqrt(2) * torch.cos(torch.special.ndtr(z)[..., None, :] * frequencies)
-            values = torch.cat([values, cosines], -2)
+        values = expand(z, count).mT.contiguous() if count > 1 else z[..., None, :]
         values[..., 1:, :] *= self.curved[chosen][..., None, None]
         return values
 
@@ -129,7 +120,7 @@ def make_inputs(X: Tensor, missing: Tensor | None, levels: list[int], groups: Te
     gaps = None if missing is None else missing.T.contiguous()
     curved = has_three_values(z, None if gaps is None else gaps[on_device])
     if gaps is not None:
-        z = _filled(z.cpu(), gaps.cpu()[source], source).to(X.device)
+        z = filled(z.cpu(), gaps.cpu()[source], source).to(X.device)
     return Inputs(z, X, gaps, on_device, curved, groups.cpu().numpy()[source])
 
 
@@ -138,40 +129,3 @@ def has_three_values(z: Tensor, gaps: Tensor | None = None) -> Tensor:
     # A gap holds 0, the mean, which is never the least or the greatest value.
     between = (z > z.amin(1, keepdim=True)) & (z < z.amax(1, keepdim=True))
     return (between if gaps is None else between & ~gaps).any(1)
-
-
-def _filled(z: Tensor, gaps: Tensor, source: np.ndarray) -> Tensor:
-    """z with each gap set to its mean given the row's other values, as if the inputs were jointly normal.
-
-    This is regression calibration. With a constant in the gap, a correlated column would stand in for the
-    missing one, and seem to matter.
-    """
-    filled, known = z.clone(), (~gaps).float()
-    for chosen in gaps.any(1).nonzero()[:, 0].split(256):
-        counts = (known[chosen] @ known.T).clamp(min=1)
-        evidence = (z[chosen] @ z.T).abs() / counts.sqrt()
-        evidence[torch.from_numpy(source[chosen.numpy(), None] == source)] = 0
-        nearest = evidence.topk(min(PREDICTORS, len(z)), dim=1)
-        for target, strengths, others in zip(chosen.tolist(), *nearest, strict=True):
-            if len(predictors := others[strengths > CLEAR_CORRELATION]):
-                filled[target, gaps[target]] = _conditional_means(z, known, target, predictors)
-    return filled
-
-
-def _conditional_means(z: Tensor, known: Tensor, target: int, predictors: Tensor) -> Tensor:
-    """Of input `target`, in the rows where it is missing, given the predictors that each of those rows has."""
-    chosen = torch.cat([predictors, torch.tensor([target])])
-    values, present = z[chosen].double(), known[chosen].double()
-    sizes = values.square() @ present.T  # of each input, over the rows that it shares with another
-    correlation = values @ values.T / (sizes * sizes.T).sqrt().clamp(min=1e-12)
-    eigenvalues, directions = torch.linalg.eigh(correlation)
-    correlation = directions * eigenvalues.clamp(min=LEAST_EIGENVALUE) @ directions.T
-
-    rows = present[-1] == 0
-    bits = 2 ** torch.arange(len(predictors))
-    codes, pattern = (present[:-1, rows].T.long() * bits).sum(1).unique(return_inverse=True)
-    usable = (codes[:, None] & bits > 0).double()  # (patterns, predictors)
-    # An absent predictor gets a row and a column of the identity, and so a slope of zero.
-    covariance = correlation[:-1, :-1] * usable[:, :, None] * usable[:, None] + (1 - usable).diag_embed()
-    slopes = torch.linalg.solve(covariance, correlation[-1, :-1] * usable)
-    return (slopes[pattern] * values[:-1, rows].T).sum(1).float()

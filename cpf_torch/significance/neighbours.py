@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.models.sparse.basis import N_BASIS, factor_values, parabola
-from cpf_torch.significance.inputs import CLEAR_CORRELATION, OWN_UNITS_ORDER
+from cpf_torch.regression.bases import N_BASIS, factor_values, parabola
+from cpf_torch.regression.imputation import CLEAR_CORRELATION
+from cpf_torch.significance.inputs import OWN_UNITS_ORDER
 from cpf_torch.significance.nuisance import MOST_LINES, Nuisance
 
 # Where not every input has a line, the nearest ones take at most an eighth of the degrees of freedom.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cpf_torch._utils.devices import group_sums
-from cpf_torch.models.sparse.basis import MAX_FACTORS, N_BASIS, NO_FACTOR
+from cpf_torch.regression.bases import MAX_FACTORS, N_BASIS, NO_FACTOR
 from cpf_torch.significance.full_fit import FullFit
 from cpf_torch.significance.inputs import CHUNK, OWN_UNITS_ORDER, Inputs
 

@@ -6,6 +6,7 @@ Fine and Gray's included.
 """
 
 import warnings
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,11 @@ from torch import Tensor
 
 from cpf_torch.errors import TrainingError
 from cpf_torch.outcomes import Outcome
+from cpf_torch.regression.newton import backtrack
 
 FREE_WEIGHT = 1e-6  # the share of the penalty that falls on an unpenalised column
 MOST_ENTERING = 200
+LEAST_RATE = 2**-12  # of a step. With less, the lasso is at its minimum but for rounding
 # Up to so many columns, an exact solution is as quick as descent, and saves a second of importing scikit-learn.
 MOST_EXACT = 400
 MOST_PIVOTS = 300  # a bound on the time. The next Newton step carries on
@@ -83,6 +86,7 @@ class LassoFit:
         shift = -(centre * change).sum(0) - gradient.sum(0) / total * self.outcome.has_intercept
         move = (basis @ change.to(basis.dtype)).double() + shift
 
+        @cache
         def objective(rate: float) -> float:
             size = (weights @ (start + rate * change).abs()).sum()
             return float(self.outcome.loss(eta + rate * move[self.rows]) / count + penalty * size)
@@ -90,12 +94,12 @@ class LassoFit:
         before = objective(0.0)
         if not np.isfinite(before):
             raise TrainingError("The lasso diverged: its likelihood is no longer finite.")
-        for rate in 0.5 ** np.arange(12):
-            if (after := objective(rate)) <= before:
-                self.coefficients[columns] += rate * change
-                self.intercept, self.eta = self.intercept + rate * shift, self.eta + rate * move
-                return before - after
-        return 0.0
+        rate = backtrack(lambda rate: objective(rate) <= before, 1.0, LEAST_RATE)
+        if rate <= LEAST_RATE:
+            return 0.0
+        self.coefficients[columns] += rate * change
+        self.intercept, self.eta = self.intercept + rate * shift, self.eta + rate * move
+        return before - objective(rate)
 
     def solve(self, penalty: float, tolerance: float = 1e-3) -> None:
         """Step until the summed loss falls by less than `tolerance`."""

@@ -16,7 +16,7 @@ from cpf_torch._utils.checks import whole_number
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Times
 from cpf_torch.outcomes.heads import HazardCurve
-from cpf_torch.outcomes.survival import evaluation_times
+from cpf_torch.outcomes.time_to_event import evaluation_times
 
 
 def _ancestors(model: Any, package: str) -> set[str]:

@@ -20,9 +20,9 @@ def leakage_warnings(features: Features, outcome: Outcome) -> list[str]:
     rows = np.random.default_rng(0).permutation(len(outcome))[:MAX_ROWS]
     columns = [column for column in features.columns if column.usable]
     labelled = np.array([column.kind == "categorical" for column in columns])
-    parts = ["the outcome"] if len(outcome.targets) == 1 else ["the outcome's time", "the outcome's event"]
+    parts = ["the outcome" if name == "y" else f"the outcome's {name}" for name in outcome.target_names]
     warnings = []
-    for part, target in zip(parts, outcome.targets, strict=True):
+    for part, target in zip(parts, outcome.targets, strict=False):
         y = target.cpu().numpy()[rows]
         test = _copies_numbers if target.is_floating_point() else _copies_classes
         leaks = np.concatenate(

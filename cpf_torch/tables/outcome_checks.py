@@ -2,24 +2,19 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cpf_torch.cells import listed
-from cpf_torch.cells.column import read_number
 from cpf_torch.cells.missing_codes import code_warnings
 from cpf_torch.errors import Remarks
-from cpf_torch.outcomes import Categorical, Continuous, Outcome
+from cpf_torch.outcomes import Outcome
 
 
 def outcome_remarks(X: Any, outcome: Outcome) -> Remarks:
     """Notices and warnings about `outcome` as it was given, before any subset or change of scale."""
     remarks = Remarks()
-    remarks.add(getattr(outcome, "remarks", Remarks()))
-    if isinstance(outcome, Continuous | Categorical):
-        values = outcome.targets[0].cpu().numpy()
-        if isinstance(outcome, Categorical):
-            values = np.array([read_number(label, ".") for label in outcome.classes])[values]
+    remarks.add(outcome.remarks)
+    if (values := outcome.numbers()) is not None:
         remarks.warnings += code_warnings(f"The outcome {outcome.title!r}", values)
     if isinstance(X, pd.DataFrame) and outcome.index is not None and not X.index.equals(outcome.index):
         remarks.notices.append(

@@ -5,10 +5,9 @@ from scipy.stats import norm
 
 from cpf_torch import Continuous, cpf
 from cpf_torch.models import SparseNet
-from cpf_torch.models.sparse.basis import SHAPES
 from cpf_torch.models.sparse.evidence import Evidence
 from cpf_torch.models.sparse.posterior import Posterior
-from cpf_torch.models.sparse.prior import Prior
+from cpf_torch.models.sparse.prior import SHAPES, Prior
 from cpf_torch.statistics.kernel import mean_response
 
 

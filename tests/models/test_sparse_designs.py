@@ -4,7 +4,6 @@ import torch
 from simulated_cuda import SimulatedCuda
 
 from cpf_torch import Continuous, Survival, cpf
-from cpf_torch.models.sparse.basis import N_BASIS, expand, multiply
 from cpf_torch.models.sparse.clustered import (
     ClusterSums,
     RandomInterceptFit,
@@ -16,7 +15,8 @@ from cpf_torch.models.sparse.clustered import (
 from cpf_torch.models.sparse.fitting import SparseFit
 from cpf_torch.models.sparse.model import SparseModel
 from cpf_torch.models.sparse.search import MANY_INPUTS, ProductSearch, RowSample, as_factors, as_product
-from cpf_torch.outcomes.survival import summed_information
+from cpf_torch.outcomes.time_to_event import summed_information
+from cpf_torch.regression.bases import N_BASIS, expand, multiply
 
 PATIENT = np.repeat(np.arange(80), 4)
 

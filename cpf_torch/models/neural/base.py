@@ -1,6 +1,5 @@
 """What every Lightning module of cpf_torch has in common."""
 
-import copy
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -14,11 +13,12 @@ from torch import Tensor, nn
 
 from cpf_torch._utils.checks import real_number
 from cpf_torch._utils.devices import callers_default, cpu_by_default
+from cpf_torch._utils.foreign import announce_hyperparameters
 from cpf_torch._utils.modes import evaluating
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models.learners import refusal
 from cpf_torch.models.neural.arguments import Arguments, constructor_arguments
-from cpf_torch.models.neural.batches import LOSS_DESIGN, Batch, batch_parts
+from cpf_torch.models.neural.batches import Batch, batch_parts
 from cpf_torch.models.tables import as_tensor
 from cpf_torch.outcomes.base import Outcome, Times
 
@@ -60,14 +60,12 @@ class Model(LightningModule):
         """Put checked settings in `hparams`, as plain values that load without unpickling NumPy or Hydra objects."""
         self._setting_names |= set(settings)
         self.hparams.update(self._arguments.plain | dict(self.hparams) | settings)
-        # As `save_hyperparameters` does. It would also take up the arguments of any module that is building this one.
-        self._hparams_name, self._hparams_initial = "kwargs", copy.deepcopy(self.hparams)
-        self._log_hyperparams = True
+        announce_hyperparameters(self)
 
     def check_design(self, parts: Iterable[str]) -> None:
         """Raise an InputError if the loss cannot take one of `parts`, as in `Outcome.design_parts`."""
         for part in parts:
-            if part in LOSS_DESIGN and not self._takes(part):
+            if part != "cluster" and not self._takes(part):
                 raise refusal(type(self).__name__, part)
 
     def _takes(self, part: str) -> bool:

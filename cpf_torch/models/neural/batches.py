@@ -10,16 +10,15 @@ from cpf_torch.errors import InputError
 from cpf_torch.models.tables import as_tensor
 from cpf_torch.outcomes.base import Outcome
 from cpf_torch.outcomes.design import rows_phrase
-from cpf_torch.outcomes.survival import TimeToEvent
+from cpf_torch.outcomes.study_design import PARTS, StudyDesign
 
-# What a loss may need beside the targets, and the attribute of an outcome that holds it.
-LOSS_DESIGN = {"entry": "entry", "strata": "stratum", "weights": "weights"}
+POSITIONAL_DESIGN = ("entry", "strata", "weights")  # the order in which they may follow (x, time, event)
 
 
 class Batch(NamedTuple):
     x: Tensor
     targets: list[Tensor]
-    design: dict[str, Tensor]  # by the names in LOSS_DESIGN, and "cluster"
+    design: dict[str, Tensor]  # as in `StudyDesign.parts`
 
     def map(self, change: Any) -> "Batch":
         """The batch with `change` applied to each tensor."""
@@ -34,17 +33,19 @@ class Batch(NamedTuple):
 def batch_parts(batch: Sequence[Any], has_unnamed: bool = False) -> Batch:
     """The parts of `(x, *targets)`, which may end in a dict that holds the design.
 
-    With `has_unnamed`, tensors after `(x, time, event)` are the design too, in the order of LOSS_DESIGN.
+    With `has_unnamed`, tensors after `(x, time, event)` are the design too, in the order of POSITIONAL_DESIGN.
     """
     if not isinstance(batch, tuple | list) or len(batch) < 2:
         raise InputError("A batch must be (x, y) or (x, time, event).")
     x, *targets = batch
     design = dict(targets.pop()) if isinstance(targets[-1], Mapping) else {}
-    if has_unnamed and len(targets) <= 2 + len(LOSS_DESIGN):
-        design = dict(zip(LOSS_DESIGN, targets[2:], strict=False)) | design
+    if has_unnamed and len(targets) <= 2 + len(POSITIONAL_DESIGN):
+        design = dict(zip(POSITIONAL_DESIGN, targets[2:], strict=False)) | design
         targets = targets[:2]
-    if unknown := [name for name in design if name not in (*LOSS_DESIGN, "cluster")]:
-        raise InputError(f"A batch's dict may hold entry, strata, weights and cluster, not {unknown[0]!r}.")
+    if unknown := [name for name in design if name not in PARTS]:
+        raise InputError(
+            f"A batch's dict may hold entry, strata, weights, offset and cluster, not {unknown[0]!r}."
+        )
     for name, values in design.items():
         if not isinstance(values, Tensor):
             raise InputError(f"{name} must be a tensor in a batch. Number any labels from 0.")
@@ -62,23 +63,17 @@ def joined(batches: Sequence[Batch]) -> Batch:
     return Batch(torch.cat([batch.x for batch in batches]), targets, design)
 
 
-def loss_design(outcome: Outcome) -> dict[str, Tensor]:
-    """The entry times, strata and weights that the outcome has."""
-    return {
-        part: getattr(outcome, name) for part, name in LOSS_DESIGN.items() if part in outcome.design_parts
-    }
-
-
 def checked_design(design: Mapping[str, Any], last_seen: Tensor) -> dict[str, Tensor]:
     """The given parts of a loss's design as CPU vectors. `last_seen` is each row's time, or any other target."""
     columns = {}
-    for name in LOSS_DESIGN:
-        if design.get(name) is None:
+    for name in PARTS:
+        if name == "cluster" or design.get(name) is None:
             continue
         values = _as_vector(as_tensor(design[name]).detach().cpu().double())
         if values.shape != last_seen.shape:
             raise InputError(f"{name} must have one value a row, but has shape {tuple(values.shape)}.")
         faults = {
+            "offset": (values.isinf(), "is infinite"),
             "entry": (values >= last_seen, "is not before time"),
             "strata": ((values < 0) | (values != values.round()), "is not a whole number from 0"),
             "weights": (values < 0, "is negative"),
@@ -95,13 +90,7 @@ def checked_design(design: Mapping[str, Any], last_seen: Tensor) -> dict[str, Te
 def outcome_loss(
     outcome: Outcome, eta: Tensor, targets: Sequence[Tensor], design: Mapping[str, Tensor]
 ) -> Tensor:
-    """The outcome's own loss of a batch. With a design, it is per unit of the rows' weight, or of the events'."""
-    has_windows = isinstance(outcome, TimeToEvent) and eta.ndim == 2 and eta.shape[1] > 1
-    if not design and not has_windows:
+    """The outcome's own loss of a batch."""
+    if not design:
         return outcome.batch_loss(eta, *targets)
-    batch = outcome._with(targets)
-    for part, values in design.items():
-        setattr(batch, LOSS_DESIGN[part], values.long() if part == "strata" else values.double())
-    weights = batch.row_weights()
-    total = (weights * batch.of_interest).sum() if isinstance(batch, TimeToEvent) else weights.sum()
-    return (batch.loss(eta) / torch.where(total > 0, total, 1)).to(eta.dtype)
+    return outcome.mean_loss(eta, targets, StudyDesign.of_parts(design))

@@ -13,7 +13,7 @@ from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.models.learners import refusal
 from cpf_torch.models.neural.event_network import EventNetwork
-from cpf_torch.models.neural.network import NetworkOptions
+from cpf_torch.models.neural.network import HIDDEN, NetworkOptions
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.losses import deephit_likelihood, deephit_ranking
 
@@ -59,7 +59,7 @@ class DeepHit(EventNetwork):
     def __init__(
         self,
         n_inputs: int,
-        hidden: Sequence[int] = (64, 32, 16),
+        hidden: Sequence[int] = HIDDEN,
         *,
         n_causes: int = 2,
         cuts: int | Sequence[float] = 20,

@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from cpf_torch._utils.devices import callers_default, cpu_by_default
+from cpf_torch._utils.foreign import has_trainer
 from cpf_torch._utils.modes import evaluating
 from cpf_torch.errors import InputError
-from cpf_torch.models.neural.batches import Batch, checked_design, loss_design
+from cpf_torch.models.neural.batches import Batch, checked_design
 from cpf_torch.models.neural.event_network import EventNetwork
-from cpf_torch.models.neural.network import NetworkOptions
+from cpf_torch.models.neural.network import HIDDEN, NetworkOptions
 from cpf_torch.models.neural.read_ahead import can_read_ahead, training_rows
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.heads import HazardCurve
@@ -63,7 +64,7 @@ class DeepSurv(EventNetwork):
     def __init__(
         self,
         n_inputs: int,
-        hidden: Sequence[int] = (64, 32, 16),
+        hidden: Sequence[int] = HIDDEN,
         *,
         ties: str = "efron",
         **options: Unpack[NetworkOptions],
@@ -163,7 +164,7 @@ class DeepSurv(EventNetwork):
         return survival
 
     def after_training(self, X: Tensor, outcome: Outcome) -> None:
-        self.fit_baseline(X, *outcome.targets, **loss_design(outcome))
+        self.fit_baseline(X, *outcome.targets, **outcome.design.loss_parts)
 
     def on_train_batch_end(self, *_: Any) -> None:
         self._forget_baseline()  # it belonged to the weights before this step
@@ -177,7 +178,7 @@ class DeepSurv(EventNetwork):
         saved = {name: checkpoint["state_dict"].get(name, value).to(value) for name, value in own.items()}
         are_own = all(torch.equal(saved[name], own[name]) for name in own)
         fitted = dict(self.fitted)
-        if self._trainer is not None:
+        if has_trainer(self):
             is_fitting = self.trainer.state.fn == "fit" and not self.trainer.state.finished
             if is_fitting or not are_own:
                 self._read_baseline({} if are_own else saved)

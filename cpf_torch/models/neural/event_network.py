@@ -11,7 +11,7 @@ from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.errors import InputError
 from cpf_torch.models.neural.network import Network, check_codes
 from cpf_torch.outcomes.base import Outcome, Times
-from cpf_torch.outcomes.survival import TimeToEvent, evaluation_times
+from cpf_torch.outcomes.time_to_event import evaluation_times
 
 
 class EventNetwork(Network):
@@ -22,7 +22,7 @@ class EventNetwork(Network):
     more_causes: str  # what to do about an event above n_causes
 
     def before_training(self, outcome: Outcome) -> None:
-        if not isinstance(outcome, TimeToEvent):
+        if not outcome.is_time_to_event:
             raise InputError(f"{type(self).__name__} needs a time to an event, not a {outcome.kind} outcome.")
         self.prepare(*outcome.targets)
 

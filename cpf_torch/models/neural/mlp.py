@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from cpf_torch._utils.checks import whole_number
 from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.errors import InputError
-from cpf_torch.models.neural.network import Network, NetworkOptions, check_codes
+from cpf_torch.models.neural.network import HIDDEN, Network, NetworkOptions, check_codes
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.heads import ClassProbabilities, Rescale
 from cpf_torch.outcomes.losses import cross_entropy, squared_error
@@ -47,11 +47,12 @@ class MLP(Network):
     """
 
     target_names = ("y",)
+    kinds = ("continuous", "binary", "multiclass")  # of the outcomes that its own losses suit
 
     def __init__(
         self,
         n_inputs: int,
-        hidden: Sequence[int] = (64, 32, 16),
+        hidden: Sequence[int] = HIDDEN,
         *,
         n_classes: int | None = None,
         standardize: bool = True,

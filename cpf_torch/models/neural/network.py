@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from cpf_torch._utils.checks import real_number, whole_number
 from cpf_torch._utils.devices import cpu_by_default
+from cpf_torch._utils.foreign import pickled_hyperparameters
 from cpf_torch.errors import InputError
 from cpf_torch.models.neural.base import Model, takes_keyword
 from cpf_torch.models.neural.batches import Batch, checked_design
@@ -17,6 +18,7 @@ from cpf_torch.models.tables import as_tensor
 
 ACTIVATIONS = {"relu": nn.ReLU, "leaky_relu": nn.LeakyReLU, "elu": nn.ELU, "silu": nn.SiLU, "tanh": nn.Tanh}
 INITS = ("torch", "glorot", "he")
+HIDDEN = (64, 32, 16)  # the paper's widths
 
 
 class NetworkOptions(TypedDict, total=False):
@@ -114,7 +116,7 @@ class Network(Model):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A module that release 0.2.0 pickled whole has its width only among its settings."""
-        super().__setstate__({"_input_width": state["_hparams"].get("n_inputs"), **state})
+        super().__setstate__({"_input_width": pickled_hyperparameters(state).get("n_inputs"), **state})
 
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[-1] != self._input_width:

@@ -25,6 +25,7 @@ from torch.utils.data import (
 )
 
 from cpf_torch._utils.devices import callers_default, seeded
+from cpf_torch._utils.foreign import before_batch_transfer, wrapped_sampler
 from cpf_torch.errors import InputError
 from cpf_torch.models.neural.batches import Batch, joined
 
@@ -69,7 +70,7 @@ def _through_hooks(model: LightningModule, batch: Any) -> Any:
     convert = trainer.precision_plugin.convert_input
     batch = [convert(batch[0]), *batch[1:]] if type(batch) in (list, tuple) else convert(batch)
     with torch.no_grad(), callers_default():
-        batch = model._on_before_batch_transfer(batch, dataloader_idx=0)
+        batch = before_batch_transfer(model, batch)
         return trainer.strategy.batch_to_device(batch, dataloader_idx=0)
 
 
@@ -117,9 +118,7 @@ def _batch_limit(trainer: Trainer) -> int | None:
 
 def _unwrapped(sampler: Any) -> Any:
     """The user's own sampler, where Lightning has wrapped it to share its rows among processes."""
-    return (
-        getattr(sampler.dataset, "_sampler", sampler) if isinstance(sampler, DistributedSampler) else sampler
-    )
+    return wrapped_sampler(sampler) if isinstance(sampler, DistributedSampler) else sampler
 
 
 def _has_fixed_order(sampler: Any) -> bool:

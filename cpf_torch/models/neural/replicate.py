@@ -12,10 +12,8 @@ from cpf_torch._utils.checks import real_number, whole_number
 from cpf_torch._utils.devices import callers_default
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models.neural.base import BATCH_NORMS, Model
-from cpf_torch.models.neural.batches import loss_design
 from cpf_torch.models.tables import checked_table
 from cpf_torch.outcomes.base import Outcome
-from cpf_torch.outcomes.survival import TimeToEvent
 
 BLOW_UP = 100  # a best loss this many times that of the starting weights is divergence, even if finite
 SMALL_STRATUM = 20  # rows. Smaller strata are held out whole: a fifth of one would leave little to compare
@@ -70,7 +68,9 @@ class Replicate:
         if not isinstance(model, Model):
             raise InputError(f"Cannot train a {type(model).__name__}. Pass Wrapped(module, outcome).")
         if not isinstance(outcome, Outcome):
-            raise InputError("outcome must be a Continuous, Categorical, Survival or CompetingRisks.")
+            raise InputError(
+                "outcome must be a Continuous, Categorical, Survival, CompetingRisks or other Outcome."
+            )
         like = next(model.parameters())
         self.model, self.X, self.outcome, self.schedule = model, checked_table(X, outcome), outcome, schedule
         self.generator = torch.Generator().manual_seed(whole_number("seed", seed, 0))
@@ -80,8 +80,8 @@ class Replicate:
             outcome.subset(self.training_rows),
             outcome.subset(self.validation_rows).to(like.device),
         )
-        self.training_targets, self.training_design = training.targets, loss_design(training)
-        self.validation_targets, self.validation_design = validation.targets, loss_design(validation)
+        self.training_targets, self.training_design = training.targets, training.design.loss_parts
+        self.validation_targets, self.validation_design = validation.targets, validation.design.loss_parts
         self.validation_x = self.X[self.validation_rows].to(like)
         model.before_training(outcome)
         model.check_design(outcome.design_parts)
@@ -94,7 +94,7 @@ class Replicate:
     def _split(self) -> tuple[Tensor, Tensor]:
         """Training and validation rows, with clusters whole and the classes or events in proportion."""
         outcome, rows = self.outcome, len(self.outcome)
-        strata = loss_design(outcome).get("strata")
+        strata = outcome.design.strata
         if (
             strata is not None
             and outcome.clusters is None
@@ -107,19 +107,18 @@ class Replicate:
             raise InputError(
                 f"validation_fraction sets aside {count} of {rows} rows. Each part needs at least two."
             )
-        if isinstance(outcome, TimeToEvent):
-            events = held_out[outcome.of_interest.cpu()]
-            if events.all() or not events.any():
-                raise InputError(
-                    f"With {len(events)} events, validation_fraction={self.schedule.validation_fraction} leaves "
-                    "the training or the validation rows without one. Bring it nearer to 0.5."
-                )
+        events = held_out[outcome.of_interest.cpu()]
+        if events.all() or not events.any():
+            raise InputError(
+                f"With {len(events)} events, validation_fraction={self.schedule.validation_fraction} leaves "
+                "the training or the validation rows without one. Bring it nearer to 0.5."
+            )
         return (~held_out).nonzero()[:, 0], held_out.nonzero()[:, 0]
 
     def _batch_sizes(self) -> list[int]:
         size = self.schedule.batch_size
         compares_rows = any(isinstance(part, BATCH_NORMS) for part in self.model.modules())
-        if size == 1 and (compares_rows or isinstance(self.outcome, TimeToEvent)):
+        if size == 1 and (compares_rows or self.outcome.compares_rows):
             raise InputError("batch_size must be at least 2 with batch norm or with a time to an event.")
         full, rest = divmod(len(self.training_rows), size)
         if rest == 1:  # one row has no batch statistics and no risk set, so it joins the batch before it

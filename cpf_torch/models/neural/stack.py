@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.adam import adam
 
+from cpf_torch._utils.foreign import has_forward_hooks
 from cpf_torch.models.neural.base import Model
 from cpf_torch.models.neural.deephit import DeepHit
 from cpf_torch.models.neural.deepsurv import DeepSurv
@@ -28,7 +29,7 @@ def stack_key(model: Model) -> Hashable | None:
     rates = {layer.p for layer in model.layers if isinstance(layer, nn.Dropout)}
     if (
         any(type(layer) not in STOCK_LAYERS or getattr(layer, "inplace", False) for layer in model.layers)
-        or any(part._forward_hooks or part._forward_pre_hooks for part in model.modules())
+        or any(map(has_forward_hooks, model.modules()))
         or not all(weight.requires_grad for weight in weights)
         or weights[0].dtype not in (torch.float32, torch.float64)
         or len(rates) > 1

@@ -7,7 +7,6 @@ from cpf_torch.errors import InputError
 from cpf_torch.models.neural.base import Model
 from cpf_torch.models.neural.batches import outcome_loss
 from cpf_torch.outcomes.base import Outcome, Times
-from cpf_torch.outcomes.survival import TimeToEvent
 
 
 class Wrapped(Model):
@@ -24,7 +23,7 @@ class Wrapped(Model):
         if not any(weights.requires_grad for weights in module.parameters()):
             raise InputError("The module has no parameters to train.")
         self.module, self.outcome = module, outcome
-        self.target_names = ("time", "event") if isinstance(outcome, TimeToEvent) else ("y",)
+        self.target_names = outcome.target_names
 
     def forward(self, x: Tensor) -> Tensor:
         output, needed = self.module(x), (*x.shape[:-1], self.outcome.n_outputs)
@@ -40,8 +39,11 @@ class Wrapped(Model):
     def loss(self, output: Tensor, *targets: Tensor, **design: Tensor) -> Tensor:
         return outcome_loss(self.outcome, output, targets, design)
 
+    def penalty(self) -> Tensor | float:
+        return self.module.penalty() if isinstance(self.module, Model) else 0.0
+
     def _takes(self, part: str) -> bool:
-        return super()._takes(part) and (part == "weights" or isinstance(self.outcome, TimeToEvent))
+        return super()._takes(part) and part in ("weights", *self.outcome.takes_design)
 
     def before_training(self, outcome: Outcome) -> None:
         self.outcome, self.fitted = outcome, {}

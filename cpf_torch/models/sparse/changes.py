@@ -8,6 +8,7 @@ few score tests.
 
 import math
 from itertools import pairwise
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -15,7 +16,8 @@ from torch import Tensor
 from cpf_torch._utils.progress import progress_bar
 from cpf_torch.models.sparse.fitting import MAX_STEPS, SparseFit, have_settled
 from cpf_torch.models.sparse.prior import FOUND_ODDS, Prior
-from cpf_torch.outcomes.survival import TimeToEvent, summed_information
+from cpf_torch.outcomes import Outcome
+from cpf_torch.outcomes.time_to_event import TimeToEvent, summed_information
 
 MOST_CHANGES = 2  # steps in time. Each is a further fit, and two can rise and then fall
 LEAST_ODDS = 30.0  # the Bayes factor that a further step needs: "very strong" on Jeffreys's scale
@@ -50,10 +52,9 @@ class ChangingFit:
     """
 
     def __init__(self, main: SparseFit) -> None:
-        assert isinstance(main.outcome, TimeToEvent)
         self.fits = [main]
-        is_plain = isinstance(main.likelihood, TimeToEvent)  # then any design effect is in its weights
-        self.outcome: TimeToEvent = main.likelihood if is_plain else main.outcome
+        is_plain = isinstance(main.likelihood, Outcome)  # then any design effect is in its weights
+        self.outcome = cast(TimeToEvent, main.likelihood if is_plain else main.outcome)  # it has `cuts`
         self.windows = self.outcome.windows(self.outcome.cuts)
         self.profiles = [[1.0] * len(self.windows)]
         self.bounds = [0, len(self.windows)]  # the windows at which the stretches of constant effects start

@@ -7,10 +7,8 @@ by fitting the clusters' noise.
 import torch
 from torch import Tensor
 
-from cpf_torch._utils.devices import group_sums
 from cpf_torch.models.sparse.fitting import RELATIVE_TOLERANCE, SparseFit
-from cpf_torch.outcomes import Continuous, Outcome
-from cpf_torch.outcomes.survival import TimeToEvent
+from cpf_torch.outcomes import Outcome
 
 PROBES = 64  # inputs on which the design effect is measured
 ROUNDS, FIRST_ROUNDS = 2, 8  # of the variances' update, at each step and before the first
@@ -18,17 +16,6 @@ LEAST_VARIANCE = 1e-4  # of the intercepts, on the scale of eta
 STRETCH_VARIANCE = 0.25  # a priori, around 1
 LEAST_STRETCH = 0.1  # effects of opposite sign between clusters must not wipe the fit out
 NEWTON_STEPS = 3  # for the intercepts, from their last values
-
-
-class ClusterSums:
-    """Sums over each cluster's rows."""
-
-    def __init__(self, outcome: Outcome) -> None:
-        assert outcome.clusters is not None
-        self.codes, self.count = outcome.clusters, outcome.n_clusters
-
-    def __call__(self, values: Tensor) -> Tensor:
-        return group_sums(values, self.codes, self.count)
 
 
 class TemperedFit(SparseFit):
@@ -65,14 +52,15 @@ class RandomIntercepts:
     log frailty, and the curvature is taken as that of Poisson counts, which bounds it.
     """
 
-    def __init__(self, rows: Outcome, sums: ClusterSums, variance: Tensor, effects: Tensor) -> None:
-        self.rows, self.sums, self.variance, self.effects = rows, sums, variance, effects
+    def __init__(self, rows: Outcome, variance: Tensor, effects: Tensor) -> None:
+        self.rows, self.variance, self.effects = rows, variance, effects
+        self.codes, self.sums = rows.clusters, rows.cluster_sums
 
     def best_effects(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         """The clusters' u given eta, and the precision of each."""
         effects = self.effects
         for _ in range(NEWTON_STEPS):
-            gradient, curvature = self.rows.derivatives(eta + effects[self.sums.codes])
+            gradient, curvature = self.rows.derivatives(eta + effects[self.codes])
             precision = self.sums(curvature) + 1 / self.variance
             step = (self.sums(gradient) + effects / self.variance) / precision
             effects = effects - step.clamp(-2, 2)  # a logit's curvature says little farther away
@@ -80,24 +68,24 @@ class RandomIntercepts:
 
     def loss(self, eta: Tensor) -> Tensor:
         effects = self.best_effects(eta)[0]
-        return self.rows.loss(eta + effects[self.sums.codes]) + effects.square().sum() / (2 * self.variance)
+        return self.rows.loss(eta + effects[self.codes]) + effects.square().sum() / (2 * self.variance)
 
     def _at_best(self, eta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         effects, precision = self.best_effects(eta)
-        return *self.rows.derivatives(eta + effects[self.sums.codes]), precision
+        return *self.rows.derivatives(eta + effects[self.codes]), precision
 
     def derivatives(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient, and the diagonal of the Hessian."""
         gradient, curvature, precision = self._at_best(eta)
-        return gradient, curvature * (1 - curvature / precision[self.sums.codes])
+        return gradient, curvature * (1 - curvature / precision[self.codes])
 
     def _parts(self, eta: Tensor, basis: Tensor) -> Tensor:
         """(N + G, m): the deviations within clusters, then the clusters' means, each scaled by its precision."""
         _, curvature, precision = self._at_best(eta)
         totals = self.sums(curvature).clamp(min=1e-12)
-        shares = (curvature / totals[self.sums.codes]).to(basis.dtype)
+        shares = (curvature / totals[self.codes]).to(basis.dtype)
         means, weights = self.sums(shares * basis), (totals / precision / self.variance).to(basis.dtype)
-        within = (basis - means[self.sums.codes]) * curvature.sqrt().to(basis.dtype)
+        within = (basis - means[self.codes]) * curvature.sqrt().to(basis.dtype)
         return torch.cat([within, (means - weights.T @ means / weights.sum()) * weights.sqrt()])
 
     def working_information(self, eta: Tensor, basis: Tensor) -> Tensor:
@@ -113,8 +101,8 @@ class RandomInterceptFit(SparseFit):
     """Gives each cluster an intercept, so that an effect is judged mostly by the changes within clusters."""
 
     def __init__(self, z: Tensor, outcome: Outcome, curved: Tensor) -> None:
-        self.sums = ClusterSums(outcome)
-        self.cluster_effects = z.new_zeros(self.sums.count, 1, dtype=torch.float64)
+        self.codes, self.sums = outcome.clusters, outcome.cluster_sums
+        self.cluster_effects = z.new_zeros(outcome.n_clusters, 1, dtype=torch.float64)
         self.variance = self.cluster_effects.new_full((), 0.5)
         self.cluster_parameters, self.rounds = 0.0, FIRST_ROUNDS
         super().__init__(z, outcome, curved)
@@ -125,14 +113,14 @@ class RandomInterceptFit(SparseFit):
         719-727): each variance is a sum of squares over its effective degrees of freedom."""
         for _ in range(self.rounds):
             parameters = self.parameters + self.cluster_parameters
-            rows = self.outcome.noise_model(eta + self.cluster_effects[self.sums.codes], parameters)
-            likelihood = RandomIntercepts(rows, self.sums, self.variance, self.cluster_effects)
+            rows = self.outcome.noise_model(eta + self.cluster_effects[self.codes], parameters)
+            likelihood = RandomIntercepts(rows, self.variance, self.cluster_effects)
             self.cluster_effects, precision = likelihood.best_effects(eta)
             self.cluster_parameters = max(float((1 - 1 / (precision * self.variance)).sum()), 1e-6)
             self.variance = (self.cluster_effects.square().sum() / self.cluster_parameters).clamp(
                 min=LEAST_VARIANCE
             )
-        self.intercepts = RandomIntercepts(rows, self.sums, self.variance, self.cluster_effects)
+        self.intercepts = RandomIntercepts(rows, self.variance, self.cluster_effects)
         return self.intercepts
 
     def scale_to_new_clusters(self) -> None:
@@ -151,7 +139,7 @@ class RandomInterceptFit(SparseFit):
         self.terms, self.single_effects = stretch * self.terms, stretch * self.single_effects
 
     def offset(self) -> Tensor:
-        return self.cluster_effects[self.sums.codes].to(self.z.dtype)
+        return self.cluster_effects[self.codes].to(self.z.dtype)
 
     def _promise(self, residual: Tensor) -> Tensor:
         """The intercepts take up much of an input that varies little within clusters, so scale its score up."""
@@ -169,6 +157,11 @@ class RandomInterceptFit(SparseFit):
         self.cluster_effects = effects - shift * shrinkage
 
 
+def independent_fit(z: Tensor, outcome: Outcome, curved: Tensor) -> SparseFit:
+    """A fit, yet to run, that gives no cluster an intercept."""
+    return (SparseFit if outcome.clusters is None else TemperedFit)(z, outcome, curved)
+
+
 def fit_sparse(
     z: Tensor, outcome: Outcome, curved: Tensor, progress: bool, tolerance: float = RELATIVE_TOLERANCE
 ) -> SparseFit:
@@ -177,22 +170,22 @@ def fit_sparse(
     Random intercepts gain much where an effect acts from row to row. They lose everything where it acts on the
     patient, and the rows only measure the patient's features with error.
     """
-    fits = [(SparseFit if outcome.clusters is None else TemperedFit)(z, outcome, curved)]
+    fits = [independent_fit(z, outcome, curved)]
     if outcome.clusters is not None and outcome.n_outputs == 1 and _suits_intercepts(outcome):
         fits.append(RandomInterceptFit(z, outcome, curved))
     for fit in fits:
         fit.run(progress, tolerance)
     best = max(fits, key=lambda fit: fit.signal)
     # Other outcomes are judged by their ranks, which a stretch leaves as they are.
-    if isinstance(best, RandomInterceptFit) and isinstance(outcome, Continuous):
+    if isinstance(best, RandomInterceptFit) and outcome.is_least_squares:
         best.scale_to_new_clusters()
     return best
 
 
 def _suits_intercepts(outcome: Outcome) -> bool:
     """Whether the outcome varies within clusters, and some cluster has the two events that a frailty needs."""
-    sums, y = ClusterSums(outcome), outcome.targets[0].double()
-    if isinstance(outcome, TimeToEvent) and sums(outcome.of_interest.long()).max() < 2:
+    sums, y = outcome.cluster_sums, outcome.targets[0].double()
+    if sums(outcome.of_interest.long()).max() < 2:
         return False
     means = sums(y) / sums(torch.ones_like(y))
-    return bool((y - means[sums.codes]).square().mean() > 1e-6 * y.var())
+    return bool((y - means[outcome.clusters]).square().mean() > 1e-6 * y.var())

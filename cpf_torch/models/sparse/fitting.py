@@ -14,7 +14,6 @@ from torch import Tensor
 
 from cpf_torch._utils.progress import progress_bar
 from cpf_torch.errors import TrainingError
-from cpf_torch.models.sparse.basis import N_BASIS, expand, multiply
 from cpf_torch.models.sparse.evidence import Evidence
 from cpf_torch.models.sparse.posterior import Posterior
 from cpf_torch.models.sparse.prior import N_SIZES, Prior
@@ -27,6 +26,8 @@ from cpf_torch.models.sparse.search import (
     as_factors,
 )
 from cpf_torch.outcomes import Outcome
+from cpf_torch.regression.bases import N_BASIS, expand, multiply
+from cpf_torch.regression.newton import backtrack
 
 MAX_STEPS = 30  # a bound on the time, for a fit that keeps trading borderline terms
 MAX_MULTICLASS_STEPS = 10  # its half steps settle slowly, and later ones only move borderline terms
@@ -318,14 +319,14 @@ class SparseFit:
 
     def _trusted_rate(self, eta: Tensor, change: Tensor, descent: float, length: float) -> float:
         """A backtracking line search: the share of a step over which the loss falls about as predicted."""
-        # The information leaves out terms across classes, which can double the curvature, so go half way.
-        loss, rate = self.likelihood.loss(eta), 1 / min(2, self.outcome.n_outputs)
-        while rate > LEAST_RATE:
+        loss = self.likelihood.loss(eta)
+
+        def is_good(rate: float) -> bool:
             allowed = loss + rate * (descent + ALLOWED_CURVATURE * length) + LOSS_ROUNDING
-            if self.likelihood.loss(eta + rate * change) <= allowed:
-                break
-            rate /= 2
-        return rate
+            return bool(self.likelihood.loss(eta + rate * change) <= allowed)
+
+        # The information leaves out terms across outputs, which can double the curvature, so go half way.
+        return backtrack(is_good, 1 / min(2, self.outcome.n_outputs), LEAST_RATE)
 
     def _sweeps(self, score: Tensor, information: Tensor, evidence: list[Evidence]) -> Tensor:
         """The effects, after the posterior and the prior have been updated in turn."""

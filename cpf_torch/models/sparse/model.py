@@ -2,7 +2,6 @@
 
 from typing import Any, Self
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
@@ -10,26 +9,15 @@ from torch import Tensor, nn
 from cpf_torch._utils.checks import whole_number
 from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.errors import InputError
-from cpf_torch.models.sparse.basis import MAX_FACTORS, N_BASIS, expand, factor_values, multiply
 from cpf_torch.models.sparse.changes import ChangingFit
 from cpf_torch.models.sparse.clustered import fit_sparse
 from cpf_torch.models.sparse.fitting import RELATIVE_TOLERANCE, SparseFit
 from cpf_torch.models.sparse.search import as_factors
 from cpf_torch.models.tables import as_tensor, checked_table
-from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Outcome, Survival
-from cpf_torch.outcomes.base import Times
-from cpf_torch.outcomes.survival import TimeToEvent
+from cpf_torch.outcomes import Outcome
+from cpf_torch.outcomes.base import Times, registered
+from cpf_torch.regression.bases import MAX_FACTORS, N_BASIS, expand, factor_values, multiply
 
-OUTCOMES: dict[str, Any] = {
-    "continuous": Continuous,
-    "binary": Categorical,
-    "multiclass": Categorical,
-    "survival": Survival,
-    "competing_risks": CompetingRisks,
-}
-# What a subset of rows inherits from the whole outcome, and so cannot be rebuilt from its targets.
-INHERITED = ("mean", "scale", "cuts")
-DESIGN = ("entry", "stratum", "weights")  # what a baseline hazard depends on, beside the targets
 FITTED_SIZES = ("inputs", "factors", "intercept", "curves", "products")  # the fit decides their shapes
 EVALUATION_ROWS = 2048  # at a time, which bounds the memory of the expanded basis
 
@@ -50,8 +38,7 @@ class SparseModel(nn.Module):
 
     def __init__(self, n_inputs: int, kind: str = "continuous", *, cause: int = 1) -> None:
         super().__init__()
-        if kind not in OUTCOMES:
-            raise InputError(f"kind must be one of {', '.join(OUTCOMES)}, not {kind!r}.")
+        registered(kind)
         n_inputs = whole_number("n_inputs", n_inputs)
         self.kind, self.cause = kind, whole_number("cause", cause)
         self.fitted: dict[str, Tensor] = {}
@@ -83,7 +70,9 @@ class SparseModel(nn.Module):
             TrainingError: If the fit diverges.
         """
         if not isinstance(outcome, Outcome):
-            raise InputError("outcome must be a Continuous, Categorical, Survival or CompetingRisks.")
+            raise InputError(
+                "outcome must be a Continuous, Categorical, Survival, CompetingRisks or other Outcome."
+            )
         x = self._checked_width(checked_table(X, outcome))
         low, high = x.amin(0), x.amax(0)
         variance, centre = torch.var_mean(x, 0, correction=0)
@@ -95,7 +84,7 @@ class SparseModel(nn.Module):
         self.scale.copy_(scale)
 
         fits, profiles, eta, changing = [main], [[1.0]], main.eta(), []
-        if time_varying and isinstance(outcome, TimeToEvent) and outcome.cuts:
+        if time_varying and outcome.cuts:
             changes = ChangingFit(main)
             changes.run(progress, self._tolerance)
             if len(changes.fits) > 1:
@@ -132,24 +121,8 @@ class SparseModel(nn.Module):
         return self.fitted["changing_inputs"].tolist() if "changing_inputs" in self.fitted else []
 
     def _remember(self, outcome: Outcome, eta: Tensor) -> None:
-        self._outcome = outcome
+        self._outcome, self.fitted = outcome, outcome.state() | {"training_outputs": eta}
         self.kind, self.cause = outcome.kind, getattr(outcome, "cause_code", 1)
-        self.fitted = {f"target_{place}": target for place, target in enumerate(outcome.targets)}
-        self.fitted["training_outputs"] = eta
-        for name in INHERITED:
-            if hasattr(outcome, name):
-                self.fitted[name] = torch.tensor(getattr(outcome, name), dtype=torch.float64)
-        self.fitted |= {
-            name: values for name in DESIGN if (values := getattr(outcome, name, None)) is not None
-        }
-
-    def _as_outcome(self, targets: list[Tensor]) -> Outcome:
-        kind = self.kind
-        needed = 2 if kind in ("survival", "competing_risks") else 1
-        if len(targets) != needed:
-            batch = "(x, time, event)" if needed == 2 else "(x, y)"
-            raise InputError(f"A SparseNet of kind {kind!r} takes batches {batch}. Set kind to match.")
-        return OUTCOMES[kind](*targets, *[self.cause] * (kind == "competing_risks"))
 
     @property
     def outcome(self) -> Outcome:
@@ -159,10 +132,7 @@ class SparseModel(nn.Module):
                 f"This {type(self).__name__} has no training outputs yet. Train it, or call fit(X, outcome)."
             )
         if self._outcome is None:
-            targets = [value for name, value in sorted(self.fitted.items()) if name.startswith("target_")]
-            self._outcome = self._as_outcome(targets)
-            vars(self._outcome).update({k: v.tolist() for k, v in self.fitted.items() if k in INHERITED})
-            vars(self._outcome).update({k: v for k, v in self.fitted.items() if k in DESIGN})
+            self._outcome = registered(self.kind).from_state(self.fitted, self.cause)
         return self._outcome
 
     def _checked_width(self, x: Tensor) -> Tensor:
@@ -212,12 +182,7 @@ class SparseModel(nn.Module):
 
     def eta(self, x: Any, outcome: Outcome) -> Tensor:
         """The outputs as `outcome.metrics` takes them: if effects change with time, one for each of its windows."""
-        outputs, own = self.raw_outputs(x), self.outcome
-        if not (isinstance(own, TimeToEvent) and isinstance(outcome, TimeToEvent) and outputs.shape[1] > 1):
-            return outputs
-        times = outcome.time[outcome.of_interest].cpu().numpy()
-        starts, ends = [times.min(), *outcome.cuts], [*outcome.cuts, times.max()]
-        return outputs[:, np.searchsorted(own.cuts, np.add(starts, ends) / 2).tolist()]
+        return outcome.in_own_windows(self.raw_outputs(x), self.outcome.cuts)
 
     def prediction_head(self, times: Times = None, cause: int | None = None) -> nn.Module:
         if cause not in (None, self.cause):

@@ -5,18 +5,17 @@ from itertools import chain
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from cpf_torch._utils.devices import cpu_by_default
+from cpf_torch._utils.foreign import averaged_models, pickled_hyperparameters
 from cpf_torch.errors import InputError
 from cpf_torch.models.neural.base import HALVES, Model
 from cpf_torch.models.neural.batches import Batch, checked_design, outcome_loss
 from cpf_torch.models.neural.read_ahead import can_read_ahead, training_rows
-from cpf_torch.models.sparse.model import INHERITED as INHERITED  # importable from here too
-from cpf_torch.models.sparse.model import OUTCOMES, SparseModel
+from cpf_torch.models.sparse.model import SparseModel
 from cpf_torch.outcomes import Outcome
-
-TIME_KINDS = ("survival", "competing_risks")
+from cpf_torch.outcomes.base import registered
 
 
 class SparseNet(SparseModel, Model):
@@ -32,7 +31,8 @@ class SparseNet(SparseModel, Model):
 
     Args:
         n_inputs: The number of columns of x.
-        kind: "continuous", "binary", "multiclass", "survival" or "competing_risks". `fit` sets it.
+        kind: "continuous", "binary", "multiclass", "survival", "competing_risks" or another that is
+            registered. `fit` sets it.
         cause: The cause of interest among competing risks, where event 0 is censored.
 
     Raises:
@@ -59,14 +59,19 @@ class SparseNet(SparseModel, Model):
 
     @property
     def target_names(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("time", "event") if self.kind in TIME_KINDS else ("y",)
+        return self._outcome_type().target_names
+
+    def _outcome_type(self) -> type[Outcome]:
+        return registered(self.kind) if self._outcome is None else type(self._outcome)
 
     @classmethod
     def copy_of(cls, model: SparseModel) -> Self:
         """A fitted SparseNet with the weights, the outcome and the device of `model`."""
-        network = cls(len(model.centre), model.kind, cause=model.cause).to(model.centre)
+        network = cls(len(model.centre)).to(model.centre)
         network.load_state_dict(model.state_dict())
         network._outcome = model.outcome  # which knows its labels, as one rebuilt from tensors does not
+        network.kind, network.cause = model.kind, model.cause
+        network._record_settings(kind=model.kind, cause=model.cause)
         return network.eval()
 
     def _remember(self, outcome: Outcome, eta: Tensor) -> None:
@@ -77,12 +82,12 @@ class SparseNet(SparseModel, Model):
         return outcome_loss(self.outcome, output, targets, design)
 
     def _takes(self, part: str) -> bool:
-        return part == "weights" or self.kind in TIME_KINDS
+        return part in ("weights", *self._outcome_type().takes_design)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A module that release 0.2.0 pickled whole lacks `kind` and `cause`, and its outcome must be rebuilt."""
         if "kind" not in state:
-            settings = state["_hparams"]
+            settings = pickled_hyperparameters(state)
             state = state | {"kind": settings["kind"], "cause": settings["cause"], "_outcome": None}
         super().__setstate__(state)
 
@@ -108,22 +113,19 @@ class SparseNet(SparseModel, Model):
         if self.trainer.world_size > 1:  # processes may round differently, and then keep different terms
             state = {name: value.cpu() for name, value in self.state_dict().items()}
             self.load_state_dict(self.trainer.strategy.broadcast(state))
-        for average in self._averages():
+        for average in averaged_models(self.trainer):
             average.load_state_dict(self.state_dict())
 
     def _outcome_of(self, rows: Batch) -> Outcome:
-        outcome = self._as_outcome(rows.targets)
+        outcome_type, names = self._outcome_type(), self.target_names
+        if len(rows.targets) != len(names):
+            batch = f"(x, {', '.join(names)})"
+            raise InputError(f"A SparseNet of kind {self.kind!r} takes batches {batch}. Set kind to match.")
+        own = {part: values for part, values in rows.design.items() if part in outcome_type.takes_design}
+        outcome = outcome_type.from_targets(rows.targets, self.cause, **own)
         if outcome.gaps:
             raise InputError(f"{outcome.gaps[0]} has missing values. Drop those rows.")
-        if risk_design := {part: rows.design[part] for part in ("entry", "strata") if part in rows.design}:
-            cause = {"cause": self.cause} if self.kind == "competing_risks" else {}
-            outcome = OUTCOMES[self.kind](*rows.targets, **cause, **risk_design)
         return outcome.with_design(cluster=rows.design.get("cluster"), weights=rows.design.get("weights"))
-
-    def _averages(self) -> list[nn.Module]:
-        """The copies of this module in Lightning's weight-averaging callbacks, which were made before the fit."""
-        copies = [getattr(callback, "_average_model", None) for callback in self.trainer.callbacks]  # type: ignore[attr-defined]
-        return [getattr(each, "module", each) for each in copies if each is not None]
 
     def on_train_batch_end(self, *_: Any) -> None:
         self._undo_averaging()
@@ -135,7 +137,7 @@ class SparseNet(SparseModel, Model):
     @torch.no_grad()
     def _undo_averaging(self) -> None:
         """The mean of equal column numbers may be rounded down, and would then point at another column."""
-        for average in self._averages():
+        for average in averaged_models(self.trainer):
             pairs = zip(
                 chain(average.parameters(), average.buffers()),
                 chain(self.parameters(), self.buffers()),

@@ -5,7 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-from cpf_torch.models.sparse.basis import SHAPES
+# The kinds of curve that one input may contribute: the prior probability of each, and the prior spread of
+# its coefficients on the line, the parabola and the waves. Lines get most, so that little is lost to the lasso
+# where effects are linear. The spreads fall with the frequency, as in any smoothness prior.
+SHAPES = {
+    "line": (0.70, [1, 0, 0, 0, 0, 0, 0, 0]),
+    "bowl": (0.12, [0, 1, 0, 0.3, 0, 0.05, 0, 0]),
+    "bend": (0.04, [1, 0.5, 0.7, 0.3, 0.1, 0, 0, 0]),
+    "smooth": (0.10, [0.5, 0.4, 1, 0.8, 0.5, 0.3, 0.2, 0.1]),
+    "wavy": (0.04, [0.3, 0.2, 1, 1, 1, 0.8, 0.7, 0.5]),
+}
+
 
 N_SIZES = 6  # variances in the scale mixture of normals, evenly spaced in the logarithm
 LEAST_CHI_SQUARE = 8.0  # of the smallest size: under three standard errors, which can barely be detected

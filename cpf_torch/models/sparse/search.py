@@ -6,9 +6,9 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from cpf_torch.models.sparse.basis import MAX_FACTORS, NO_FACTOR, expand, multiply, parabola
 from cpf_torch.models.sparse.evidence import Evidence
 from cpf_torch.models.sparse.prior import Prior
+from cpf_torch.regression.bases import MAX_FACTORS, NO_FACTOR, expand, multiply, parabola
 
 N_BINS = 64  # of an input's range: fine enough to rank smooth curves, and a bin's number fits a byte
 CHUNK = 2**21  # entries at a time, which bounds the memory

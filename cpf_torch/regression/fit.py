@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import torch
 from scipy import special
 
 from cpf_torch.errors import TrainingError
-from cpf_torch.final_model.likelihoods import Likelihood
-from cpf_torch.final_model.variables import Parameter, output_pattern
+from cpf_torch.regression.likelihood import Likelihood
+from cpf_torch.regression.newton import TOLERANCE, minimum
+from cpf_torch.regression.parameters import Parameter, output_pattern
 
 # This ridge is far too weak to move an estimate that exists. It stops one that separation sends to infinity,
 # and it shows which those are: their variance comes from the ridge, and not from the data.
@@ -18,9 +20,7 @@ RIDGE = 1e-4
 # The ridge's share of the variance is about 1 under collinearity, 0.1 under separation, and otherwise below
 # 1e-4 times the variance itself.
 UNIDENTIFIED = 0.005
-MAX_STEPS, MAX_HALVINGS = 100, 40
-TOLERANCE = 1e-7  # of a step's squared length in standard errors; well under the loss that the ridge leaves
-FAST_SHRINKING = 0.1  # of a squared length, from one step to the next
+MAX_TURNS = 200  # between the coefficients and the outcome's own parameters. A dispersion takes about four
 CONFIDENCE = 0.95
 MAX_PULLS = 10  # fits for a profile's limit, which usually takes a few
 PROFILE_TOLERANCE = 1e-3  # the limit is then right to three digits
@@ -35,10 +35,10 @@ class RegressionFit:
         self.likelihood, self.parameters, self.matrix = likelihood, parameters, matrix
         self.place = {parameter: place for place, parameter in enumerate(parameters)}
         self.pattern = output_pattern(parameters, likelihood.outputs)
-        self.coefficients, information = self._newton(start, np.zeros(len(start)))
+        self.coefficients, information = self._maximum(start)
         self.eta = self._eta(self.coefficients)
         self.inverse = np.linalg.inv(information)
-        self.dispersion = likelihood.dispersion(self.eta, len(parameters))
+        self.dispersion = self.likelihood.dispersion(self.eta, len(parameters))
 
     def _eta(self, coefficients: np.ndarray) -> np.ndarray:
         return self.matrix @ (coefficients[:, None] * self.pattern)
@@ -46,35 +46,29 @@ class RegressionFit:
     def _newton(self, coefficients: np.ndarray, tilt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The minimum of the loss plus `tilt` times the coefficients, and the information there."""
 
-        def objective(point: np.ndarray) -> float:
-            return self.likelihood.loss(self._eta(point)) + (RIDGE * point / 2 + tilt) @ point
+        likelihood, columns = self.likelihood, (self.matrix, self.pattern)
+        return minimum(
+            lambda point: likelihood.loss(self._eta(point)) + (RIDGE * point / 2 + tilt) @ point,
+            lambda point: likelihood.slope(self._eta(point), *columns) + RIDGE * point + tilt,
+            lambda point: likelihood.information(self._eta(point), *columns) + RIDGE * np.eye(len(point)),
+            coefficients,
+        )
 
-        value, information, last_length = objective(coefficients), None, math.inf
-        for _ in range(MAX_STEPS):
-            eta = self._eta(coefficients)
-            slope = self.likelihood.slope(eta, self.matrix, self.pattern) + RIDGE * coefficients + tilt
-            # The information is the costly part. An old one serves while steps shrink fast, but not at the end.
-            length = math.inf if information is None else np.linalg.solve(information, slope) @ slope
-            if information is None or not TOLERANCE <= length < FAST_SHRINKING * last_length:
-                information = self.likelihood.information(eta, self.matrix, self.pattern)
-                information += RIDGE * np.eye(len(slope))
-            step = np.linalg.solve(information, slope)
-            if (last_length := step @ slope) < TOLERANCE:
-                return coefficients - step, information
-            for _ in range(MAX_HALVINGS):
-                if (trial := objective(coefficients - step)) <= value:
-                    break
-                step /= 2
-            else:
-                if np.isfinite(step).all():  # only rounding is left
-                    return coefficients, information
+    def _maximum(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`_newton`, in turn with the outcome's own parameters if it has any."""
+        for _ in range(MAX_TURNS):
+            coefficients, information = self._newton(coefficients, np.zeros(len(coefficients)))
+            eta, before = self._eta(coefficients), self.likelihood
+            if (outcome := before.outcome.fitted_around(torch.from_numpy(eta))) is before.outcome:
                 break
-            coefficients, value = coefficients - step, trial
-        raise TrainingError("its likelihood has no maximum that Newton's method could find")
+            self.likelihood = Likelihood(outcome)
+            if abs(self.likelihood.loss(eta) - before.loss(eta)) < TOLERANCE:
+                break
+        return coefficients, information
 
-    def in_windows(self, likelihood: Likelihood) -> "RegressionFit":
-        """The same fit, under a likelihood that splits this one's into windows of time."""
-        other = copy.copy(self)
+    def in_windows(self, cuts: Sequence[float]) -> "RegressionFit":
+        """The same fit, with its likelihood split into windows of time."""
+        other, likelihood = copy.copy(self), Likelihood(self.likelihood.outcome.with_cuts(cuts))
         other.likelihood, other.pattern = likelihood, output_pattern(self.parameters, likelihood.outputs)
         other.eta = other._eta(self.coefficients)
         return other
@@ -92,8 +86,7 @@ class RegressionFit:
     def covariance(self) -> np.ndarray:
         if not self.is_robust:
             return self.dispersion * self.inverse
-        influence = self.likelihood.influence(self.eta, self.matrix, self.pattern, self.inverse)
-        return influence.T @ influence
+        return self.likelihood.sandwich(self.eta, self.matrix, self.pattern, self.inverse)
 
     @cached_property
     def critical_value(self) -> float:

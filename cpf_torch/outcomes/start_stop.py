@@ -1,12 +1,13 @@
 """Start/stop rows: the successive intervals of one patient's follow-up."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from cpf_torch._utils.spelling import option
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.design import rows_phrase
-from cpf_torch.outcomes.survival import TimeToEvent
-from cpf_torch.tables.features import Features
 
 # Rows of one cluster are a patient's intervals if this share of them start no earlier than the last one
 # stops. The members of a family or a site are mostly followed side by side.
@@ -22,14 +23,20 @@ def _successive(clusters: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.
     return order[:-1][is_pair], order[1:][is_pair]
 
 
-def check_intervals(outcome: TimeToEvent, clusters: np.ndarray, rows: np.ndarray) -> tuple[bool, list[str]]:
+def check_intervals(
+    start: np.ndarray,
+    stop: np.ndarray,
+    event: np.ndarray,
+    clusters: np.ndarray,
+    rows: np.ndarray,
+    *,
+    competing: bool,
+) -> tuple[bool, list[str]]:
     """Whether each cluster is one patient's start/stop rows, and any warning. `rows` masks the input's rows.
 
     Raises:
         InputError: If a patient's intervals overlap, or go on after an event.
     """
-    assert outcome.entry is not None
-    start, stop, event = (part.cpu().numpy() for part in (outcome.entry, outcome.time, outcome.event))
     earlier, later = _successive(clusters, start)
     rounding = 1e-9 * np.abs(stop[earlier])
     overlaps = start[later] < stop[earlier] - rounding
@@ -57,7 +64,7 @@ def check_intervals(outcome: TimeToEvent, clusters: np.ndarray, rows: np.ndarray
             f"An event comes before the patient's last interval in {where(earlier[is_early])}. Mark the event "
             "in the last row alone. For events that recur, keep each patient's rows up to the first."
         )
-    if outcome.competing is not None:
+    if competing:
         raise InputError(
             "Competing risks cannot take start/stop rows: Fine and Gray's model needs the covariates after a "
             "competing event. Keep one row a patient, or count the other causes as censored "
@@ -66,18 +73,17 @@ def check_intervals(outcome: TimeToEvent, clusters: np.ndarray, rows: np.ndarray
     return True, []
 
 
-def entry_advice(features: Features, outcome: TimeToEvent, clusters: np.ndarray) -> list[str]:
+def entry_advice(features: Mapping[Any, np.ndarray], time: np.ndarray, clusters: np.ndarray) -> list[str]:
     """A warning for a column that holds the previous row's time, as the starts of start/stop rows do."""
-    time = outcome.time.cpu().numpy()
     earlier, later = _successive(clusters, time)
     is_step = time[earlier] < time[later]
     earlier, later = earlier[is_step][:1000], later[is_step][:1000]  # a sample settles it
     if not len(later):
         return []
-    shares = np.isclose(features.values[later], time[earlier, None]).mean(0)
-    if shares.max() < LEAST_MATCHING:
+    shares = {name: np.isclose(values[later], time[earlier]).mean() for name, values in features.items()}
+    name = max(shares, key=shares.__getitem__)
+    if shares[name] < LEAST_MATCHING:
         return []
-    name = [column.name for column in features.columns if column.usable][shares.argmax()]
     remedy = option("entry", name, python=f"Survival(time, event, entry=X[{name!r}])")
     return [
         f"Column {name!r} holds the time at which the patient's previous row ends, so these look like "

@@ -1,0 +1,47 @@
+"""The private names of other libraries that we rely on. tests/test_foreign.py shows when one has changed."""
+
+import copy
+from typing import Any
+
+
+def announce_hyperparameters(module: Any) -> None:
+    """Have Lightning log and save `hparams`, as after `save_hyperparameters`.
+
+    That method would also take up the arguments of any module that is building this one.
+    """
+    module._hparams_name, module._hparams_initial = "kwargs", copy.deepcopy(module.hparams)
+    module._log_hyperparams = True
+
+
+def pickled_hyperparameters(state: dict[str, Any]) -> dict[str, Any]:
+    """The `hparams` in a Lightning module's pickled state."""
+    return state["_hparams"]
+
+
+def has_trainer(module: Any) -> bool:
+    return module._trainer is not None
+
+
+def before_batch_transfer(module: Any, batch: Any) -> Any:
+    """The batch after that hook of the module or of its data module, whichever the Trainer would call."""
+    return module._on_before_batch_transfer(batch, dataloader_idx=0)
+
+
+def averaged_models(trainer: Any) -> list[Any]:
+    """The copies of a module that Lightning's weight-averaging callbacks hold."""
+    copies = [getattr(callback, "_average_model", None) for callback in trainer.callbacks]
+    return [getattr(each, "module", each) for each in copies if each is not None]
+
+
+def wrapped_sampler(distributed: Any) -> Any:
+    """The user's sampler, if Lightning wrapped one to make this DistributedSampler; or else that itself."""
+    return getattr(distributed.dataset, "_sampler", distributed)
+
+
+def has_forward_hooks(module: Any) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
+def predicts_risk(estimator: Any) -> bool:
+    """Whether a larger prediction means an earlier event, as scikit-survival's own `score` decides it."""
+    return getattr(estimator, "_predict_risk_score", True)

@@ -1,0 +1,25 @@
+"""SparseNet's fit, as the record of terms that the tests of significance take."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cpf_torch.models.sparse.clustered import independent_fit
+from cpf_torch.outcomes import Outcome
+from cpf_torch.regression.bases import MAX_FACTORS, N_BASIS, NO_FACTOR
+from cpf_torch.regression.columns import two_valued
+from cpf_torch.regression.terms import FittedTerms
+
+
+def sparse_terms(z: Tensor, outcome: Outcome, progress: bool) -> FittedTerms:
+    """Fit standardised inputs `z` (N, inputs)."""
+    fit = independent_fit(z, outcome, ~two_valued(z))
+    fit.run(progress)
+    weights, split = fit.effects.sum(0), len(fit.inputs) * N_BASIS
+    curve_weights = weights[:, :split].unflatten(1, (-1, N_BASIS))
+    curves = torch.einsum("nmk,omk->mon", fit.basis[:, :split].unflatten(1, (-1, N_BASIS)), curve_weights)
+    terms = torch.cat([curves, torch.einsum("nt,ot->ton", fit.basis[:, split:], weights[:, split:])])
+    factors = np.full((len(terms), MAX_FACTORS), NO_FACTOR)
+    factors[: len(curves), -1] = 2 * fit.chosen.numpy()
+    factors[len(curves) :] = np.reshape(list(fit.products), (-1, MAX_FACTORS))
+    return FittedTerms(fit.eta(), terms - terms.mean(2, keepdim=True), factors, fit.likelihood)

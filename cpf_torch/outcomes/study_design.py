@@ -1,0 +1,86 @@
+"""The design of a study: which rows belong together, how much each counts, and when each is at risk."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from cpf_torch._utils.devices import group_sums
+
+FEW_CLUSTERS = 40  # below this, variances that are summed over clusters are known to run too small
+# Each part that has a value for every row, by the name that users give it, with its field.
+PARTS = {
+    "cluster": "clusters",
+    "weights": "weights",
+    "entry": "entry",
+    "strata": "strata",
+    "offset": "offset",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class StudyDesign:
+    """Each tensor has a value for every row. A part that the study lacks is None."""
+
+    clusters: Tensor | None = None  # codes from 0, with none unused
+    weights: Tensor | None = None  # float64. Those of the whole sum to its effective number of rows
+    entry: Tensor | None = None  # float64: a row is at risk after this time
+    strata: Tensor | None = None  # places in `stratum_labels`
+    offset: Tensor | None = None  # float64: what the likelihood adds to eta, such as a log time at risk
+    stratum_labels: Sequence[str] = ()
+    columns: Mapping[str, Hashable] = field(default_factory=dict)  # the name of the column behind each part
+    found_by: str | None = None  # "identifier" or "repeated rows", for clusters that the user did not name
+    start_stop: bool = False  # whether a cluster's rows are one patient's intervals
+    weights_follow_outcome: bool = False  # whether the class or the event decides them
+
+    @classmethod
+    def of_parts(cls, parts: Mapping[str, Tensor]) -> Self:
+        """The reverse of `parts`, for tensors of any type."""
+        fields: dict[str, Any] = {}
+        for part, values in parts.items():
+            fields[PARTS[part]] = values.long() if part in ("cluster", "strata") else values.double()
+        return cls(**fields)
+
+    @property
+    def parts(self) -> dict[str, Tensor]:
+        """The values of each part that is in use."""
+        return {part: values for part, name in PARTS.items() if (values := getattr(self, name)) is not None}
+
+    @property
+    def loss_parts(self) -> dict[str, Tensor]:
+        """Those that a loss takes. Clusters decide only how rows are split and how variances are summed."""
+        return {part: values for part, values in self.parts.items() if part != "cluster"}
+
+    @cached_property
+    def n_clusters(self) -> int:
+        return 0 if self.clusters is None else int(self.clusters.max()) + 1
+
+    @cached_property
+    def present_strata(self) -> Tensor | None:
+        """`strata`, numbered from 0 without those that have no row here."""
+        return None if self.strata is None else self.strata.unique(return_inverse=True)[1]
+
+    @cached_property
+    def n_strata(self) -> int:
+        return 1 if self.present_strata is None else int(self.present_strata.max()) + 1
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
+        fields: dict[str, Any] = {PARTS[part]: change(values) for part, values in self.parts.items()}
+        return replace(self, **fields)
+
+    def subset(self, rows: Tensor) -> Self:
+        """The design of some rows. Its strata and weights stay those of the whole."""
+        other = self._mapped(lambda values: values[rows.to(values.device)])
+        if other.clusters is None:
+            return other
+        return replace(other, clusters=other.clusters.unique(return_inverse=True)[1])
+
+    def to(self, device: torch.device | str) -> Self:
+        return self._mapped(lambda values: values.to(device))
+
+    def cluster_sums(self, values: Tensor, dim: int = 0) -> Tensor:
+        """The sums of `values` over each cluster's rows, along `dim`. Without clusters, `values` itself."""
+        return values if self.clusters is None else group_sums(values, self.clusters, self.n_clusters, dim)
