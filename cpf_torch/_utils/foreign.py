@@ -3,6 +3,8 @@
 import copy
 from typing import Any
 
+from torch import nn
+
 
 def announce_hyperparameters(module: Any) -> None:
     """Have Lightning log and save `hparams`, as after `save_hyperparameters`.
@@ -39,7 +41,9 @@ def wrapped_sampler(distributed: Any) -> Any:
 
 
 def has_forward_hooks(module: Any) -> bool:
-    return bool(module._forward_hooks or module._forward_pre_hooks)
+    """Whether it has any of its own, or there are any for all modules."""
+    for_all = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
+    return bool(module._forward_hooks or module._forward_pre_hooks or for_all)
 
 
 def predicts_risk(estimator: Any) -> bool:

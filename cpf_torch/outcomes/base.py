@@ -25,7 +25,7 @@ class Outcome(OutcomeLikelihood):
 
     Models give `eta`, of shape (N, n_outputs): a standardised mean, logits or a log hazard ratio. A new type
     sets the attributes below, reads its input with `read`, and writes `loss`, `derivatives`, `head`, `metrics`
-    and `summary`. Everything else has a default. docs/outcomes.md lists what each member is for.
+    and `summary`. Everything else has a default. docs/outcomes.md has a whole example.
 
     Attributes:
         kind: Its name in results, in checkpoints and in `outcome_type=`.
@@ -36,27 +36,10 @@ class Outcome(OutcomeLikelihood):
         saved: Its numeric attributes that a checkpoint must hold, such as a scale or a dispersion.
 
     Examples:
-        >>> import torch, cpf_torch
-        >>> class Waiting(Outcome):
-        ...     kind, prediction = "waiting", "log mean wait"
-        ...     family, measure, link = "exponential", "ratio of means", "log"
-        ...     def __init__(self, y):
-        ...         self.targets = (self.read(y),)
-        ...     def loss(self, eta):
-        ...         return (eta + self.targets[0][:, None] / eta.exp()).sum()
-        ...     def derivatives(self, eta):
-        ...         ratio = self.targets[0][:, None] / eta.exp()
-        ...         return 1 - ratio, torch.ones_like(ratio)
-        ...     def head(self, eta, times=None):
-        ...         return torch.nn.Identity()
-        ...     def metrics(self, eta):
-        ...         return {"log likelihood": -float(self.loss(eta)) / len(self)}
-        ...     def summary(self):
-        ...         return "waiting times"
-        >>> rng = np.random.default_rng(0)
-        >>> X = rng.normal(size=(300, 4))
-        >>> cpf_torch.select(X, Waiting(rng.exponential(np.exp(X[:, 2] / 2))), fdr=0.01, method="crt").selected
-        [2]
+        >>> import cpf_torch
+        >>> outcome = cpf_torch.Survival([5, 8, 9], [1, 0, 1])
+        >>> isinstance(outcome, Outcome), outcome.kind, outcome.measure
+        (True, 'survival', 'hazard ratio')
     """
 
     kind: str
@@ -180,11 +163,9 @@ class Outcome(OutcomeLikelihood):
         mean = link.centre + link.scale * eta
         if link.link == "log":
             mean = (np.exp(mean.clip(max=LARGEST_LOG)) - link.shift).clip(min=0)
-        return (
-            pd.DataFrame(mean, rows.index)
-            if eta.shape[1] > 1
-            else pd.Series(mean[:, 0], rows.index, name="prediction")
-        )
+        if eta.shape[1] > 1:
+            return pd.DataFrame(mean, rows.index)
+        return pd.Series(mean[:, 0], rows.index, name="prediction")
 
     @classmethod
     def can_predict(cls, link: Link, outputs: int) -> bool:

@@ -85,10 +85,10 @@ class OutcomeLikelihood(OutcomeRows, ABC):
         `pattern` (m, outputs) is 1 where a coefficient feeds an output. Unless `exact`, a close upper bound
         will do. An outcome whose outputs act together adds the terms across them.
         """
-        roots = self.derivatives(eta)[1].sqrt()
-        return torch.stack(
-            [gram(basis * root[:, None] * used) for root, used in zip(roots.T, pattern.T, strict=True)]
-        ).sum(0)
+        hessian = basis.new_zeros(len(pattern), len(pattern))
+        for curvature, used in zip(self.derivatives(eta)[1].T, pattern.T, strict=True):
+            hessian += gram(basis * curvature.sqrt()[:, None]) * used.outer(used)
+        return hessian
 
     def row_scores(self, eta: Tensor, basis: Tensor, pattern: Tensor) -> Tensor:
         """(N, m): each row's part of the score in those coefficients."""

@@ -36,6 +36,8 @@ class Link:
     baselines: list[Baseline] = field(default_factory=list)
     strata_column: str | int | None = None
     times: list[float] = field(default_factory=list)  # where curves are read by default
+    # The outcome's own, such as a dispersion or cut-points. A file leaves them out if there are none.
+    parameters: list[float] = field(default_factory=list, metadata={"optional": True})
 
 
 class NewRows(Protocol):

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from cpf_torch._utils.foreign import has_forward_hooks
+
 Layer = Callable[[Tensor], Tensor]
 
 # Layers that keep the shape (rows, units), so that batch norm after them still acts on the units.
@@ -22,15 +24,8 @@ class Affine(NamedTuple):
 
 def is_hooked(module: nn.Module) -> bool:
     """Whether calling the module may do anything but run its class's forward."""
-    everywhere = nn.modules.module
-    return bool(
-        module._forward_hooks
-        or module._forward_pre_hooks
-        or everywhere._global_forward_hooks
-        or everywhere._global_forward_pre_hooks
-        or "forward" in vars(module)
-        or type(module).__call__ is not nn.Module.__call__
-    )
+    is_replaced = "forward" in vars(module) or type(module).__call__ is not nn.Module.__call__
+    return is_replaced or has_forward_hooks(module)
 
 
 def _acts_as(module: nn.Module, *kinds: type[nn.Module]) -> bool:
