@@ -55,6 +55,7 @@ nav:
       - bibliography.md
   - Research:
       - own_model.md
+      - outcomes.md
       - paper.md
       - gpu.md
       - clusters.md

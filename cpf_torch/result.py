@@ -14,6 +14,8 @@ from cpf_torch._utils.checks import real_number, whole_number
 from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.errors import AnalysisWarning, InputError, require
 from cpf_torch.final_model.prediction import predict
+from cpf_torch.outcomes.base import registered
+from cpf_torch.outcomes.links import ApplyLink
 from cpf_torch.report import answer, figures, size_figures, sizes
 from cpf_torch.report.chart import Chart
 from cpf_torch.report.methods import methods_paragraph
@@ -60,6 +62,7 @@ class Result(Findings):
     knockoffs: "pd.DataFrame | np.ndarray | Tensor | None" = None
     model: object | None = None
     design: object | None = None  # the blinded matrix that `model` takes, as .Z, .source and .sign
+    apply_link: ApplyLink | None = None  # the outcome's `predict`. A loaded result finds it by the kind
 
     def summary(self) -> str:
         """The short answer: what is beyond doubt, what is selected, the promise of each list, and the warnings.
@@ -141,7 +144,8 @@ class Result(Findings):
         predictor = self._final_model().predictor
         names = [*(feature.name for feature in self.features), *self.settings.adjust]
         width = max((name + 1 for name in names if isinstance(name, int)), default=0)
-        predictions, cautions = predict(predictor, X_new, times, strata, width)
+        apply_link = self.apply_link or registered(self.outcome.kind).predict
+        predictions, cautions = predict(predictor, apply_link, X_new, times, strata, width)
         for message in cautions:
             warnings.warn(message, AnalysisWarning, stacklevel=2)
         return predictions

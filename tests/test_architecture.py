@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import cpf_torch
+from cpf_torch.outcomes.base import REGISTRY, Outcome
 
 PACKAGE = Path(cpf_torch.__file__).parent
 SOURCES = {
@@ -76,6 +77,27 @@ def test_knockoffs_know_of_no_outcome_type():
         return part_of(other) == "outcomes" and other != "cpf_torch.outcomes.metrics"  # a classifier's AUC
 
     assert importing(is_outcome, within="knockoffs") == []
+
+
+@pytest.mark.parametrize("part", ["significance", "final_model"])
+def test_inference_reads_no_models_internals(part):
+    assert importing(lambda _, other: part_of(other) == "models", within=part) == []
+
+
+def test_only_outcomes_ask_which_type_an_outcome_is():
+    types = {
+        each.__name__ for known in REGISTRY.values() for each in known.__mro__[: known.__mro__.index(Outcome)]
+    }
+    checks = [
+        f"{module}: {ast.unparse(node)}"
+        for module, tree in SOURCES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call)
+        and ast.unparse(node.func) == "isinstance"
+        and part_of(module) != "outcomes"
+        if types & set(re.findall(r"\w+", ast.unparse(node.args[1])))
+    ]
+    assert "TimeToEvent" in types and checks == []
 
 
 def test_no_two_classes_share_a_name():

@@ -52,6 +52,7 @@ class Outcome(OutcomeLikelihood):
     classes: Sequence[str] = ()  # their labels, if the first target numbers unordered classes
     is_time_to_event: ClassVar[bool] = False
     takes_design: ClassVar[tuple[str, ...]] = ()  # the parts that its loss takes, beside weights
+    lower_is_better: ClassVar[bool] = False  # in the first of its metrics
     saved: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -115,7 +116,8 @@ class Outcome(OutcomeLikelihood):
 
     def score(self, eta: Tensor) -> float:
         """The first metric, signed so that more is better."""
-        return next(iter(self.metrics(eta).values()))
+        first = next(iter(self.metrics(eta).values()))
+        return -first if self.lower_is_better else first
 
     # What an estimator is given
 

@@ -55,7 +55,7 @@ class Continuous(Outcome):
     corner: float = math.inf
     log_shift: float | None = None  # after `logged`, the outcome is log(y + log_shift)
     family = "linear"
-    takes_weights = is_least_squares = True
+    takes_weights = is_least_squares = lower_is_better = True
     saved = ("mean", "scale")
 
     @cpu_by_default()
@@ -138,9 +138,6 @@ class Continuous(Outcome):
 
     def metrics(self, eta: Tensor) -> dict[str, float]:
         return {"mse": float(self._average(self._residual(eta).square())) * self.scale**2}
-
-    def score(self, eta: Tensor) -> float:
-        return -super().score(eta)
 
     def eta_from(self, prediction: Tensor) -> Tensor:
         return (prediction - self.mean) / self.scale

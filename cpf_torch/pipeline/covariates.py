@@ -1,7 +1,6 @@
 """The user's X as a checked tensor, with each column's type and group, and the design of its rows."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,9 +17,9 @@ from cpf_torch.knockoffs.near_duplicates import group_near_duplicates
 from cpf_torch.knockoffs.sampler import ADJUST, Sampler
 from cpf_torch.options.analysis import CovariateOptions
 from cpf_torch.outcomes import Outcome
+from cpf_torch.outcomes.study_design import StudyDesign
 from cpf_torch.pipeline.design_input import DesignInput
 from cpf_torch.pipeline.grouping import named_groups
-from cpf_torch.pipeline.study_design import StudyDesign
 from cpf_torch.tables.features import Column, Features, prepare_features
 from cpf_torch.tables.frames import as_frame
 from cpf_torch.tables.matrices import as_table
@@ -44,11 +43,6 @@ class Covariates:
 
     def names(self, which: Tensor) -> list[Name]:
         return [column.name for column, keep in zip(self.columns, which.tolist(), strict=True) if keep]
-
-    @cached_property
-    def conditioning(self) -> Tensor:
-        """(N, c): what a test of a feature must be given beside X. See `StudyDesign.conditioning`."""
-        return self.design.conditioning(self.X)
 
 
 def as_dense(X: Any, y: Any, options: CovariateOptions) -> tuple[Any, Any]:

@@ -1,6 +1,7 @@
 """The options and columns that describe a study's design, resolved into a `StudyDesign`."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -15,14 +16,11 @@ from cpf_torch.knockoffs.two_level import LEAST_ROWS
 from cpf_torch.options.tables import DataOptions
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.design import design_column, read_clusters, read_weights, scaled_weights
-from cpf_torch.outcomes.time_to_event import TimeToEvent
+from cpf_torch.outcomes.study_design import FEW_CLUSTERS, StudyDesign
 from cpf_torch.pipeline.repeats import copied_rows, repeated_identifier
-from cpf_torch.pipeline.start_stop import check_intervals, entry_advice
-from cpf_torch.pipeline.study_design import StudyDesign
 from cpf_torch.tables.features import Features
 from cpf_torch.tables.names import Name, find_column
 
-FEW_CLUSTERS = 40  # below this, variances that are summed over clusters are known to run too small
 LEAST_EFFECTIVE_SHARE = 0.1  # of the rows. Weights that leave less are worth a warning
 TELLING_WEIGHTS = 0.5  # the share of the weights' rank variance that the outcome explains
 
@@ -39,7 +37,7 @@ class DesignInput:
         self, frame: pd.DataFrame, observed: np.ndarray, settings: DataOptions, outcome: Outcome | None
     ) -> None:
         self.frame, self.settings, self.remarks = frame, settings, Remarks()
-        self.rows, self.names = observed, dict[str, str | None]()
+        self.rows, self.names = observed, dict[str, Hashable]()
         self.columns: list[Name] = []
         self.weights: np.ndarray | None = None
         self.clusters: np.ndarray | None = None
@@ -55,13 +53,10 @@ class DesignInput:
         if settings.cluster is not False:
             cluster = self._column("cluster", settings.cluster, observed, getattr(outcome, "clusters", None))
             self.clusters = None if cluster is None else read_clusters(*cluster, self.rows)
-        if isinstance(outcome, TimeToEvent):
-            for part, name, own in (
-                ("entry", outcome.entry_column, outcome.entry),
-                ("strata", outcome.strata_column, outcome.stratum),
-            ):
-                if own is not None:
-                    self._note_source(part, name, own.cpu().numpy(), observed)
+        if outcome is not None:
+            for part in outcome.takes_design:
+                if (own := outcome.design.parts.get(part)) is not None:
+                    self._note_source(part, outcome.design.columns.get(part), own.cpu().numpy(), observed)
 
     def _column(
         self, part: str, given: Any, observed: np.ndarray, carried: torch.Tensor | None
@@ -83,7 +78,7 @@ class DesignInput:
 
     def _note_source(self, part: str, name: Any, values: np.ndarray, observed: np.ndarray) -> None:
         """Keep the part's name, and set aside a column of that name if it holds the same values or labels."""
-        self.names[part] = None if name is None else str(name)
+        self.names[part] = name
         if name is not None and name in self.frame.columns:
             in_table, given = pd.factorize(self.frame[name].to_numpy()[observed])[0], pd.factorize(values)[0]
             if _decides(in_table, given) and _decides(given, in_table):
@@ -103,26 +98,23 @@ class DesignInput:
             clusters, found_by = self._find_clusters(features, outcome)
         if clusters is not None and clusters.max() + 1 == len(clusters):
             clusters = None
-        entry = strata = None
-        start_stop = False
+        design, start_stop = StudyDesign() if outcome is None else outcome.design, False
         if clusters is not None:
             self._check_count(int(clusters.max()) + 1)
-        if isinstance(outcome, TimeToEvent):
-            entry = None if outcome.entry is None else outcome.entry.to(device)
-            if outcome.stratum is not None:
-                strata = outcome.stratum.unique(return_inverse=True)[1].to(device)
-            if clusters is not None and entry is None:
-                self.remarks.warnings += entry_advice(features, outcome, clusters)
-            elif clusters is not None:
-                start_stop, cautions = check_intervals(outcome, clusters, self.rows)
-                self.remarks.warnings += cautions
-        follow_outcome = self.weights is not None and self._check_weights(self.weights, outcome)
-        parts = [
-            None if part is None else torch.from_numpy(part).to(device) for part in (clusters, self.weights)
-        ]
-        return StudyDesign(
-            parts[0], parts[1], entry, strata, self.names, found_by, start_stop, follow_outcome
-        )
+        if clusters is not None and outcome is not None:
+            names = [column.name for column in features.columns if column.usable]
+            columns = dict(zip(names, features.values.T, strict=True))
+            start_stop, cautions = outcome.check_clusters(clusters, self.rows, columns)
+            self.remarks.warnings += cautions
+        return replace(
+            design,
+            clusters=None if clusters is None else torch.from_numpy(clusters),
+            weights=None if self.weights is None else torch.from_numpy(self.weights),
+            columns=self.names,
+            found_by=found_by,
+            start_stop=start_stop,
+            weights_follow_outcome=self.weights is not None and self._check_weights(self.weights, outcome),
+        ).to(device)
 
     def _find_clusters(
         self, features: Features, outcome: Outcome | None
@@ -175,8 +167,8 @@ class DesignInput:
             )
         if outcome is None:
             return False
-        labels = outcome.strata().cpu().numpy()
-        stratum = outcome.stratum if isinstance(outcome, TimeToEvent) else None
+        labels = outcome.split_labels().cpu().numpy()
+        stratum = outcome.design.strata
         within = np.zeros_like(labels) if stratum is None else stratum.cpu().numpy()
         cells = within * (labels.max() + 1) + labels
         has_few_cells = len(np.unique(cells)) <= len(cells) / 2  # cells of one row would decide anything

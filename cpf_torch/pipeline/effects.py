@@ -10,14 +10,13 @@ from torch import Tensor
 from cpf_torch.knockoffs.blinding import Blinded
 from cpf_torch.models.learners import Fit
 from cpf_torch.outcomes import Outcome
-from cpf_torch.outcomes.time_to_event import TimeToEvent
 from cpf_torch.pipeline.problem import Covariates
 from cpf_torch.results.findings import CURVE_QUANTILES, EffectCurve
 from cpf_torch.statistics.kernel import mean_response
 from cpf_torch.statistics.predictor import as_predictor
 from cpf_torch.tables.names import Name
 
-ROWS, TIMES = 100, 24
+ROWS = 100  # that a curve is averaged over
 
 
 def effect_curves(
@@ -29,12 +28,7 @@ def effect_curves(
     generator: torch.Generator,
 ) -> list[EffectCurve]:
     sample = blinded.Z[torch.randperm(len(blinded.Z), generator=generator)[:ROWS].to(blinded.Z.device)]
-    times = None
-    if isinstance(outcome, TimeToEvent) and not fit.prediction:
-        shares = np.arange(1, TIMES + 1) / TIMES
-        times = np.unique(
-            np.quantile(outcome.time[outcome.of_interest].cpu().numpy(), 0.98 * shares)
-        ).tolist()
+    times = None if fit.prediction else outcome.curve_times()
     components = [fit.prediction] if fit.prediction else outcome.head_labels(times)
     curves, features = [], list(features)
     originals = torch.where(blinded.sign == 1, blinded.source, -1).cpu()

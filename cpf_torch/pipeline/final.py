@@ -11,7 +11,6 @@ from cpf_torch.cells.text import listed
 from cpf_torch.errors import TrainingError
 from cpf_torch.final_model.building import Input, fit_final_model
 from cpf_torch.knockoffs.sampler import ADJUST
-from cpf_torch.outcomes.time_to_event import TimeToEvent
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.result import Result
 
@@ -32,7 +31,7 @@ def with_final_model(problem: Problem, result: Result, test_rows: Tensor | None 
     values = np.asfortranarray(covariates.X[:, used].cpu().numpy())
     if covariates.missing is not None:
         values[covariates.missing[:, used].cpu().numpy()] = math.nan
-    times = outcome.times(result.settings.get("times")).tolist() if isinstance(outcome, TimeToEvent) else []
+    times = outcome.chosen_times(result.settings.times) or []
     if test_rows is not None:
         rows = (~test_rows).nonzero()[:, 0].cpu()
         values, outcome = np.asfortranarray(values[rows.numpy()]), outcome.subset(rows)
@@ -43,7 +42,7 @@ def with_final_model(problem: Problem, result: Result, test_rows: Tensor | None 
                 values,
                 outcome,
                 searched=len(result.groups),
-                time_varying=result.outcome.get("time_varying") or (),
+                time_varying=result.outcome.time_varying,
                 times=times,
             )
     except Exception as error:  # whatever went wrong, the selection stands
@@ -58,4 +57,4 @@ def with_final_model(problem: Problem, result: Result, test_rows: Tensor | None 
             "singled out. That can bias the size of a correlated feature."
         )
         model = replace(model, notes=[*model.notes, note])
-    return replace(result, final_model=model)
+    return replace(result, final_model=model, apply_link=outcome.predict)

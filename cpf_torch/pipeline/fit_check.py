@@ -94,6 +94,8 @@ def compare(
     report = HeldOutFit(rows=len(outcome)) | metrics
     main = "model" if "model" in etas else "lasso"
     metric = next(iter(metrics[main]))
+    if outcome.lower_is_better and metric != "mse":
+        report = report | {"lower_is_better": True}
 
     def figures(other: str) -> str:
         return f"{metric} {metrics[main][metric]:.4g} against {metrics[other][metric]:.4g}, on {len(outcome):,} rows"

@@ -15,9 +15,10 @@ from cpf_torch._utils.spelling import option
 from cpf_torch.cells import listed
 from cpf_torch.errors import TrainingError
 from cpf_torch.knockoffs.sampler import ADJUST
+from cpf_torch.models.sparse.terms import sparse_terms
+from cpf_torch.pipeline.conditioning import MOST_STRATA_COLUMNS, given_numbers
 from cpf_torch.pipeline.problem import Covariates, Problem
 from cpf_torch.pipeline.settings import Settings
-from cpf_torch.pipeline.study_design import MOST_STRATA_COLUMNS
 from cpf_torch.result import Result
 from cpf_torch.results.findings import Tests
 from cpf_torch.significance.crt import ConditionalTests
@@ -88,16 +89,18 @@ def conditional_tests(
     """The tests of the features, given the adjustment covariates and the study's design."""
     covariates, outcome, design = problem.covariates, problem.outcome, problem.covariates.design
     X, missing, levels, groups = covariates.X, covariates.missing, covariates.levels, covariates.groups
-    if count := covariates.conditioning.shape[1]:
-        X = torch.cat([X, covariates.conditioning], 1)
+    given = given_numbers(design, X)
+    if count := given.shape[1]:
+        X = torch.cat([X, given], 1)
         missing = None if missing is None else pad(missing, (0, count))
         levels, groups = levels + [0] * count, pad(groups, (0, count), value=ADJUST)
-    strata = design.strata if design.n_strata > MOST_STRATA_COLUMNS else None
+    strata = design.present_strata if design.n_strata > MOST_STRATA_COLUMNS else None
     if test_rows is not None:
         rows = (~test_rows).nonzero()[:, 0].to(X.device)
         X, outcome = X[rows], outcome.subset(rows)
         missing, strata = (None if part is None else part[rows] for part in (missing, strata))
-    return ConditionalTests(make_inputs(X, missing, levels, groups), outcome, strata, progress)
+    inputs = make_inputs(X, missing, levels, groups)
+    return ConditionalTests(inputs, outcome, sparse_terms(inputs.z.T, outcome, progress), strata)
 
 
 def _tested(

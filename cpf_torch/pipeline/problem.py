@@ -12,10 +12,9 @@ from cpf_torch.cells import listed
 from cpf_torch.errors import InputError
 from cpf_torch.models.learners import Task
 from cpf_torch.options.analysis import RunOptions
-from cpf_torch.outcomes import Continuous, Outcome, as_outcome
+from cpf_torch.outcomes import Outcome, as_outcome
 from cpf_torch.outcomes.design import labels_disagree
 from cpf_torch.outcomes.infer import outcome_notices
-from cpf_torch.outcomes.time_to_event import TimeToEvent
 from cpf_torch.pipeline.covariates import LEAST_ROWS, Covariates, as_dense, on_rows, prepare_covariates
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.tables.leakage import leakage_warnings
@@ -57,14 +56,11 @@ def prepare(X: Any, y: Any, settings: Settings, *, log_skewed: bool) -> Problem:
         _check_alignment(X.index, outcome.index)
     remarks = outcome_remarks(X, outcome)
     notices += remarks.notices
-    if isinstance(outcome, TimeToEvent):
-        outcome.times(settings.times)
-    elif settings.times is not None:
-        raise InputError(f"times applies to survival and competing risks, not to a {outcome.kind} outcome.")
+    outcome.chosen_times(settings.times)  # which refuses bad ones
     if dropped := int((~outcome.observed).sum()):
         notices.append(f"{dropped:,} of {len(outcome.observed):,} rows have no outcome, and were dropped.")
     covariates = prepare_covariates(X, outcome.observed, settings, outcome)
-    outcome = covariates.design.apply(on_rows(outcome, outcome.observed, covariates.rows))
+    outcome = on_rows(outcome, outcome.observed, covariates.rows).under(covariates.design)
     notices += covariates.features.notices
     if covariates.missing is not None:
         gaps = covariates.missing
@@ -78,7 +74,7 @@ def prepare(X: Any, y: Any, settings: Settings, *, log_skewed: bool) -> Problem:
         remarks.warnings + covariates.features.warnings + leakage_warnings(covariates.features, outcome)
     )
     is_inferred = settings.outcome_type is None and not isinstance(y, Outcome)
-    if log_skewed and is_inferred and isinstance(outcome, Continuous) and (logged := outcome.logged()):
+    if log_skewed and is_inferred and (logged := outcome.logged()):
         outcome = logged
         as_it_is = option("outcome_type", "continuous", python="Continuous(y)")
         notices.append(

@@ -21,8 +21,9 @@ from cpf_torch.knockoffs.one_hot import join_one_hot, one_hot_blocks
 from cpf_torch.knockoffs.sampler import ADJUST, FittedSampler, check_supported
 from cpf_torch.knockoffs.two_level import FittedTwoLevel
 from cpf_torch.options.analysis import SamplerOptions
+from cpf_torch.outcomes.study_design import StudyDesign
+from cpf_torch.pipeline.conditioning import MOST_STRATA_COLUMNS, given_columns
 from cpf_torch.pipeline.covariates import Covariates
-from cpf_torch.pipeline.study_design import MOST_STRATA_COLUMNS, StudyDesign
 from cpf_torch.regression.columns import normal_scores
 
 UNFINDABLE = 0.95  # correlation with the knockoff
@@ -113,9 +114,9 @@ def _fit_by_design(sampler: Sampler, covariates: Covariates, options: SamplerOpt
     two_level = partial(FittedTwoLevel, sampler, generator=options.generator("latent variables"))
     # Matched sets are too many for a column each, and keeping each set's means conditions on it as well.
     by_means = design.n_strata > MOST_STRATA_COLUMNS and _strata_hold_clusters(design)
-    if design.strata is not None and by_means:
+    if design.present_strata is not None and by_means:
         _check_fits_parts(sampler, "clusters", "so many strata")
-        fit = partial(two_level, clusters=design.strata, keep_means=True)
+        fit = partial(two_level, clusters=design.present_strata, keep_means=True)
     elif design.found_by and getattr(sampler, "covariance", None) is not None:
         # The user asked for no clusters, and may know that the rows are independent.
         fit = partial(_fit_despite_clusters, sampler)
@@ -123,7 +124,7 @@ def _fit_by_design(sampler: Sampler, covariates: Covariates, options: SamplerOpt
         way_out = f" (or give {option('cluster', False)}, if the rows are independent)"
         _check_fits_parts(sampler, "clusters", "clusters of rows" + (way_out if design.found_by else ""))
         fit = partial(two_level, clusters=design.clusters, starts=design.entry if design.start_stop else None)
-    given, given_levels, names = design.given(X, strata=not by_means)
+    given, given_levels, names = given_columns(design, X, strata=not by_means)
     if not names:
         return fit(X, covariates.levels, covariates.groups)
     _check_fits_parts(sampler, "adjustment", " and ".join(names))
@@ -146,10 +147,10 @@ def _fit_despite_clusters(sampler: Sampler, X: Tensor, levels: list[int], groups
 
 def _strata_hold_clusters(design: StudyDesign) -> bool:
     """Whether there are no clusters but the strata themselves."""
-    if design.clusters is None or design.strata is None:
+    if design.clusters is None or design.present_strata is None:
         return True
-    pairs = design.clusters * design.n_strata + design.strata
-    return len(pairs.unique()) == design.n_strata == int(design.clusters.max()) + 1
+    pairs = design.clusters * design.n_strata + design.present_strata
+    return len(pairs.unique()) == design.n_strata == design.n_clusters
 
 
 def _check_fits_parts(sampler: Sampler, need: str, wording: str) -> None:

@@ -17,7 +17,6 @@ from cpf_torch.models.choice import as_learner
 from cpf_torch.models.learners import Fit, Learner, Task
 from cpf_torch.options.analysis import StatisticOptions
 from cpf_torch.outcomes import Outcome
-from cpf_torch.outcomes.survival import TimeToEvent
 from cpf_torch.statistics.kernel import cpf
 from cpf_torch.statistics.lasso import Lasso, entry_penalties, fit_lasso
 
@@ -90,9 +89,7 @@ class ConditionalPrediction(PipelineStatistic):
         return Measure(U, fit)
 
     def _times(self, outcome: Outcome, fit: Fit | None) -> list[float] | None:
-        if not isinstance(outcome, TimeToEvent) or (fit and fit.prediction):
-            return None
-        return outcome.times(self.options.times).tolist()
+        return None if fit and fit.prediction else outcome.chosen_times(self.options.times)
 
     def details(self, outcome: Outcome, fit: Fit | None) -> dict[str, Any]:
         return super().details(outcome, fit) | {

@@ -152,7 +152,7 @@ def fit_chart(findings: Findings) -> Chart | None:
     known = {label: score for label, score in scores.items() if score is not None and math.isfinite(score)}
     if not known:
         return None
-    x, is_error = list(known.values()), metric == "mse"
+    x, is_error = list(known.values()), metric == "mse" or findings.fit.lower_is_better
     axis = Axis.around(f"{name} ({'lower' if is_error else 'higher'} is better)", [*x, 0 if is_error else 1])
     points = Series("points", x, range(len(x)), BLUE)
     return Chart("Fit on held-out rows", axis, Axis.of_levels(list(known)), [points])

@@ -21,7 +21,6 @@ BORDERLINE_NOTE = (
     "often when chance has enlarged it (the winner's curse)."
 )
 RESPONSES = {
-    "linear": "the outcome",
     "multinomial logistic": "each class's chance, against the first class's,",
     "Cox": "the hazard",
     "Fine-Gray": "the cumulative incidence",
@@ -47,7 +46,7 @@ def response(model: FinalModel) -> str:
     """What goes up when an effect is "increasing"."""
     if model.family == "logistic":
         return f"the chance of {printable(model.predictor.labels[-1])}"
-    return RESPONSES[model.family]
+    return RESPONSES.get(model.family, "the outcome")
 
 
 def predates_final_model(findings: Findings) -> bool:

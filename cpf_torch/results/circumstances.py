@@ -75,6 +75,7 @@ class HeldOutFit(Section):
     model: dict[str, float] = field(default_factory=dict)
     lasso: dict[str, float] = field(default_factory=dict)
     constant: dict[str, float] = field(default_factory=dict)
+    lower_is_better: bool = False  # in that first metric. The mean squared error goes without saying
     epochs: int | None = None  # of a network's training
     best_epoch: int | None = None
 

@@ -38,7 +38,14 @@ def plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     if is_dataclass(value):
-        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+        absent = {
+            each.name
+            for each in fields(value)
+            if each.metadata.get("optional") and not getattr(value, each.name)
+        }
+        return {
+            each.name: plain(getattr(value, each.name)) for each in fields(value) if each.name not in absent
+        }
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if hasattr(value, "tolist"):
@@ -152,7 +159,9 @@ def _findings(record: dict[str, Any]) -> Findings:
     _check_statistics(findings)
     _check_tests(findings)
     if findings.final_model:
-        check_final_model(findings.final_model, {feature.name for feature in findings.features})
+        check_final_model(
+            findings.final_model, {feature.name for feature in findings.features}, findings.outcome.kind
+        )
     for curve in findings.effects:
         shape = len(curve.predictions), {len(row) for row in curve.predictions}
         if shape != (len(curve.values), {len(curve.times or curve.components)}):

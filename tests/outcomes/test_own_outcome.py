@@ -77,7 +77,7 @@ def test_effect_sizes_and_predictions_are_those_of_maximum_likelihood():
 def test_its_report_speaks_its_own_words(result, tmp_path):
     page = (result.save(tmp_path) / "report.html").read_text("utf-8")
     assert "ratio of means" in page and "gamma regression" in page and "positive amounts" in page
-    assert "deviance" in page
+    assert "deviance (lower is better)" in page
 
 
 def test_a_saved_result_asks_for_the_type_before_it_predicts(result, tmp_path):

@@ -22,7 +22,7 @@ class Exponential(torch.nn.Module):
 class Gamma(cpf_torch.Outcome):
     kind, prediction = "gamma", "mean amount"
     family, measure, link = "gamma", "ratio of means", "log with spread"
-    takes_weights = True
+    takes_weights = lower_is_better = True
     takes_design = ("offset",)
     saved = ("shape",)
     shape = 1.0
@@ -61,9 +61,6 @@ class Gamma(cpf_torch.Outcome):
     def metrics(self, eta):
         ratio, weights = self._ratio(eta)[:, 0], self.row_weights()
         return {"deviance": float(2 * weights @ (ratio - ratio.log() - 1) / weights.sum())}
-
-    def score(self, eta):
-        return -super().score(eta)
 
     def summary(self):
         return f"positive amounts, mean {float(self.targets[0].mean()):.3g}"
