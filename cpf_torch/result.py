@@ -12,6 +12,7 @@ import pandas as pd
 
 from cpf_torch._utils.checks import real_number, whole_number
 from cpf_torch._utils.devices import cpu_by_default
+from cpf_torch._utils.text import counted
 from cpf_torch.errors import AnalysisWarning, InputError, require
 from cpf_torch.final_model.prediction import predict
 from cpf_torch.outcomes.base import registered
@@ -20,7 +21,6 @@ from cpf_torch.report import answer, figures, size_figures, sizes
 from cpf_torch.report.chart import Chart
 from cpf_torch.report.methods import methods_paragraph
 from cpf_torch.report.page import framed_page
-from cpf_torch.report.text import counted
 from cpf_torch.results.estimates import FinalModel
 from cpf_torch.results.findings import Findings
 from cpf_torch.results.retarget import retarget

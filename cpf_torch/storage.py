@@ -7,10 +7,10 @@ from pathlib import Path
 
 from cpf_torch._utils.files import write_atomically
 from cpf_torch._utils.spelling import option
+from cpf_torch._utils.text import in_words, spreadsheet_cell
 from cpf_torch.errors import InputError
 from cpf_torch.report.page import page
 from cpf_torch.report.sizes import effect_table
-from cpf_torch.report.text import in_words, spreadsheet_cell
 from cpf_torch.results.findings import Findings
 from cpf_torch.results.record import from_json, to_json
 

@@ -4,11 +4,11 @@ import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from cpf_torch._utils.text import in_words, printable
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.readers.dataset import Dataset
 from cpf_torch.report import answer
-from cpf_torch.report.text import in_words, printable
 from cpf_torch.result import Result
 from cpf_torch.results.scoring import scored
 from cpf_torch.storage import Folder, file_names

@@ -5,11 +5,11 @@ import difflib
 import re
 from typing import Any, NoReturn
 
+from cpf_torch._utils.text import printable
 from cpf_torch.cli.process import BAD_INPUT
 from cpf_torch.options import Option, declared
 from cpf_torch.options.analysis import METHODS, AnalysisOptions, rate
 from cpf_torch.options.tables import FileFormat, TableOptions
-from cpf_torch.report.text import printable
 from cpf_torch.version import __version__
 
 FORMATS = "CSV or TSV (gzipped or not), xlsx, Parquet, SPSS, Stata, SAS, h5ad or a GEO series matrix"

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from cpf_torch._utils.files import write_atomically
+from cpf_torch._utils.text import spreadsheet_cell
 from cpf_torch.cells import tidy
 from cpf_torch.cli.console import show, tell
 from cpf_torch.errors import AnalysisWarning, InputError
@@ -15,7 +16,6 @@ from cpf_torch.options import among
 from cpf_torch.readers.declared_missing import unmatched_warnings
 from cpf_torch.readers.options import FileFormat, Intent
 from cpf_torch.readers.reader import read
-from cpf_torch.report.text import spreadsheet_cell
 from cpf_torch.result import Result, load
 from cpf_torch.storage import check_folder
 from cpf_torch.tables.kinds import named_as_identifier

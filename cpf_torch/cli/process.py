@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from cpf_torch._utils.text import printable
 from cpf_torch.errors import InputError, TrainingError, require
-from cpf_torch.report.text import printable
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 _started: list[bool] = []

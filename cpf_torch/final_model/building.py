@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.special import ndtr, ndtri
 
+from cpf_torch._utils.text import counted, in_words
 from cpf_torch.errors import TrainingError
 from cpf_torch.final_model.contrasts import Profiles
 from cpf_torch.final_model.quadratic import EVENTS_PER_COEFFICIENT
@@ -19,7 +20,6 @@ from cpf_torch.outcomes.study_design import FEW_CLUSTERS
 from cpf_torch.regression.fit import RegressionFit
 from cpf_torch.regression.likelihood import Likelihood
 from cpf_torch.regression.parameters import Parameter
-from cpf_torch.report.text import counted, in_words
 from cpf_torch.results.estimates import Coefficient, FinalModel, PredictionRule
 from cpf_torch.tables.names import Name
 

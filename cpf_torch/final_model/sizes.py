@@ -8,10 +8,10 @@ from itertools import pairwise, product
 
 import numpy as np
 
+from cpf_torch._utils.text import number
 from cpf_torch.final_model.contrasts import Difference, Profile, Profiles
 from cpf_torch.final_model.landmarks import Landmarks, landmarks
 from cpf_torch.regression.parameters import Parameter
-from cpf_torch.report.text import number
 from cpf_torch.results.estimates import Band, EffectSize, FittedCurve, Interaction, is_ratio
 
 LEAST_REFERENCE = 10  # rows that the first level needs, to be the one that the others are compared with

@@ -7,10 +7,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from cpf_torch._utils.text import in_words
 from cpf_torch.outcomes.links import LARGEST_LOG, Baseline, Link, NewRows
 from cpf_torch.outcomes.risk_sets import RiskSets
 from cpf_torch.outcomes.study_design import StudyDesign
-from cpf_torch.report.text import in_words
 
 BASELINE_TIMES = 256  # for each stratum, so that the stored model does not grow with the rows
 

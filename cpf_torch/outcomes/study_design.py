@@ -19,6 +19,8 @@ PARTS = {
     "strata": "strata",
     "offset": "offset",
 }
+# Clusters decide only how rows are split and how variances are summed. A stored study hashes the rest in this order.
+LOSS_PARTS = ("entry", "strata", "weights", "offset")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +53,7 @@ class StudyDesign:
 
     @property
     def loss_parts(self) -> dict[str, Tensor]:
-        """Those that a loss takes. Clusters decide only how rows are split and how variances are summed."""
-        return {part: values for part, values in self.parts.items() if part != "cluster"}
+        return {part: self.parts[part] for part in LOSS_PARTS if part in self.parts}
 
     @cached_property
     def n_clusters(self) -> int:

@@ -42,7 +42,7 @@ def minimum(
         if information is None or not TOLERANCE <= step @ slope < FAST_SHRINKING * last_length:
             information = hessian(point)
             step = np.linalg.solve(information, slope)
-        if (last_length := step @ slope) < TOLERANCE:
+        if (last_length := float(step @ slope)) < TOLERANCE:
             return point - step, information
         if not np.isfinite(step).all():
             break

@@ -2,9 +2,9 @@
 
 import math
 
+from cpf_torch._utils.text import aligned, counted, in_words, number, p_value, percent, printable, shorten
 from cpf_torch.report import sizes
 from cpf_torch.report.candidates import Candidate, candidates, runners_up
-from cpf_torch.report.text import aligned, counted, in_words, number, p_value, percent, printable, shorten
 from cpf_torch.results.findings import Findings
 from cpf_torch.statistics.filter import ROUNDING
 from cpf_torch.tables.names import Name

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 
-from cpf_torch.report.text import printable, shorten, width
+from cpf_torch._utils.text import printable, shorten, width
 from cpf_torch.results.findings import Findings
 from cpf_torch.statistics.filter import ROUNDING
 from cpf_torch.tables.names import Name

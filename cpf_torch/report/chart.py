@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from cpf_torch.report.text import number
+from cpf_torch._utils.text import number
 
 HISTOGRAM_SHARE = 0.14  # of a chart's height
 LARGEST_LOG = 200.0  # of a ratio on an axis, whose ends must stay within float64

@@ -7,10 +7,10 @@ from typing import Literal
 
 import numpy as np
 
+from cpf_torch._utils.text import SMALLEST_P, number, p_value, printable, shorten
 from cpf_torch.report.answer import unit
 from cpf_torch.report.candidates import Candidate
 from cpf_torch.report.chart import Axis, Chart, Rule, Series
-from cpf_torch.report.text import SMALLEST_P, number, p_value, printable, shorten
 from cpf_torch.results.findings import EffectCurve, Findings
 
 # From Okabe and Ito's palette, which survives colour blindness.

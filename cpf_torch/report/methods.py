@@ -2,10 +2,10 @@
 
 import math
 
+from cpf_torch._utils.text import counted, in_words, number, percent, printable
 from cpf_torch.report.answer import combines_draws, error_rate, time_varying, unit
 from cpf_torch.report.sizes import availability
 from cpf_torch.report.study_design import design_sentences
-from cpf_torch.report.text import counted, in_words, number, percent, printable
 from cpf_torch.results.estimates import FinalModel
 from cpf_torch.results.findings import Findings, Tests
 

@@ -9,7 +9,8 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
-from cpf_torch.report import answer, figures, methods, size_figures, sizes, text
+from cpf_torch._utils import text
+from cpf_torch.report import answer, figures, methods, size_figures, sizes
 from cpf_torch.report.candidates import Candidate
 from cpf_torch.report.study_design import design_facts
 from cpf_torch.report.svg import forest_rule, forest_scale, forest_strip, svg

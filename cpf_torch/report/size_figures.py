@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from cpf_torch._utils.text import in_words, shorten
 from cpf_torch.report import sizes
 from cpf_torch.report.candidates import candidates
 from cpf_torch.report.chart import Axis, Chart, Rule, Series
 from cpf_torch.report.figures import BLUE, GREY, PALETTE
-from cpf_torch.report.text import in_words, shorten
 from cpf_torch.results.estimates import EffectSize, FinalModel, FittedCurve, Interaction
 from cpf_torch.results.findings import Findings
 

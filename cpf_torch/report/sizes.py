@@ -5,8 +5,8 @@ from collections import defaultdict
 
 import pandas as pd
 
+from cpf_torch._utils.text import in_words, number, printable, shorten
 from cpf_torch.cells import tidy
-from cpf_torch.report.text import in_words, number, printable, shorten
 from cpf_torch.results.estimates import EffectSize, FinalModel
 from cpf_torch.results.findings import Findings
 from cpf_torch.tables.names import Name

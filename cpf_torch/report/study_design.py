@@ -1,6 +1,6 @@
 """A study's design in words: clusters, entry times, strata and weights."""
 
-from cpf_torch.report.text import counted, number
+from cpf_torch._utils.text import counted, number
 from cpf_torch.results.circumstances import DesignPart
 from cpf_torch.results.findings import Findings
 

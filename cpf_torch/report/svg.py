@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from markupsafe import Markup, escape
 
+from cpf_torch._utils.text import width
 from cpf_torch.report.chart import HISTOGRAM_SHARE, Axis, Chart, Series
-from cpf_torch.report.text import width
 
 LETTER, ROW = 7.2, 19  # pixels for one column of text, and for one named row
 TOP, RIGHT, BOTTOM = 8, 18, 42

@@ -8,7 +8,7 @@ take for the filter's. Keys that a reader does not know do not raise the version
 import json
 import math
 import os
-from dataclasses import MISSING, fields, is_dataclass
+from dataclasses import MISSING, Field, fields, is_dataclass
 from functools import cache
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
@@ -108,12 +108,17 @@ def _read(value: Any, expected: Any, field: str) -> Any:
 
 
 def _read_fields(stored: dict[str, Any], kind: type, prefix: str = "") -> dict[str, Any]:
-    """The arguments of a dataclass. A field that has a default may be absent, as in an earlier release's file."""
+    """The arguments of a dataclass. An earlier release's file lacks the optional ones, and some whole parts."""
     return {
         each.name: _read(stored[each.name], _hints(kind)[each.name], prefix + each.name)
         for each in fields(kind)
-        if each.name in stored or each.default is each.default_factory is MISSING
+        if each.name in stored
+        or not (each.metadata.get("optional") or (kind is Findings and _has_default(each)))
     }
+
+
+def _has_default(declared: Field) -> bool:
+    return declared.default is not MISSING or declared.default_factory is not MISSING
 
 
 @cache

@@ -10,6 +10,7 @@ import torch
 from cpf_torch._utils.checks import real_number, whole_number
 from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch._utils.progress import progress_bar
+from cpf_torch._utils.text import percent
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.pipeline.analysis import Analysis
@@ -17,7 +18,6 @@ from cpf_torch.pipeline.argument_types import Table
 from cpf_torch.pipeline.problem import Covariates, prepare_covariates
 from cpf_torch.pipeline.settings import StudySettings
 from cpf_torch.regression.columns import normal_scores
-from cpf_torch.report.text import percent
 from cpf_torch.results.scoring import power_and_fdp
 from cpf_torch.tables.names import Name
 

@@ -9,7 +9,6 @@ import pandas as pd
 from omegaconf import OmegaConf
 
 from cpf_torch.experiment import Experiment
-from cpf_torch.models.neural.batches import loss_design
 from cpf_torch.outcomes import Outcome
 
 
@@ -21,7 +20,7 @@ def identity(experiment: Experiment) -> dict[str, Any]:
     parts = [table.X, *map(pd.Series, getattr(table.y, "targets", [table.y]))]
     # The columns that are named for the design count too, where they have left X.
     design = [values for role, values in table.design.items() if config["data"].get(role) and np.ndim(values)]
-    design += loss_design(table.y).values() if isinstance(table.y, Outcome) else ()
+    design += table.y.design.loss_parts.values() if isinstance(table.y, Outcome) else ()
     parts += [pd.Series(np.asarray(values)) for values in design]
     digest = hashlib.sha256("".join(part.to_csv(index=False) for part in parts).encode()).hexdigest()
     data = {key: value for key, value in config["data"].items() if key not in ("path", "outcomes")}

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from cpf_torch._utils.files import write_atomically
-from cpf_torch.report.text import spreadsheet_cell
+from cpf_torch._utils.text import spreadsheet_cell
 from cpf_torch.study.store import Cell, cells_in
 
 KEYS = ["experiment", "correlation", "model", "fdr"]

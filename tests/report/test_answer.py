@@ -3,9 +3,9 @@ import math
 import pytest
 
 from cpf_torch import InputError
+from cpf_torch._utils.text import p_value
 from cpf_torch.report.methods import references
 from cpf_torch.report.page import page
-from cpf_torch.report.text import p_value
 from cpf_torch.results.findings import Tests
 
 P_VALUES = [0.0, 1e-100, 0.03, 0.08, 0.09, 0.5, 0.6, 0.7, math.nan, 1.0]

@@ -10,9 +10,7 @@ from cpf_torch.errors import InputError
 from cpf_torch.models.tables import as_tensor
 from cpf_torch.outcomes.base import Outcome
 from cpf_torch.outcomes.design import rows_phrase
-from cpf_torch.outcomes.study_design import PARTS, StudyDesign
-
-POSITIONAL_DESIGN = ("entry", "strata", "weights")  # the order in which they may follow (x, time, event)
+from cpf_torch.outcomes.study_design import LOSS_PARTS, PARTS, StudyDesign
 
 
 class Batch(NamedTuple):
@@ -33,14 +31,14 @@ class Batch(NamedTuple):
 def batch_parts(batch: Sequence[Any], has_unnamed: bool = False) -> Batch:
     """The parts of `(x, *targets)`, which may end in a dict that holds the design.
 
-    With `has_unnamed`, tensors after `(x, time, event)` are the design too, in the order of POSITIONAL_DESIGN.
+    With `has_unnamed`, tensors after `(x, time, event)` are the design too, up to three: entry, strata and weights.
     """
     if not isinstance(batch, tuple | list) or len(batch) < 2:
         raise InputError("A batch must be (x, y) or (x, time, event).")
     x, *targets = batch
     design = dict(targets.pop()) if isinstance(targets[-1], Mapping) else {}
-    if has_unnamed and len(targets) <= 2 + len(POSITIONAL_DESIGN):
-        design = dict(zip(POSITIONAL_DESIGN, targets[2:], strict=False)) | design
+    if has_unnamed and len(targets) <= 5:
+        design = dict(zip(LOSS_PARTS, targets[2:], strict=False)) | design
         targets = targets[:2]
     if unknown := [name for name in design if name not in PARTS]:
         raise InputError(
@@ -66,8 +64,8 @@ def joined(batches: Sequence[Batch]) -> Batch:
 def checked_design(design: Mapping[str, Any], last_seen: Tensor) -> dict[str, Tensor]:
     """The given parts of a loss's design as CPU vectors. `last_seen` is each row's time, or any other target."""
     columns = {}
-    for name in PARTS:
-        if name == "cluster" or design.get(name) is None:
+    for name in LOSS_PARTS:
+        if design.get(name) is None:
             continue
         values = _as_vector(as_tensor(design[name]).detach().cpu().double())
         if values.shape != last_seen.shape:
