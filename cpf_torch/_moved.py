@@ -131,6 +131,7 @@ MOVED = {
     "significance.inputs:CLEAR_CORRELATION": "regression.imputation:CLEAR_CORRELATION",
     "significance.inputs:LEAST_EIGENVALUE": "regression.imputation:LEAST_EIGENVALUE",
     "significance.inputs:PREDICTORS": "regression.imputation:PREDICTORS",
+    "significance.hierarchy:LENT_SHARE": "significance.hierarchy:SETS_SHARE",
     "spelling": "_utils.spelling",
     "statistics.lasso_solver:Quadratic": "statistics.lasso_solver:Curvature",
     "statistics.protocol:Layout": "knockoffs.blinding:Layout",

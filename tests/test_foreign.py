@@ -1,14 +1,17 @@
 """Each private name of another library that we rely on still does what we need of it."""
 
+import argparse
 import ast
+import re
 from pathlib import Path
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 import torch
 from lightning import LightningModule, Trainer
+from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
 from lightning.pytorch.callbacks import StochasticWeightAveraging
-from lightning.pytorch.overrides.distributed import DistributedSamplerWrapper
 from torch import nn
 
 import cpf_torch
@@ -21,6 +24,9 @@ class Doubling(LightningModule):
     def on_before_batch_transfer(self, batch, dataloader_idx):
         return 2 * batch
 
+    def forward(self, x):
+        return x
+
 
 def test_lightning_takes_up_announced_hyperparameters():
     module = Doubling()
@@ -32,8 +38,7 @@ def test_lightning_takes_up_announced_hyperparameters():
 def test_a_module_shows_its_trainer_and_runs_its_hook():
     module = Doubling()
     assert not foreign.has_trainer(module)
-    module.trainer = Trainer(**QUIET)
-    module.trainer.strategy.connect(module)
+    Trainer(**QUIET).predict(module, [torch.ones(1)])
     assert foreign.has_trainer(module)
     assert foreign.before_batch_transfer(module, 4) == 8
 
@@ -65,6 +70,20 @@ def test_scikit_survival_says_which_way_its_predictions_point():
     models = pytest.importorskip("sksurv.linear_model")
     assert foreign.predicts_risk(models.CoxPHSurvivalAnalysis())
     assert not foreign.predicts_risk(models.IPCRidge())
+
+
+def test_pandas_names_the_label_set_of_each_stata_column(tmp_path):
+    pd.DataFrame({"x": [1.0], "arm": pd.Categorical(["a"])}).to_stata(tmp_path / "t.dta", write_index=False)
+    with pd.read_stata(tmp_path / "t.dta", iterator=True) as reader:
+        reader.read()
+        assert foreign.stata_label_sets(reader) == ["", "arm"]
+
+
+def test_argparse_takes_an_odd_negative_number_for_a_value():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--missing")
+    foreign.take_as_numbers(parser, re.compile(r"-\d"))
+    assert parser.parse_args(["--missing", "-9,0"]).missing == "-9,0"
 
 
 def test_no_other_module_uses_those_names():

@@ -1,9 +1,8 @@
 """The private names of other libraries that we rely on. tests/test_foreign.py shows when one has changed."""
 
 import copy
+import re
 from typing import Any
-
-from torch import nn
 
 
 def announce_hyperparameters(module: Any) -> None:
@@ -42,6 +41,8 @@ def wrapped_sampler(distributed: Any) -> Any:
 
 def has_forward_hooks(module: Any) -> bool:
     """Whether it has any of its own, or there are any for all modules."""
+    from torch import nn  # here, since `cpf --help` imports this file
+
     for_all = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
     return bool(module._forward_hooks or module._forward_pre_hooks or for_all)
 
@@ -49,3 +50,13 @@ def has_forward_hooks(module: Any) -> bool:
 def predicts_risk(estimator: Any) -> bool:
     """Whether a larger prediction means an earlier event, as scikit-survival's own `score` decides it."""
     return getattr(estimator, "_predict_risk_score", True)
+
+
+def stata_label_sets(reader: Any) -> list[str]:
+    """The name of each column's set of value labels, which pandas' Stata reader does not publish."""
+    return reader._lbllist
+
+
+def take_as_numbers(parser: Any, pattern: re.Pattern[str]) -> None:
+    """Have an argparse parser take the words that match for negative numbers, and not for flags."""
+    parser._negative_number_matcher = pattern

@@ -5,6 +5,7 @@ import difflib
 import re
 from typing import Any, NoReturn
 
+from cpf_torch._utils.foreign import take_as_numbers
 from cpf_torch._utils.text import printable
 from cpf_torch.cli.process import BAD_INPUT
 from cpf_torch.options import Option, declared
@@ -20,7 +21,7 @@ class Parser(argparse.ArgumentParser):
         # An abbreviation that works today would break when a flag is added.
         super().__init__(allow_abbrev=False, **options)
         # A missing code may be -999,0 or -9.99e2, which argparse would take for a flag.
-        self._negative_number_matcher = re.compile(r"-[\d.]")
+        take_as_numbers(self, re.compile(r"-[\d.]"))
         self._headings: dict[str, Any] = {}
 
     def heading(self, title: str) -> Any:

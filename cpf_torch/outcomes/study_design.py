@@ -85,3 +85,19 @@ class StudyDesign:
     def cluster_sums(self, values: Tensor, dim: int = 0) -> Tensor:
         """The sums of `values` over each cluster's rows, along `dim`. Without clusters, `values` itself."""
         return values if self.clusters is None else group_sums(values, self.clusters, self.n_clusters, dim)
+
+    def describe(self) -> dict[str, dict[str, Any]]:
+        """Plain data for a result, with an entry for each part in use."""
+        facts: dict[str, dict[str, Any]] = {
+            "entry": {"start_stop": self.start_stop},
+            "strata": {"count": self.n_strata},
+        }
+        if self.clusters is not None:
+            sizes = self.clusters.bincount().tolist()
+            facts["cluster"] = {"count": len(sizes), "smallest": min(sizes), "largest": max(sizes)}
+            facts["cluster"]["found_by"] = self.found_by
+        if self.weights is not None:
+            is_conditioned = not self.weights_follow_outcome
+            facts["weights"] = {"effective_rows": float(self.weights.sum()), "conditioned": is_conditioned}
+        names = {part: str(name) for part, name in self.columns.items() if name is not None}
+        return {part: {"column": names.get(part), **facts.get(part, {})} for part in self.parts}

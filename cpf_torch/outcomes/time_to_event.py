@@ -221,6 +221,11 @@ class TimeToEvent(Outcome):
     def information_count(self) -> tuple[int, str]:
         return int(self.of_interest.sum()), "events"
 
+    def log_baselines(self, eta: Tensor, times: Tensor) -> Tensor:
+        """(strata, times): log H0(t), the cumulative hazard at eta = 0, in each stratum or in the only one."""
+        strata = torch.arange(max(1, len(self.stratum_labels)), device=self.time.device)
+        return self.risk_sets.log_baseline(eta, times, strata[:, None])
+
     def log_baseline(self, eta: Tensor, times: Tensor) -> Tensor:
         """(times,): log H0(t) with the strata pooled, since M is a function of the features alone."""
         pooled = self

@@ -2,11 +2,9 @@
 
 from dataclasses import replace
 from importlib.metadata import version
-from typing import Any
 
 from cpf_torch.knockoffs import Diagnostics
 from cpf_torch.knockoffs.sampler import ADJUST
-from cpf_torch.outcomes.study_design import StudyDesign
 from cpf_torch.pipeline.knockoff_draws import Comparison, KnockoffDraws
 from cpf_torch.pipeline.problem import Covariates, Problem
 from cpf_torch.pipeline.sampling import knockoff_warnings
@@ -48,7 +46,7 @@ def record(problem: Problem, settings: Settings, notices: list[str]) -> Result:
             summary=outcome.summary(),
             prediction=outcome.prediction,
             rows=len(outcome),
-            design=_design_summary(covariates.design),
+            design=DesignSummary.of(covariates.design.describe()),
         ),
         fit=HeldOutFit(),
         diagnostics=KnockoffCheck(),
@@ -105,28 +103,3 @@ def _features(covariates: Covariates, diagnostics: Diagnostics | None = None) ->
             own = [figure[j] for figure in figures]
             features.append(Feature(column.name, column.kind, groups[j], column.missing, *own))
     return features
-
-
-def _design_summary(design: StudyDesign) -> DesignSummary:
-    parts: dict[str, dict[str, Any]] = {
-        part: {} for part in ("cluster", "entry", "strata", "weights", "offset")
-    }
-    if design.clusters is not None:
-        sizes = design.clusters.bincount().tolist()
-        parts["cluster"] = {
-            "count": len(sizes),
-            "smallest": min(sizes),
-            "largest": max(sizes),
-            "found_by": design.found_by,
-        }
-    parts["entry"] = {"start_stop": design.start_stop}
-    parts["strata"] = {"count": design.n_strata}
-    if design.weights is not None:
-        parts["weights"] = {
-            "effective_rows": float(design.weights.sum()),
-            "conditioned": not design.weights_follow_outcome,
-        }
-    names = {part: str(name) for part, name in design.columns.items() if name is not None}
-    return DesignSummary.of(
-        {part: {"column": names.get(part), **parts[part]} for part in parts if part in design.parts}
-    )

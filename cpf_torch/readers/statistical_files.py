@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpf_torch._utils.foreign import stata_label_sets
 from cpf_torch._utils.spelling import option, phrase
 from cpf_torch.cells import is_numeric, listed, tidy
 from cpf_torch.cells.measurements import is_non_answer
@@ -71,7 +72,7 @@ def _stata(data: bytes) -> tuple[pd.DataFrame, Labels]:
         with warnings.catch_warnings(), pd.read_stata(io.BytesIO(data), iterator=True) as reader:
             warnings.simplefilter("ignore", UnicodeWarning)
             frame, label_sets = reader.read(convert_categoricals=False), reader.value_labels()
-            set_names = reader._lbllist  # the set of labels of each column, which pandas does not publish
+            set_names = stata_label_sets(reader)
     except (ValueError, struct.error, KeyError, IndexError, StopIteration) as error:
         raise InputError(f"it is a damaged Stata file ({error})") from None
     pairs = zip(frame.columns, set_names, strict=True)

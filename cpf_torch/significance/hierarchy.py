@@ -19,7 +19,7 @@ from cpf_torch.significance.inputs import Inputs
 
 # The mean absolute correlation at which sets still join. Below it, neither hides the other's effect.
 LEAST_CORRELATION = 0.5
-LENT_SHARE = 0.3  # a third less alpha costs a single about 0.1 standard errors of power
+SETS_SHARE = 0.3  # a third less alpha costs a single about 0.1 standard errors of power
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +62,13 @@ def significant_groups_and_sets(
 
     `test` gives the p-value of each of some sets of groups. The sets are returned with theirs.
     """
-    lent = np.zeros(len(p_values))
+    to_sets = np.zeros(len(p_values))
     for tree in trees:
-        lent[tree.groups] = np.where(np.isnan(p_values[tree.groups]), 1, LENT_SHARE)
+        to_sets[tree.groups] = np.where(np.isnan(p_values[tree.groups]), 1, SETS_SHARE)
     significant = np.zeros(len(p_values), dtype=bool)
     while True:
         share = alpha / max(1, (~significant).sum())
-        passing = p_values <= share * (1 - lent)
+        passing = p_values <= share * (1 - to_sets)
         if not (passing & ~significant).any():
             break
         significant |= passing
@@ -82,7 +82,7 @@ def significant_groups_and_sets(
         reached, waiting = waiting, []
         for node, parent in reached:
             if node in found:
-                if not found[node] <= share * lent[node.groups].sum():
+                if not found[node] <= share * to_sets[node.groups].sum():
                     continue
                 sets[tuple(node.groups)] = float(found[node])
                 sets.pop(tuple(parent.groups if parent else ()), None)

@@ -18,6 +18,16 @@ LEAST_STRETCH = 0.1  # effects of opposite sign between clusters must not wipe t
 NEWTON_STEPS = 3  # for the intercepts, from their last values
 
 
+class ClusterSums:
+    """An outcome's `cluster_sums`, with the codes that spread them back over the rows."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self.outcome, self.codes = outcome, outcome.design.parts["cluster"]
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return self.outcome.cluster_sums(values)
+
+
 class TemperedFit(SparseFit):
     """Takes the rows as independent, and divides their log likelihood by the design effect."""
 
@@ -52,15 +62,14 @@ class RandomIntercepts:
     log frailty, and the curvature is taken as that of Poisson counts, which bounds it.
     """
 
-    def __init__(self, rows: Outcome, variance: Tensor, effects: Tensor) -> None:
-        self.rows, self.variance, self.effects = rows, variance, effects
-        self.codes, self.sums = rows.clusters, rows.cluster_sums
+    def __init__(self, rows: Outcome, sums: ClusterSums, variance: Tensor, effects: Tensor) -> None:
+        self.rows, self.sums, self.variance, self.effects = rows, sums, variance, effects
 
     def best_effects(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         """The clusters' u given eta, and the precision of each."""
         effects = self.effects
         for _ in range(NEWTON_STEPS):
-            gradient, curvature = self.rows.derivatives(eta + effects[self.codes])
+            gradient, curvature = self.rows.derivatives(eta + effects[self.sums.codes])
             precision = self.sums(curvature) + 1 / self.variance
             step = (self.sums(gradient) + effects / self.variance) / precision
             effects = effects - step.clamp(-2, 2)  # a logit's curvature says little farther away
@@ -68,24 +77,24 @@ class RandomIntercepts:
 
     def loss(self, eta: Tensor) -> Tensor:
         effects = self.best_effects(eta)[0]
-        return self.rows.loss(eta + effects[self.codes]) + effects.square().sum() / (2 * self.variance)
+        return self.rows.loss(eta + effects[self.sums.codes]) + effects.square().sum() / (2 * self.variance)
 
     def _at_best(self, eta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         effects, precision = self.best_effects(eta)
-        return *self.rows.derivatives(eta + effects[self.codes]), precision
+        return *self.rows.derivatives(eta + effects[self.sums.codes]), precision
 
     def derivatives(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient, and the diagonal of the Hessian."""
         gradient, curvature, precision = self._at_best(eta)
-        return gradient, curvature * (1 - curvature / precision[self.codes])
+        return gradient, curvature * (1 - curvature / precision[self.sums.codes])
 
     def _parts(self, eta: Tensor, basis: Tensor) -> Tensor:
         """(N + G, m): the deviations within clusters, then the clusters' means, each scaled by its precision."""
         _, curvature, precision = self._at_best(eta)
         totals = self.sums(curvature).clamp(min=1e-12)
-        shares = (curvature / totals[self.codes]).to(basis.dtype)
+        shares = (curvature / totals[self.sums.codes]).to(basis.dtype)
         means, weights = self.sums(shares * basis), (totals / precision / self.variance).to(basis.dtype)
-        within = (basis - means[self.codes]) * curvature.sqrt().to(basis.dtype)
+        within = (basis - means[self.sums.codes]) * curvature.sqrt().to(basis.dtype)
         return torch.cat([within, (means - weights.T @ means / weights.sum()) * weights.sqrt()])
 
     def working_information(self, eta: Tensor, basis: Tensor) -> Tensor:
@@ -101,7 +110,7 @@ class RandomInterceptFit(SparseFit):
     """Gives each cluster an intercept, so that an effect is judged mostly by the changes within clusters."""
 
     def __init__(self, z: Tensor, outcome: Outcome, curved: Tensor) -> None:
-        self.codes, self.sums = outcome.clusters, outcome.cluster_sums
+        self.sums = ClusterSums(outcome)
         self.cluster_effects = z.new_zeros(outcome.n_clusters, 1, dtype=torch.float64)
         self.variance = self.cluster_effects.new_full((), 0.5)
         self.cluster_parameters, self.rounds = 0.0, FIRST_ROUNDS
@@ -113,14 +122,14 @@ class RandomInterceptFit(SparseFit):
         719-727): each variance is a sum of squares over its effective degrees of freedom."""
         for _ in range(self.rounds):
             parameters = self.parameters + self.cluster_parameters
-            rows = self.outcome.noise_model(eta + self.cluster_effects[self.codes], parameters)
-            likelihood = RandomIntercepts(rows, self.variance, self.cluster_effects)
+            rows = self.outcome.noise_model(eta + self.cluster_effects[self.sums.codes], parameters)
+            likelihood = RandomIntercepts(rows, self.sums, self.variance, self.cluster_effects)
             self.cluster_effects, precision = likelihood.best_effects(eta)
             self.cluster_parameters = max(float((1 - 1 / (precision * self.variance)).sum()), 1e-6)
             self.variance = (self.cluster_effects.square().sum() / self.cluster_parameters).clamp(
                 min=LEAST_VARIANCE
             )
-        self.intercepts = RandomIntercepts(rows, self.variance, self.cluster_effects)
+        self.intercepts = RandomIntercepts(rows, self.sums, self.variance, self.cluster_effects)
         return self.intercepts
 
     def scale_to_new_clusters(self) -> None:
@@ -139,7 +148,7 @@ class RandomInterceptFit(SparseFit):
         self.terms, self.single_effects = stretch * self.terms, stretch * self.single_effects
 
     def offset(self) -> Tensor:
-        return self.cluster_effects[self.codes].to(self.z.dtype)
+        return self.cluster_effects[self.sums.codes].to(self.z.dtype)
 
     def _promise(self, residual: Tensor) -> Tensor:
         """The intercepts take up much of an input that varies little within clusters, so scale its score up."""
