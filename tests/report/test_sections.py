@@ -29,11 +29,11 @@ def test_unknown_keys_survive_and_absent_ones_stay_absent(make_result, tmp_path)
     assert json.loads(to_json(again))["outcome"] == outcome
 
 
-def test_a_stored_record_may_lack_only_a_field_with_a_default():
+def test_a_stored_record_may_lack_only_an_optional_field():
     @dataclass
     class Grown:
-        old: int
-        new: list[int] = field(default_factory=list)
+        old: float = 0.0
+        new: list[int] = field(default_factory=list, metadata={"optional": True})
 
     assert _read({"old": 1}, Grown, "grown") == Grown(1, [])
     with pytest.raises(KeyError, match="old"):
