@@ -97,10 +97,7 @@ def _layers(estimator: Any) -> list[tuple[str, Any]]:
             step, estimator = estimator.steps[-1]
             prefix += f"{step}__"
         else:
-            wrapped = (
-                vars(estimator).get(name)
-                for name in ("best_estimator_", "estimator_", "estimator", "regressor")
-            )
+            wrapped = map(vars(estimator).get, ("best_estimator_", "estimator_", "estimator", "regressor"))
             estimator = next((each for each in wrapped if each is not None), None)
     return layers
 

@@ -166,9 +166,8 @@ def _train_alone(replicate: Replicate, bar: tqdm) -> Replicate:
     """Train through the model's own `forward`, `loss`, `penalty` and optimiser."""
     model, like = replicate.model, next(replicate.model.parameters())
     x = replicate.X[replicate.training_rows].to(like)
-    data = Batch(x, list(replicate.training_targets), replicate.training_design).map(
-        lambda part: part.to(like.device)
-    )
+    on_cpu = Batch(x, list(replicate.training_targets), replicate.training_design)
+    data = on_cpu.map(lambda part: part.to(like.device))
     with seeded(replicate.draw_seed(), like.device):
         replicate.begin()
         optimizer = model.configure_optimizers()

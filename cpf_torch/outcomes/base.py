@@ -194,9 +194,8 @@ class Outcome(OutcomeLikelihood):
         for name in state.keys() & cls.saved:  # an earlier release may have saved fewer
             setattr(outcome, name, state[name].tolist())
         names = {part: SAVED_AS.get(part, part) for part in ("weights", *cls.takes_design)}
-        outcome.design = StudyDesign.of_parts(
-            {part: state[name] for part, name in names.items() if name in state}
-        )
+        parts = {part: state[name] for part, name in names.items() if name in state}
+        outcome.design = StudyDesign.of_parts(parts)
         return outcome
 
 

@@ -16,9 +16,7 @@ class Baseline:
 
     stratum: str
     times: list[float]
-    log_hazard: list[
-        list[float]
-    ]  # (time windows, times): what each window has added by then; NaN for nothing
+    log_hazard: list[list[float]]  # (windows, times): what each has added by then; NaN for nothing
     stepwise: bool  # whether `times` holds every event time; if not, the hazard is linear between them
     last_time: float  # the end of follow-up
 

@@ -112,9 +112,8 @@ def deephit_likelihood(
     interval, event = interval.long().unsqueeze(-1), event.long().unsqueeze(-1)
     censored = event == 0
     cell = torch.where(censored, causes * intervals, (event - 1) * intervals + interval)
-    cell_interval = F.pad(
-        torch.arange(intervals, device=logits.device).repeat(causes), (0, 1), value=intervals
-    )
+    cell_interval = torch.arange(intervals, device=logits.device).repeat(causes)
+    cell_interval = F.pad(cell_interval, (0, 1), value=intervals)
     # P(outlived) = P(last cell) / P(last cell | outlived), which log_softmax gives without cancellation.
     given_outlived = padded.masked_fill(cell_interval <= interval, -torch.inf).log_softmax(-1)[..., -1:]
     return _mean((given_outlived * censored - padded.log_softmax(-1).gather(-1, cell)).squeeze(-1), weights)
@@ -133,9 +132,8 @@ def deephit_ranking(logits: Tensor, interval: Tensor, event: Tensor, sigma: floa
     interval, event = interval.long(), event.long()
     mass = F.pad(logits.flatten(-2), (0, 1)).softmax(-1)[..., :-1].unflatten(-1, (causes, intervals))
     cell = ((event - 1) * intervals + interval).clamp(min=0)
-    incidence = (
-        cumulative_sum(mass).flatten(-2).gather(-1, cell.unsqueeze(-2).expand(*cell.shape, rows))
-    )  # [j, i]
+    by_cell = cumulative_sum(mass).flatten(-2)
+    incidence = by_cell.gather(-1, cell.unsqueeze(-2).expand(*cell.shape, rows))  # [j, i]
     lead = incidence.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) - incidence
     outlived = interval - (event != 0).long()
     comparable = (outlived.unsqueeze(-1) >= interval.unsqueeze(-2)) & (event != 0).unsqueeze(-2)

@@ -130,9 +130,7 @@ class OutcomeRows:
 
     def row_weights(self) -> Tensor:
         """(N,): the weights, or ones."""
-        return (
-            self.targets[0].new_ones(len(self), dtype=torch.float64) if self.weights is None else self.weights
-        )
+        return torch.ones_like(self.targets[0], dtype=torch.float64) if self.weights is None else self.weights
 
     def _weighted(self, values: Tensor) -> Tensor:
         """(N, ...) values times their rows' weights."""

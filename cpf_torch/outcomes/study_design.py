@@ -12,13 +12,7 @@ from cpf_torch._utils.devices import group_sums
 
 FEW_CLUSTERS = 40  # below this, variances that are summed over clusters are known to run too small
 # Each part that has a value for every row, by the name that users give it, with its field.
-PARTS = {
-    "cluster": "clusters",
-    "weights": "weights",
-    "entry": "entry",
-    "strata": "strata",
-    "offset": "offset",
-}
+PARTS = {"cluster": "clusters"} | {part: part for part in ("weights", "entry", "strata", "offset")}
 # Clusters decide only how rows are split and how variances are summed. A stored study hashes the rest in this order.
 LOSS_PARTS = ("entry", "strata", "weights", "offset")
 
@@ -88,10 +82,7 @@ class StudyDesign:
 
     def describe(self) -> dict[str, dict[str, Any]]:
         """Plain data for a result, with an entry for each part in use."""
-        facts: dict[str, dict[str, Any]] = {
-            "entry": {"start_stop": self.start_stop},
-            "strata": {"count": self.n_strata},
-        }
+        facts: dict[str, Any] = {"entry": {"start_stop": self.start_stop}, "strata": {"count": self.n_strata}}
         if self.clusters is not None:
             sizes = self.clusters.bincount().tolist()
             facts["cluster"] = {"count": len(sizes), "smallest": min(sizes), "largest": max(sizes)}

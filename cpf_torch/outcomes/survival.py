@@ -60,9 +60,8 @@ class Survival(TimeToEvent):
         censored: Hashable | Sequence[Hashable] | None = None,
     ) -> None:
         column, name = as_series(event, "event")
-        self._store(
-            time, event, event_indicator(column, name, censored), entry, strata, censored, competing=False
-        )
+        codes = event_indicator(column, name, censored)
+        self._store(time, event, codes, entry, strata, censored, competing=False)
 
     def batch_loss(self, eta: Tensor, *targets: Tensor) -> Tensor:
         has_windows = eta.ndim == 2 and eta.shape[1] > 1

@@ -82,17 +82,11 @@ class TimeToEvent(Outcome):
     ) -> None:
         column, self.name = as_series(time, "time")
         event_column, event_name = as_series(event, "event")
-        values = read_durations(column, self.name, calendar=entry is not None)
-        if len(values) == len(codes):  # `_keep_observed` refuses other lengths
-            self.remarks = follow_up_remarks(
-                column,
-                event_column,
-                values,
-                codes,
-                censored=censored,
-                competing=competing,
-                calendar=entry is not None,
-            )
+        calendar = entry is not None
+        values = read_durations(column, self.name, calendar=calendar)
+        self.remarks = follow_up_remarks(
+            column, event_column, values, codes, censored=censored, competing=competing, calendar=calendar
+        )
         columns = {self.name: values, event_name: codes}
         index = time.index if isinstance(time, pd.Series | pd.DataFrame) else None
         names = {}
@@ -106,11 +100,8 @@ class TimeToEvent(Outcome):
             labels, strata_name = design_column(strata, "strata", len(values), index)
             places, self.stratum_labels = read_labels(labels, strata_name, self.observed)
             self.stratum, names["strata"] = torch.from_numpy(places), labels.name
-        if (
-            isinstance(time, pd.Series)
-            and isinstance(event, pd.Series)
-            and not time.index.equals(event.index)
-        ):
+        are_labelled = isinstance(time, pd.Series) and isinstance(event, pd.Series)
+        if are_labelled and not time.index.equals(event.index):
             raise InputError(f"{self.name} and {event_name} have different row labels. Align them first.")
         self.targets, self.design = (times, events.long()), replace(self.design, columns=names)
         if not self.of_interest.any():
@@ -185,9 +176,8 @@ class TimeToEvent(Outcome):
     def derivatives(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         if eta.numel() == len(self):
             return self.risk_sets.derivatives(eta)
-        gradients, curvatures = zip(
-            *(window.derivatives(own) for window, own in self._by_window(eta)), strict=True
-        )
+        by_window = [window.derivatives(own) for window, own in self._by_window(eta)]
+        gradients, curvatures = zip(*by_window, strict=True)
         return torch.cat(gradients, 1), torch.cat(curvatures, 1)
 
     def information(self, eta: Tensor, basis: Tensor) -> Tensor:
@@ -267,9 +257,8 @@ class TimeToEvent(Outcome):
         return concordant_pairs(eta, self.time, self.of_interest, self.competing, **self._risk_design())
 
     def metrics(self, eta: Tensor) -> dict[str, float]:
-        won, pairs = np.sum(
-            [window.concordant_pairs(own) for window, own in self._by_window(eta)], 0
-        ).tolist()
+        by_window = [window.concordant_pairs(own) for window, own in self._by_window(eta)]
+        won, pairs = np.sum(by_window, 0).tolist()
         return {"concordance": won / pairs if pairs else math.nan}
 
     def times(self, times: Times = None) -> Tensor:
@@ -315,11 +304,8 @@ class TimeToEvent(Outcome):
         windows = [(window.risk_sets, own) for window, own in self._by_window(eta)]
         baselines = fitted_baselines(windows, self.time, self.of_interest, self.design)
         column = self.design.columns.get("strata")
-        return Link(
-            link=self.link,
-            baselines=baselines,
-            strata_column=column if isinstance(column, str | int) else None,
-        )
+        name = column if isinstance(column, str | int) else None
+        return Link(link=self.link, baselines=baselines, strata_column=name)
 
     predict = staticmethod(predicted_curves)
 

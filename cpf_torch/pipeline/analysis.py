@@ -58,9 +58,8 @@ class Analysis:
         """What the model is fitted to."""
         if self.knockoffs:
             return self.knockoffs.blinded
-        return without_knockoffs(
-            self.problem.covariates.X, self.problem.covariates.levels, SparseLearner.scaling
-        )
+        covariates = self.problem.covariates
+        return without_knockoffs(covariates.X, covariates.levels, SparseLearner.scaling)
 
     design = property(lambda self: self.blinded)  # its name in earlier releases
 

@@ -139,9 +139,8 @@ def _groups(
     if all(is_adjusted):
         raise InputError(f"Every usable column is in {option('adjust')}, so none is left to test.")
     if isinstance(options.groups, str) and options.groups == "auto":
-        labels = group_near_duplicates(
-            values, levels, torch.tensor(is_adjusted, device=values.device)
-        ).tolist()
+        mask = torch.tensor(is_adjusted, device=values.device)
+        labels = group_near_duplicates(values, levels, mask).tolist()
     else:
         named = named_groups(options.groups, [column.name for column in features.columns])
         if both := [name for name in named if name in adjusted]:

@@ -119,9 +119,7 @@ class DesignInput:
     def _find_clusters(
         self, features: Features, outcome: Outcome | None
     ) -> tuple[np.ndarray | None, str | None]:
-        targets = (
-            None if outcome is None else np.column_stack([part.cpu().numpy() for part in outcome.targets])
-        )
+        targets = None if outcome is None else torch.column_stack(outcome.targets).cpu().numpy()
         if identifier := repeated_identifier(features.identifiers):
             name, clusters = identifier
             self.names["cluster"], found_by = str(name), "identifier"

@@ -25,9 +25,7 @@ def with_final_model(problem: Problem, result: Result, test_rows: Tensor | None 
     found, groups = {*result.selected, *result.significant}, covariates.groups.tolist()
     used = [j for j, column in enumerate(covariates.columns) if column.name in found or groups[j] == ADJUST]
     columns = [(covariates.columns[j], groups[j]) for j in used]
-    inputs = [
-        Input(column.name, column.levels, None if group == ADJUST else group) for column, group in columns
-    ]
+    inputs = [Input(each.name, each.levels, None if group == ADJUST else group) for each, group in columns]
     values = np.asfortranarray(covariates.X[:, used].cpu().numpy())
     if covariates.missing is not None:
         values[covariates.missing[:, used].cpu().numpy()] = math.nan
@@ -37,13 +35,9 @@ def with_final_model(problem: Problem, result: Result, test_rows: Tensor | None 
         values, outcome = np.asfortranarray(values[rows.numpy()]), outcome.subset(rows)
     try:
         with np.errstate(all="ignore"):  # an estimate that is not finite is reported as such
+            searched, changing = len(result.groups), result.outcome.time_varying
             model = fit_final_model(
-                inputs,
-                values,
-                outcome,
-                searched=len(result.groups),
-                time_varying=result.outcome.time_varying,
-                times=times,
+                inputs, values, outcome, searched=searched, time_varying=changing, times=times
             )
     except Exception as error:  # whatever went wrong, the selection stands
         cause = error if isinstance(error, TrainingError) else f"{type(error).__name__}: {error}"

@@ -20,11 +20,8 @@ def named_groups(groups: Any, names: list[Name]) -> dict[Name, int]:
         )
     if isinstance(groups, pd.Series) and not isinstance(groups.index, pd.RangeIndex):
         groups = groups.to_dict()
-    items = (
-        list(groups.values())
-        if isinstance(groups, Mapping)
-        else list(getattr(groups, "tolist", lambda: groups)())
-    )
+    listed = groups.values() if isinstance(groups, Mapping) else groups
+    items = listed.tolist() if hasattr(listed, "tolist") else list(listed)
     if all(map(pd.api.types.is_list_like, items)):
         pairs = [(name, number) for number, members in enumerate(items) for name in members]
     else:

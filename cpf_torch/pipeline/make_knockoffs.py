@@ -91,16 +91,12 @@ def as_given(X: DenseTable, covariates: Covariates, X_tilde: Tensor) -> DenseTab
     described = covariates.features.columns
     if len(described) < len(names):
         frame = frame.iloc[:, [place_of[column.name] for column in described]]
-    own = (
-        covariates.X
-        if covariates.missing is None
-        else covariates.X.masked_fill(covariates.missing, torch.nan)
-    )
+    gaps = covariates.missing
+    own = covariates.X if gaps is None else covariates.X.masked_fill(gaps, torch.nan)
     values, drawn = np.full((2, len(frame), X_tilde.shape[1]), np.nan)
     values[covariates.rows], drawn[covariates.rows] = own.cpu().numpy(), X_tilde.cpu().numpy()
-    table = with_knockoffs(
-        frame, [place for place, column in enumerate(described) if column.usable], values, drawn
-    )
+    usable = [place for place, column in enumerate(described) if column.usable]
+    table = with_knockoffs(frame, usable, values, drawn)
     if hasattr(X, "columns") or is_matrix(X):
         return table
     array = table.to_numpy(copy=True)

@@ -47,15 +47,9 @@ def advice_on_method(covariates: Covariates, settings: Settings) -> list[str]:
     the options that the method leaves unused.
     """
     if settings.method == "crt":
-        defaults = Settings()
-        unused = [
-            name
-            for name in KNOCKOFF_OPTIONS
-            if repr(getattr(settings, name)) != repr(getattr(defaults, name))
-        ]
-        return [
-            f"{option('method', 'crt')} draws no knockoffs, so it does not use {', '.join(unused)}."
-        ] * bool(unused)
+        given, defaults = vars(settings), vars(Settings())
+        unused = ", ".join(name for name in KNOCKOFF_OPTIONS if repr(given[name]) != repr(defaults[name]))
+        return [f"{option('method', 'crt')} draws no knockoffs, so it does not use {unused}."] * bool(unused)
     count = int(covariates.groups.max()) + 1
     if count >= FEATURES_PER_DISCOVERY / settings.fdr:
         return []
@@ -69,17 +63,14 @@ def advice_on_method(covariates: Covariates, settings: Settings) -> list[str]:
 def with_p_values(result: Result, problem: Problem, settings: Settings, test_rows: Tensor | None) -> Result:
     """`result` with its tests. If they fail, every p-value is NaN, and the rest of the result stands."""
     try:
-        tests, notices, warnings = _tested(
-            result, conditional_tests(problem, test_rows, settings.progress), settings
-        )
+        conditional = conditional_tests(problem, test_rows, settings.progress)
+        tests, notices, warnings = _tested(result, conditional, settings)
     except FAILURES as error:
         if settings.method == "crt":
             raise TrainingError(f"The p-values could not be computed: {error}") from error
         tests = Tests([math.nan] * len(result.groups), float(settings.alpha), [], [], [])
-        notices, warnings = (
-            [f"The p-values could not be computed ({error}). The selection does not use them."],
-            [],
-        )
+        notices = [f"The p-values could not be computed ({error}). The selection does not use them."]
+        warnings = []
     return replace(result, tests=tests, notices=result.notices + notices, warnings=result.warnings + warnings)
 
 

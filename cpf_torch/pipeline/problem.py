@@ -70,9 +70,8 @@ def prepare(X: Any, y: Any, settings: Settings, *, log_skewed: bool) -> Problem:
         notices.append(
             f"{int(gaps.sum()):,} missing values in {listed(covariates.names(gaps.any(0)))} {rule}."
         )
-    warnings = (
-        remarks.warnings + covariates.features.warnings + leakage_warnings(covariates.features, outcome)
-    )
+    warnings = remarks.warnings + covariates.features.warnings
+    warnings += leakage_warnings(covariates.features, outcome)
     is_inferred = settings.outcome_type is None and not isinstance(y, Outcome)
     if log_skewed and is_inferred and (logged := outcome.logged()):
         outcome = logged

@@ -90,9 +90,7 @@ def with_knockoffs(result: Result, knockoffs: KnockoffDraws, comparison: Compari
 def _features(covariates: Covariates, diagnostics: Diagnostics | None = None) -> list[Feature]:
     groups = covariates.groups.tolist()
     figures = (
-        [diagnostics.group_correlation.tolist(), diagnostics.marginal_distance.tolist()]
-        if diagnostics
-        else []
+        [diagnostics.group_correlation.cpu(), diagnostics.marginal_distance.cpu()] if diagnostics else []
     )
     features, j = [], -1  # j counts the usable columns
     for column in covariates.features.columns:
@@ -100,6 +98,6 @@ def _features(covariates: Covariates, diagnostics: Diagnostics | None = None) ->
         if not column.usable:
             features.append(Feature(column.name, column.kind, None, column.missing))
         elif groups[j] != ADJUST:
-            own = [figure[j] for figure in figures]
+            own = [float(figure[j]) for figure in figures]
             features.append(Feature(column.name, column.kind, groups[j], column.missing, *own))
     return features

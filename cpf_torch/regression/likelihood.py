@@ -22,9 +22,8 @@ class Likelihood:
     def __init__(self, outcome: Outcome) -> None:
         self.outcome, self.outputs = outcome, outcome.n_outputs * (len(outcome.cuts) + 1)
         # Each column has a coefficient for each of these.
-        self.free_outputs = (
-            range(outcome.reference_outputs, outcome.n_outputs) if outcome.n_outputs > 1 else [EVERY_OUTPUT]
-        )
+        several = range(outcome.reference_outputs, outcome.n_outputs)
+        self.free_outputs = several if outcome.n_outputs > 1 else [EVERY_OUTPUT]
         self.events, self.event_word = outcome.information_count()
         self.has_design = outcome.clusters is not None or outcome.weights is not None
         self.has_noise = outcome.is_least_squares  # if the variance is not free, an estimate can be infinite
@@ -48,9 +47,8 @@ class Likelihood:
 
     def cluster_scores(self, eta: np.ndarray, matrix: np.ndarray, pattern: np.ndarray) -> np.ndarray:
         """(clusters, m): each independent unit's part of the score."""
-        return self.outcome.cluster_sums(
-            self.outcome.row_scores(*map(from_numpy, (eta, matrix, pattern)))
-        ).numpy()
+        by_row = self.outcome.row_scores(*map(from_numpy, (eta, matrix, pattern)))
+        return self.outcome.cluster_sums(by_row).numpy()
 
     def sandwich(
         self, eta: np.ndarray, matrix: np.ndarray, pattern: np.ndarray, inverse: np.ndarray

@@ -14,7 +14,5 @@ class FittedTerms:
 
     eta: Tensor  # (N, outputs): the whole fit
     terms: Tensor  # (T, outputs, N), each with mean 0
-    factors: (
-        np.ndarray
-    )  # (T, MAX_FACTORS), as in `bases.factor_values`. A curve has only the last: its input's
+    factors: np.ndarray  # (T, MAX_FACTORS), as in `bases.factor_values`. A curve has only the last
     likelihood: Outcome  # with any noise level or design effect as the fit estimated it

@@ -101,10 +101,8 @@ class ConditionalTests:
         local = self.neighbours.basis(own, tested)
         projection = Projection(self.shared, own, self._weighted(local.columns))
         residuals = self.fit.residuals_without(own, local.columns)
-        unexplained, design = (
-            projection(self._weighted(residuals.values)),
-            (self.root_weights, self.clustering),
-        )
+        unexplained = projection(self._weighted(residuals.values))
+        design = self.root_weights, self.clustering
         tests = ScoreTests(residuals.first(self.outputs), unexplained[:, : self.outputs], projection, *design)
         plan = [(tests, *test) for test in SHAPE_TESTS.values()]
         if unexplained.shape[1] > self.outputs:
@@ -149,9 +147,8 @@ class ConditionalTests:
         terms = (left[:, :, :1, rows] * tests.values[:, None, :, rows]).float()  # (H, k, C, n)
         scores = (terms @ inputs.sample.T).square_().sum(2)
         variances = terms.square().sum(2) @ inputs.sample_squares.T
-        promise = scores.div_(variances.clamp_(min=1e-30)).scatter_(
-            2, tested[:, None].expand(-1, count, -1), -1
-        )
+        promise = scores.div_(variances.clamp_(min=1e-30))
+        promise.scatter_(2, tested[:, None].expand(-1, count, -1), -1)
         best, every = promise.flatten(1).argmax(1), torch.arange(len(own), device=left.device)
         products = [left[every, best // len(inputs), 0] * inputs.z[best % len(inputs)]]
         tries: list[Tensor | float] = [count * (len(inputs) - count) / (1 - HIGHER_PRODUCT_SHARE)]

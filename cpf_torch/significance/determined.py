@@ -52,9 +52,8 @@ def determined_blocks(inputs: Inputs) -> list[Block]:
     unexplained /= 1 - len(inputs) / inputs.rows
 
     def is_exact(own: np.ndarray) -> bool:
-        return unexplained[own].max() < EXACT and bool(
-            (unexplained[own] < EXACT * _typical(lines[own])).all()
-        )
+        left = unexplained[own]
+        return left.max() < EXACT and bool((left < EXACT * _typical(lines[own])).all())
 
     def is_shares(groups: list[int]) -> bool:
         own = np.concatenate([inputs.members[group] for group in groups])

@@ -88,12 +88,9 @@ class Neighbours:
 
     def _near_curves(self, near: Tensor, closeness: Tensor) -> Tensor:
         """(H, l, N): as many functions of the inputs `near` (H, n) as could leak at their `closeness`."""
-        most = torch.where(
-            self.nuisance.is_clear[near], self.function_count, min(self.function_count, N_BASIS)
-        )
-        leaking = (
-            math.log(LEAK) / closeness.clamp(max=0.999).log()
-        )  # the order at which the leak falls to LEAK
+        is_clear = self.nuisance.is_clear[near]
+        most = torch.where(is_clear, self.function_count, min(self.function_count, N_BASIS))
+        leaking = math.log(LEAK) / closeness.clamp(max=0.999).log()  # the order at which it falls to LEAK
         count = int(leaking.minimum(most).max()) if near.numel() else 1
         curves = self.inputs.adjustment(near, max(count, 1))
         orders = torch.arange(1, curves.shape[2] + 1, device=near.device)
@@ -110,10 +107,8 @@ class Neighbours:
         The fit may have chosen an input in place of a product that it resembles, such as a dose for a
         concentration times a volume.
         """
-        inputs, count = (
-            self.inputs,
-            min(PAIR_INPUTS, len(self.inputs), self.inputs.rows // ROWS_PER_PAIR_INPUT),
-        )
+        inputs = self.inputs
+        count = min(PAIR_INPUTS, len(inputs), inputs.rows // ROWS_PER_PAIR_INPUT)
         target = _standardised(effect[:, 0, inputs.sample_rows]).float()
         # A factor shows in the effect itself, or in its size.
         promise = (target @ self.lines.T).abs() + (_standardised(target.square()) @ self.parabolas.T).abs()
@@ -130,9 +125,7 @@ class Neighbours:
         first, second = candidates.gather(1, pairs // count), candidates.gather(1, pairs % count)
         first, second = inputs.z[first], inputs.z[second]
         products = [first * second * is_pair[..., None]]
-        if (
-            self.function_count == MOST_NEAR_FUNCTIONS
-        ):  # with so many rows, the next terms of a ratio show too
+        if self.function_count == MOST_NEAR_FUNCTIONS:  # with so many rows, a ratio's next terms show too
             products += [products[0] * first, products[0] * second]
         return torch.cat(products, 1)
 

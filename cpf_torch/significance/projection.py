@@ -65,9 +65,8 @@ class SharedBasis:
         self.Q = columns.new_empty(len(transform), columns.shape[1], dtype=dtype)  # (rank, N)
         for rows, out in zip(columns.split(CHUNK_ROWS, 1), self.Q.split(CHUNK_ROWS, 1), strict=True):
             out.copy_(transform @ rows)
-        self.leverage = (
-            torch.linalg.vector_norm(self.Q, dim=0).double().square() + self.stratum_basis.square()
-        )
+        of_columns = torch.linalg.vector_norm(self.Q, dim=0).double().square()
+        self.leverage = of_columns + self.stratum_basis.square()
 
     def within_strata(self, columns: Tensor) -> Tensor:
         """(..., N) weighted columns, less their means in each stratum."""
@@ -91,9 +90,8 @@ class SharedBasis:
         null_part = self.null_space[index] * is_column
         ties, combinations = torch.linalg.eigh(null_part @ null_part.mT)
         free = combinations.mT * (ties < LEAST_TIE)[..., None]
-        _, sizes, directions = torch.linalg.svd(
-            free @ (self.whitening[index] * is_column), full_matrices=False
-        )
+        spanned = free @ (self.whitening[index] * is_column)
+        _, sizes, directions = torch.linalg.svd(spanned, full_matrices=False)
         # A true direction is at least 1 / sqrt(m) long, as the correlations' eigenvalues are at most m.
         return directions * (sizes > 0.1 / len(self.holds) ** 0.5)[..., None]
 
@@ -107,9 +105,8 @@ class Projection:
         self.local = whitened(local, local @ local.mT, NEGLIGIBLE * local.shape[-1])
         freed_rows = self.freed.flatten(0, 1) @ shared.Q
         freed_leverage = freed_rows.square_().unflatten(0, self.freed.shape[:2]).sum(1)
-        self.leverage = (
-            shared.leverage - freed_leverage + torch.linalg.vecdot(self.local, self.local, dim=1)
-        )  # (H, N)
+        local_leverage = torch.linalg.vecdot(self.local, self.local, dim=1)
+        self.leverage = shared.leverage - freed_leverage + local_leverage  # (H, N)
 
     def _off_shared(self, columns: Tensor) -> Tensor:
         flat = self.shared.within_strata(columns.flatten(0, 1)).to(self.shared.Q.dtype)

@@ -16,6 +16,7 @@ from cpf_torch._utils.devices import callers_default, cpu_by_default
 from cpf_torch._utils.foreign import announce_hyperparameters
 from cpf_torch._utils.modes import evaluating
 from cpf_torch.errors import InputError, TrainingError
+from cpf_torch.models.fitted import EVALUATION_ROWS, FittedModule
 from cpf_torch.models.learners import refusal
 from cpf_torch.models.neural.arguments import Arguments, constructor_arguments
 from cpf_torch.models.neural.batches import Batch, batch_parts
@@ -23,17 +24,15 @@ from cpf_torch.models.tables import as_tensor
 from cpf_torch.outcomes.base import Outcome, Times
 
 CHECKPOINT_FORMAT = 2  # version 1 lacks a subclass's arguments and a design's tensors, and loads as it is
-EVALUATION_ROWS = 2048
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 HALVES = (torch.float16, torch.bfloat16)
 
 
-class Model(LightningModule):
+class Model(LightningModule, FittedModule):
     """A model that trains on batches `(x, *targets)` and predicts M.
 
     A subclass gives `forward` (raw outputs), `loss` and `prediction_head`. What it learns outside the
-    optimiser, such as a baseline hazard, goes in `fitted`. Those tensors are part of the state dict, but may
-    have any size and are not moved or cast with the module, so times stay in float64.
+    optimiser, such as a baseline hazard, goes in `fitted`.
 
     A batch may end in a dict with any of "entry", "strata" and "weights". After `(x, time, event)` they may also
     come as plain tensors, in that order. `loss` is given them by name, and a model whose `loss` does not take
@@ -201,15 +200,6 @@ class Model(LightningModule):
                     stacklevel=2,
                 )
 
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination.update({f"{prefix}fitted.{name}": value for name, value in self.fitted.items()})
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        keys = [key for key in state_dict if key.startswith(f"{prefix}fitted.")]
-        self.fitted = {key.rpartition(".")[2]: state_dict.pop(key).to("cpu", copy=True) for key in keys}
-        super()._load_from_state_dict(state_dict, prefix, *args)
-
     def _recall(self, name: str, call: str) -> Tensor:
         if name not in self.fitted:
             raise InputError(
@@ -225,10 +215,8 @@ def takes_keyword(function: Callable[..., Any], name: str) -> bool:
 @lru_cache(maxsize=256)  # it is asked at every step
 def _takes_keyword(function: Callable[..., Any], name: str) -> bool:
     parameters = inspect.signature(function).parameters.values()
-    return any(
-        each.kind is each.VAR_KEYWORD or (each.name == name and each.default is not each.empty)
-        for each in parameters
-    )
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
+    return takes_any or any(each.name == name and each.default is not each.empty for each in parameters)
 
 
 def split_batch(batch: Sequence[Tensor]) -> list[Tensor]:

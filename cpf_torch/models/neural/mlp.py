@@ -71,9 +71,8 @@ class MLP(Network):
     def warm_start(self, trained: "MLP") -> Self:
         """Start from a copy of another MLP's weights, as the paper's binary networks do."""
         source = trained.layers.state_dict()
-        ours, theirs = (
-            {k: v.shape for k, v in state.items()} for state in (self.layers.state_dict(), source)
-        )
+        ours = {name: weights.shape for name, weights in self.layers.state_dict().items()}
+        theirs = {name: weights.shape for name, weights in source.items()}
         if ours != theirs:
             raise InputError("warm_start needs an MLP with the same layers and the same number of outputs.")
         self.layers.load_state_dict(source)

@@ -110,9 +110,8 @@ def _order(loader: DataLoader[Any]) -> Any:
 
 def _batch_limit(trainer: Trainer) -> int | None:
     """How many batches `limit_train_batches` leaves, if it cuts any."""
-    is_limited = not getattr(trainer, "fast_dev_run", False) and trainer.num_training_batches < len(
-        trainer.train_dataloader or []
-    )
+    cuts_some = trainer.num_training_batches < len(trainer.train_dataloader or [])
+    is_limited = cuts_some and not getattr(trainer, "fast_dev_run", False)
     return int(trainer.num_training_batches) if is_limited else None
 
 

@@ -76,10 +76,8 @@ class Replicate:
         self.generator = torch.Generator().manual_seed(whole_number("seed", seed, 0))
         self.training_rows, self.validation_rows = self._split()
         self.batch_sizes = self._batch_sizes()
-        training, validation = (
-            outcome.subset(self.training_rows),
-            outcome.subset(self.validation_rows).to(like.device),
-        )
+        training = outcome.subset(self.training_rows)
+        validation = outcome.subset(self.validation_rows).to(like.device)
         self.training_targets, self.training_design = training.targets, training.design.loss_parts
         self.validation_targets, self.validation_design = validation.targets, validation.design.loss_parts
         self.validation_x = self.X[self.validation_rows].to(like)
@@ -95,12 +93,9 @@ class Replicate:
         """Training and validation rows, with clusters whole and the classes or events in proportion."""
         outcome, rows = self.outcome, len(self.outcome)
         strata = outcome.design.strata
-        if (
-            strata is not None
-            and outcome.clusters is None
-            and strata.bincount()[strata].median() < SMALL_STRATUM
-        ):
-            outcome = outcome.with_design(cluster=strata.cpu().numpy())
+        is_matched = strata is not None and strata.bincount()[strata].median() < SMALL_STRATUM
+        if is_matched and outcome.clusters is None:
+            outcome = outcome.with_design(cluster=strata)
         held_out = outcome.hold_out(self.schedule.validation_fraction, self.generator)
         count = int(held_out.sum())
         if min(count, rows - count) < 2:
@@ -174,8 +169,9 @@ class Replicate:
             return
         self.model.load_state_dict(self.best_state)
         self.model.after_training(self.X, self.outcome)
+        history = tuple(self.history)
         self.result = TrainingRecord(
-            self.validation_rows, self.best_epoch, len(self.history), self.best_loss, tuple(self.history)
+            self.validation_rows, self.best_epoch, len(history), self.best_loss, history
         )
 
     def _fail(self, reason: str) -> None:

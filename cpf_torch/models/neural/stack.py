@@ -36,9 +36,8 @@ def stack_key(model: Model) -> Hashable | None:
     ):
         return None
     settings = {name: value for name, value in model.hparams.items() if name not in ("seed", "init")}
-    return repr(
-        (model, settings, model.learning_rate, model.weight_decay, weights[0].dtype, weights[0].device)
-    )
+    optimiser = model.learning_rate, model.weight_decay
+    return repr((model, settings, optimiser, weights[0].dtype, weights[0].device))
 
 
 class Stack:
@@ -70,9 +69,8 @@ class Stack:
         states = [network.layers.state_dict() for network in networks]
         stacked = {name: torch.stack([state[name] for state in states]) for name in states[0]}
         values = {name: stacked.pop(name) for name, _ in self.network.layers.named_parameters()}
-        self._lay_out(
-            {name: torch.stack([v, *[torch.zeros_like(v)] * 3]) for name, v in values.items()}, stacked
-        )
+        slots = {name: torch.stack([value, *[torch.zeros_like(value)] * 3]) for name, value in values.items()}
+        self._lay_out(slots, stacked)
 
     def _lay_out(self, parameters: dict[str, Tensor], buffers: dict[str, Tensor]) -> None:
         """`parameters` are (4, R, ...): the value, the gradient and Adam's two moments."""
@@ -109,10 +107,8 @@ class Stack:
         self.replicates = [self.replicates[member] for member in members]
         self.generators = [self.generators[member] for member in members]
         self.first_row = self.first_row[members]
-        self._lay_out(
-            {name: tensor[:, members] for name, tensor in self.parameters.items()},
-            {name: tensor[members] for name, tensor in self.buffers.items()},
-        )
+        parameters = {name: tensor[:, members] for name, tensor in self.parameters.items()}
+        self._lay_out(parameters, {name: tensor[members] for name, tensor in self.buffers.items()})
 
     def run_epoch(self) -> None:
         """One pass over the training rows, after which each model holds its new weights."""

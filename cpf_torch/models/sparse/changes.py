@@ -99,9 +99,8 @@ class ChangingFit:
         profiles = torch.stack([_step(events, *step) for step in steps])
         residuals = -gradient @ profiles.T.to(gradient) / math.sqrt(float(events.sum()) / len(eta))
         prior, n_inputs = Prior(main.z), main.z.shape[1]
-        by_input = torch.stack(
-            [main.curve_search.log_evidence(own[:, None], prior) for own in residuals.T.to(main.z.dtype)]
-        ).double()
+        columns = residuals.to(main.z.dtype).split(1, 1)
+        by_input = torch.stack([main.curve_search.log_evidence(own, prior) for own in columns]).double()
 
         # Each input changes or not, by itself, with one of a few probabilities.
         counts = by_input.new_tensor(CHANGING_INPUTS)[:, None, None]

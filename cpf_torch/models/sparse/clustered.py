@@ -126,9 +126,8 @@ class RandomInterceptFit(SparseFit):
             likelihood = RandomIntercepts(rows, self.sums, self.variance, self.cluster_effects)
             self.cluster_effects, precision = likelihood.best_effects(eta)
             self.cluster_parameters = max(float((1 - 1 / (precision * self.variance)).sum()), 1e-6)
-            self.variance = (self.cluster_effects.square().sum() / self.cluster_parameters).clamp(
-                min=LEAST_VARIANCE
-            )
+            squares = self.cluster_effects.square().sum()
+            self.variance = (squares / self.cluster_parameters).clamp(min=LEAST_VARIANCE)
         self.intercepts = RandomIntercepts(rows, self.sums, self.variance, self.cluster_effects)
         return self.intercepts
 

@@ -55,10 +55,8 @@ class Evidence:
 
     def _mapped(self, by_output: Callable[[Any], Any], by_term: Callable[[Any], Any]) -> "Evidence":
         other = object.__new__(Evidence)
-        other.rotation, other.posterior_variance = (
-            by_output(self.rotation),
-            by_output(self.posterior_variance),
-        )
+        other.rotation = by_output(self.rotation)
+        other.posterior_variance = by_output(self.posterior_variance)
         other.complexity, other.parameters = by_term(self.complexity), by_term(self.parameters)
         other.shape = other.posterior_variance.shape[:-1]
         return other

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from cpf_torch._utils.progress import progress_bar
 from cpf_torch.errors import TrainingError
@@ -78,9 +79,8 @@ def _on_cpu(*tensors: Tensor) -> list[Tensor]:
     """Tensors of one dtype, moved in one transfer."""
     if tensors[0].is_cpu:
         return list(tensors)
-    parts = (
-        torch.cat([tensor.flatten() for tensor in tensors]).cpu().split([each.numel() for each in tensors])
-    )
+    joined = torch.cat([tensor.flatten() for tensor in tensors]).cpu()
+    parts = joined.split([tensor.numel() for tensor in tensors])
     return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
 
 
@@ -208,7 +208,7 @@ class SparseFit:
         if old == new:
             return
         place = {label: position for position, label in enumerate(old)}
-        padded = torch.nn.functional.pad(self.single_effects, (0, 1))
+        padded = pad(self.single_effects, (0, 1))
         self.single_effects = padded[..., [place.get(label, -1) for label in new]]
         new_inputs = inputs[~torch.isin(inputs, self.chosen)]
         new_products = [product for product in products if product not in place]
@@ -247,8 +247,8 @@ class SparseFit:
         if is_line.any():
             gains = torch.where(is_line[:, None], with_line / variance[:, :1], 1)
             follows = is_line[:, None] & (torch.arange(N_BASIS, device="cpu") > 0)
-            is_distinct = torch.nn.functional.pad(~follows.flatten(), (0, len(self.products)), value=True)
-            self.gains = torch.nn.functional.pad(gains.flatten(), (0, len(self.products)), value=1)
+            is_distinct = pad(~follows.flatten(), (0, len(self.products)), value=True)
+            self.gains = pad(gains.flatten(), (0, len(self.products)), value=1)
             self.sources = is_distinct.cumsum(0) - 1
             self.distinct_basis = self.basis.index_select(1, is_distinct.nonzero()[:, 0].to(self.z.device))
 
@@ -260,9 +260,8 @@ class SparseFit:
         variances, split = self.prior.variances(total), len(self.chosen) * N_BASIS
         blocks = information[:, :split, :split].unflatten(1, (-1, N_BASIS)).unflatten(3, (-1, N_BASIS))
         blocks = blocks.diagonal(dim1=1, dim2=3).permute(0, 3, 1, 2)
-        evidence = [
-            Evidence(blocks, self.curve_search.covariance[self.chosen], self.prior.spreads, variances)
-        ]
+        covariance = self.curve_search.covariance[self.chosen]
+        evidence = [Evidence(blocks, covariance, self.prior.spreads, variances)]
         if self.products:
             diagonal = information.diagonal(dim1=1, dim2=2)[:, split:, None, None]
             variance = product_variance[:, None, None]
@@ -285,9 +284,8 @@ class SparseFit:
         if not (information.sum().isfinite() and slope.isfinite().all()):
             raise TrainingError("SparseNet diverged: its likelihood is no longer finite.")
         if len(self.gains):
-            information = (
-                information[:, self.sources][:, :, self.sources].mul_(self.gains).mul_(self.gains[:, None])
-            )
+            information = information[:, self.sources][:, :, self.sources]
+            information.mul_(self.gains).mul_(self.gains[:, None])
         prior = self.prior
         # Collinear columns can leave the information indefinite by rounding, and damping then restores it.
         for damping in DAMPINGS:
@@ -306,10 +304,8 @@ class SparseFit:
             raise TrainingError("SparseNet diverged: its weights are no longer finite.")
         if rate < 1:
             count = max(len(effects), len(self.single_effects))
-            old, new = (
-                torch.nn.functional.pad(each, (0, 0, 0, 0, 0, count - len(each)))
-                for each in (self.single_effects, effects)
-            )
+            old = pad(self.single_effects, (0, 0, 0, 0, 0, count - len(self.single_effects)))
+            new = pad(effects, (0, 0, 0, 0, 0, count - len(effects)))
             effects = old.lerp(new, rate)
         self.single_effects = effects
         self.terms, self.intercept = self.terms + rate * change, self.intercept + rate * shift
@@ -337,12 +333,8 @@ class SparseFit:
         for _ in range(SWEEPS):
             log_priors = self._log_priors()
             clear = posterior.update_clear(log_priors)
-            faint = posterior.update_faint(
-                [
-                    own + (self.prior.faint_effects / cost).log()
-                    for own, cost in zip(log_priors, costs, strict=True)
-                ]
-            )
+            log_counts = [(self.prior.faint_effects / cost).log() for cost in costs]
+            faint = posterior.update_faint([a + b for a, b in zip(log_priors, log_counts, strict=True)])
             # The costs are taken back out, since they say nothing about which shapes exist.
             self.prior.learn(clear, [cost * _odds(own) for own, cost in zip(faint, costs, strict=True)])
         counts = [a + b for a, b in zip(clear, faint, strict=True)]

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from cpf_torch._utils.checks import whole_number
 from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.errors import InputError
+from cpf_torch.models.fitted import EVALUATION_ROWS, FittedModule
 from cpf_torch.models.sparse.changes import ChangingFit
 from cpf_torch.models.sparse.clustered import fit_sparse
 from cpf_torch.models.sparse.fitting import RELATIVE_TOLERANCE, SparseFit
@@ -19,14 +20,12 @@ from cpf_torch.outcomes.base import Times, registered
 from cpf_torch.regression.bases import MAX_FACTORS, N_BASIS, expand, factor_values, multiply
 
 FITTED_SIZES = ("inputs", "factors", "intercept", "curves", "products")  # the fit decides their shapes
-EVALUATION_ROWS = 2048  # at a time, which bounds the memory of the expanded basis
 
 
-class SparseModel(nn.Module):
+class SparseModel(FittedModule):
     """A sum of smooth curves in a few inputs, and of products of up to three inputs.
 
     `fitted` holds what the prediction needs beside the weights: the training rows' outcome and outputs.
-    Those tensors are part of the state dict, but are not moved or cast, so times stay in float64.
     `SparseNet` is this module for a Lightning Trainer, and describes the arguments.
     """
 
@@ -105,9 +104,8 @@ class SparseModel(nn.Module):
         slopes, intercept = curves.new_zeros(n_outputs, len(products)), curves.new_zeros(n_outputs)
         for fit, profile in zip(fits, curves.new_tensor(profiles), strict=True):
             weights, split = profile[:, None] * fit.single_effects.sum(0), len(fit.chosen) * N_BASIS
-            curves[:, torch.searchsorted(inputs, fit.chosen)] += weights[:, :split].unflatten(
-                1, (-1, N_BASIS)
-            )
+            places = torch.searchsorted(inputs, fit.chosen)
+            curves[:, places] += weights[:, :split].unflatten(1, (-1, N_BASIS))
             slopes[:, [products.index(product) for product in fit.products]] += weights[:, split:]
             intercept += profile * fit.intercept.cpu()
         device = self.centre.device
@@ -189,19 +187,13 @@ class SparseModel(nn.Module):
             raise InputError(f"This SparseNet models cause {self.cause} alone, not {cause}.")
         return self.outcome.head(self.fitted["training_outputs"], times).to(self.centre.device)
 
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination.update({f"{prefix}fitted.{name}": value for name, value in self.fitted.items()})
-
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         for name in FITTED_SIZES:
             if prefix + name in state_dict:
                 own = getattr(self, name)
                 own.data = own.new_empty(state_dict[prefix + name].shape)
-        keys = [key for key in state_dict if key.startswith(f"{prefix}fitted.")]
-        fitted = {key.rpartition(".")[2]: state_dict.pop(key).to("cpu", copy=True) for key in keys}
         super()._load_from_state_dict(state_dict, prefix, *args)
-        self.fitted, self._outcome = fitted, None
+        self._outcome = None
 
 
 class RoughSparseModel(SparseModel):

@@ -138,18 +138,13 @@ class SparseNet(SparseModel, Model):
     def _undo_averaging(self) -> None:
         """The mean of equal column numbers may be rounded down, and would then point at another column."""
         for average in averaged_models(self.trainer):
-            pairs = zip(
-                chain(average.parameters(), average.buffers()),
-                chain(self.parameters(), self.buffers()),
-                strict=True,
-            )
-            for theirs, ours in pairs:
+            own = chain(self.parameters(), self.buffers())
+            for theirs, ours in zip(chain(average.parameters(), average.buffers()), own, strict=True):
                 theirs.copy_(ours)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["state_dict"] = (
-            self.state_dict()
-        )  # and not an average's, which a later `fit` leaves behind
+        # Not an average's weights, which a later `fit` leaves behind.
+        checkpoint["state_dict"] = self.state_dict()
         super().on_save_checkpoint(checkpoint)
         checkpoint["cpf_torch_outcome"] = [self.kind, self.cause]  # a subclass's arguments may not say
 

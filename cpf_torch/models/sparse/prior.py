@@ -65,9 +65,8 @@ class Prior:
         sizes = counts.sum(0) + SIZE_PSEUDOCOUNT * decay / decay.sum()
         log_weights = (shapes / shapes.sum()).log()[:, None] + (sizes / sizes.sum()).log()
         self.curves, self.products = log_weights[:-1], log_weights[-1:]
-        self.faint_effects = min(
-            self.least_faint_effects + FAINT_PER_FOUND * faint_found, MOST_FAINT_SHARE * self.inputs
-        )
+        expected = self.least_faint_effects + FAINT_PER_FOUND * faint_found
+        self.faint_effects = min(expected, MOST_FAINT_SHARE * self.inputs)
 
     def variances(self, information: float) -> Tensor:
         """Effect variances, from what `information` can barely detect up to that of the whole outcome."""

@@ -155,9 +155,8 @@ class ProductSearch:
         return _above_even_odds(best.values, places, log_prior, right.shape[1])
 
     def _squared_scores(self, left: Tensor, right: Tensor) -> Tensor:
-        first, *others = (
-            _weighted_products(left, right, column).square_() for column in self.residual.split(1, 1)
-        )
+        columns = self.residual.split(1, 1)
+        first, *others = (_weighted_products(left, right, column).square_() for column in columns)
         return sum(others, first)
 
     def pairs(self) -> dict[Product, float]:
