@@ -151,10 +151,8 @@ def blind(
         for j in (widths > 1).nonzero()[:, 0].tolist()
         for shift in ((0, pairs) if tested[j] else (0,))
     ]
-    source, group, sign, discrete, identical = (
-        part.to(device) for part in (source, groups[source], sign, discrete, identical)
-    )
-    return Blinded(columns.T, source, group, sign, blocks, discrete, identical)
+    source, group, sign = source.to(device), groups[source].to(device), sign.to(device)
+    return Blinded(columns.T, source, group, sign, blocks, discrete.to(device), identical.to(device))
 
 
 def without_knockoffs(X: Tensor, levels: list[int], scaling: str) -> Blinded:
@@ -204,9 +202,8 @@ def _scaled_columns(
         count = int(widths[category])
         indicators = stack(category) == torch.arange(count, device=X.device)
         scaled = standardise_(indicators.double())
-        yield _Scaled(
-            category.expand(count), torch.arange(count), scaled, torch.ones(count, dtype=torch.bool)
-        )
+        discrete = torch.ones(count, dtype=torch.bool)
+        yield _Scaled(category.expand(count), torch.arange(count), scaled, discrete)
 
 
 def _few_valued(stacked: Tensor, most: int) -> Tensor:

@@ -43,6 +43,8 @@ def draw_levels(
 ) -> np.ndarray:
     """A row with the level that each row's knockoff takes. Every level keeps its count.
 
+    The model is a continuation-ratio logistic one: the rarest level is set against the rest, then the next among
+    the rows that remain. Each fit also takes as many of `partners` (K, N) as the level's count can bear.
     `indicators` is centred, and (levels, N), or (1, N) for two levels. The indices have its shape.
     """
     labels = np.arange(1, len(indicators) + 1) @ (indicators > 0)
@@ -51,21 +53,7 @@ def draw_levels(
         # The rows with none of a one-hot block's columns are a level too, whose indicator is 1 less the rest.
         to_rest = -1 / np.ptp(indicators, axis=1)
         index, new_index = np.vstack([to_rest @ index, index]), np.vstack([to_rest @ new_index, new_index])
-    return example_rows[_draw_codes(codes, index, new_index, partners, rng)]
 
-
-def _draw_codes(
-    codes: np.ndarray,
-    index: np.ndarray,
-    new_index: np.ndarray,
-    partners: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """New codes, from a continuation-ratio logistic model.
-
-    The rarest level is set against the rest by a logistic fit, then the next among the rows that remain.
-    The fit also takes as many of `partners` (K, N) as the level's count can bear.
-    """
     counts = np.bincount(codes)
     *rarer, commonest = np.argsort(counts, kind="stable")
     drawn = np.full(len(codes), commonest)
@@ -77,15 +65,14 @@ def _draw_codes(
         else:  # the indices are of standardised indicators
             weights[0, level], weights[1, rarer[:done]] = 1, np.sqrt(counts[rarer[:done]] / len(codes))
         extra = partners[: counts[level] // ROWS_PER_SLOPE]
-        slopes = _logistic(
-            np.vstack([weights @ index, extra]).compress(remaining, 1), codes[remaining] == level
-        )
+        features = np.vstack([weights @ index, extra]).compress(remaining, 1)
+        slopes = _logistic(features, codes[remaining] == level)
         log_odds = (slopes @ np.vstack([weights @ new_index, extra]))[open_rows]
         log_odds += rng.logistic(size=len(open_rows))
         order = np.argsort(-log_odds)
         drawn[open_rows[order[: counts[level]]]] = level
         open_rows, remaining = open_rows[order[counts[level] :]], remaining & (codes != level)
-    return drawn
+    return example_rows[drawn]
 
 
 def _logistic(features: np.ndarray, y: np.ndarray) -> np.ndarray:

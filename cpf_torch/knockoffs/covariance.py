@@ -128,9 +128,8 @@ def _bandwidth(C: Tensor, N: int) -> int:
     """
     for lag in range(1, min(MAX_PARENTS // 3, len(C) // 4, N // 10) + 1):
         windows = C.unfold(0, lag + 1, 1).unfold(1, lag + 1, 1).diagonal().permute(2, 0, 1)
-        precision = in_chunks(
-            torch.linalg.inv, windows + 1e-8 * torch.eye(lag + 1, dtype=C.dtype, device=C.device)
-        )
+        ridge = 1e-8 * torch.eye(lag + 1, dtype=C.dtype, device=C.device)
+        precision = in_chunks(torch.linalg.inv, windows + ridge)
         evidence = N * precision[:, 0, -1] ** 2 / (precision[:, 0, 0] * precision[:, -1, -1])
         if evidence.clamp(max=8).mean() < 2:
             return lag - 1

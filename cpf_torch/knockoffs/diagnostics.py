@@ -117,9 +117,8 @@ def diagnose(
     p_values.append(2 * float(ndtr(-abs(scale_evidence))))
     aucs.append(_auc(scale_margin * math.copysign(1, scale_evidence)))
     best = int(np.argmin(p_values))
-    return Diagnostics(
-        correlation, group_correlation, distance, aucs[best], min(1.0, len(p_values) * p_values[best])
-    )
+    p_value = min(1.0, len(p_values) * p_values[best])
+    return Diagnostics(correlation, group_correlation, distance, aucs[best], p_value)
 
 
 def _sample_rows(

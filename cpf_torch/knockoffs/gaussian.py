@@ -8,15 +8,8 @@ from torch import Tensor
 
 from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.errors import InputError
+from cpf_torch.knockoffs import s_matrix
 from cpf_torch.knockoffs.covariance import Estimate, estimate_correlation
-from cpf_torch.knockoffs.s_matrix import (
-    BLOCK_SIZE,
-    Construction,
-    check_method,
-    checked_covariance,
-    construct,
-    ridged_cholesky,
-)
 from cpf_torch.knockoffs.sampler import BaseFitted, BaseSampler, standard_normal
 from cpf_torch.regression.columns import deal_by_rank, deal_levels, expand_categories, two_valued
 
@@ -55,9 +48,11 @@ class GaussianSampler(BaseSampler):
         mean: Tensor | np.ndarray | None = None,
         method: str = "maxent",
     ) -> None:
-        self.covariance = None if covariance is None else checked_covariance(covariance, "covariance")
+        if covariance is not None:
+            covariance = s_matrix.checked_covariance(covariance, "covariance")
+        self.covariance = covariance
         self.mean = mean if mean is None or isinstance(mean, Tensor) else torch.from_numpy(np.array(mean))
-        self.method = check_method(method)
+        self.method = s_matrix.check_method(method)
 
     def _fit(self, X: Tensor, levels: list[int], groups: Tensor) -> "FittedGaussian":
         p = X.shape[1]
@@ -87,16 +82,15 @@ class FittedGaussian(BaseFitted):
             covariance = sampler.covariance.to(X)
             scale = covariance.diagonal().sqrt()
             estimate = Estimate(covariance / scale / scale[:, None], False, "the given covariance")
-        method = "asdp" if sampler.method == "sdp" and len(source) > BLOCK_SIZE else sampler.method
-        self.description = (
-            f"second-order Gaussian knockoffs ({METHOD_NAMES[method]}) from {estimate.description}"
-        )
+        method = "asdp" if sampler.method == "sdp" and len(source) > s_matrix.BLOCK_SIZE else sampler.method
+        kind = METHOD_NAMES[method]
+        self.description = f"second-order Gaussian knockoffs ({kind}) from {estimate.description}"
 
         self.X, self.source, self.centre = X, source, centre
         self.expanded = X if len(source) == X.shape[1] else expand_categories(X, levels)[0]
         discrete = two_valued(X) | (torch.tensor(levels, device=X.device) > 0)
         self.discrete = discrete.nonzero()[:, 0].tolist()
-        self.shift, self.colouring = _maps(construct(estimate.correlation, method, groups[source]), scale)
+        self.shift, self.colouring = _maps(estimate.correlation, scale, groups[source], method)
         # Maps centred rows to orthonormal columns, when the draw is conditional on the sample moments.
         self.whitening = None
         if estimate.is_sample:
@@ -161,16 +155,16 @@ class FittedGaussian(BaseFitted):
 def knockoff_maps(covariance: Tensor, groups: Tensor, method: str = "maxent") -> tuple[Tensor, Tensor]:
     """`shift` and `colouring`, both (p, p): Z + Z shift + noise colouring is a knockoff of centred rows Z."""
     scale = covariance.diagonal().sqrt()
-    return _maps(construct(covariance / scale / scale[:, None], method, groups), scale)
+    return _maps(covariance / scale / scale[:, None], scale, groups, method)
 
 
-def _maps(construction: Construction, scale: Tensor) -> tuple[Tensor, Tensor]:
+def _maps(correlation: Tensor, scale: Tensor, groups: Tensor, method: str) -> tuple[Tensor, Tensor]:
     """-Sigma^-1 S, and a root of 2S - S Sigma^-1 S, for columns whose standard deviations are `scale`."""
-    basis, precision, s = construction.basis, construction.precision, construction.s
+    basis, precision, s = s_matrix.construct(correlation, method, groups)
     shift = basis.restore_(precision * -s)
     for columns, forward, _ in basis.blocks:
         shift[columns] = forward @ shift[columns]
     shift.mul_(scale).div_(scale[:, None])
     scaled = (precision * -s.sqrt()).mul_(s.sqrt()[:, None])
     scaled.diagonal().add_(2)
-    return shift, basis.restore_(ridged_cholesky(scaled).T.mul_(s.sqrt())).mul_(scale)
+    return shift, basis.restore_(s_matrix.ridged_cholesky(scaled).T.mul_(s.sqrt())).mul_(scale)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from cpf_torch.knockoffs.grouped_rows import GroupedRows
 from cpf_torch.knockoffs.partners import choose_partners, nearest_columns, neighbours, unit_rows
+from cpf_torch.knockoffs.sampler import numpy_generator
 from cpf_torch.regression.columns import regression_columns
 
 ROUNDS = 4
@@ -26,7 +27,7 @@ def complete(
     This is predictive mean matching, in chained regressions. With `clusters`, a column's other values in the
     cluster predict it too, and a column that is constant within clusters stays so.
     """
-    rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
+    rng = numpy_generator(generator)
     device, X = X.device, X.T.cpu().clone(memory_format=torch.contiguous_format).T
     gaps = X.isnan().numpy()
     incomplete = np.flatnonzero(gaps.any(0)).tolist()
@@ -45,14 +46,9 @@ def complete(
             prediction = _predict(torch.cat([predictors, own]), len(predictors), known)
             order = known[np.argsort(prediction[known] + 1e-9 * rng.standard_normal(len(known)))]
             # Among equal predictions, any row is as near as any other.
-            ends = (
-                np.searchsorted(prediction[order] + shift, prediction[unknown]) for shift in (1e-7, -1e-7)
-            )
-            low, high = (
-                np.clip(end + way * DONORS // 2, 0, len(order))
-                for end, way in zip(ends, (-1, 1), strict=True)
-            )
-            donors = order[rng.integers(low, high)]
+            first = np.searchsorted(prediction[order] + 1e-7, prediction[unknown]) - DONORS // 2
+            last = np.searchsorted(prediction[order] - 1e-7, prediction[unknown]) + DONORS // 2
+            donors = order[rng.integers(first.clip(min=0), last.clip(max=len(order)))]
             if j in sources:
                 by_row = np.arange(len(X))
                 by_row[unknown] = donors

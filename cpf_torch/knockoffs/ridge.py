@@ -80,9 +80,8 @@ class GrowingRidge:
         if len(partners):  # they are then taken out too, as in the Frisch-Waugh theorem
             gram = products[count:, count:] + 1e-12 * identity[count:, count:]
             weights = weights - np.linalg.solve(gram, products[count:, :count]).T @ mixing[count:]
-        return torch.from_numpy(
-            weights @ basis if self.by_rows else weights @ rows @ self.columns[: self.size]
-        )
+        residuals = weights @ basis if self.by_rows else weights @ rows @ self.columns[: self.size]
+        return torch.from_numpy(residuals)
 
 
 def likeliest_penalty(columns: Tensor, examples: list[tuple[Tensor, Tensor]]) -> float:
@@ -99,8 +98,7 @@ def likeliest_penalty(columns: Tensor, examples: list[tuple[Tensor, Tensor]]) ->
         identity = torch.eye(len(both)).to(columns)
         left_out = identity - (loadings * explained) @ loadings.T
         products = penalties * (torch.linalg.inv(left_out) - identity) + 1e-9 * identity
-        given, first = (
-            torch.linalg.slogdet(products[:, :k, :k])[1] for k in (len(partners), len(partners) + 1)
-        )
+        given = torch.linalg.slogdet(products[:, : len(partners), : len(partners)])[1]
+        first = torch.linalg.slogdet(products[:, : len(partners) + 1, : len(partners) + 1])[1]
         deviance += torch.linalg.slogdet(left_out)[1] + given + (N - 1 - len(partners)) * (first - given)
     return PENALTIES[int(deviance.nan_to_num(math.inf).argmin())]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -43,8 +44,7 @@ class GroupBasis:
         return rows
 
 
-@dataclass(frozen=True)
-class Construction:
+class Construction(NamedTuple):
     """A solved knockoff problem. `precision` (p, p) and `s` (p,) are in the coordinates of `basis`."""
 
     basis: GroupBasis
@@ -79,8 +79,8 @@ def solve_s(correlation: Tensor, method: str = "maxent", groups: Tensor | None =
     if (C.diagonal() - 1).abs().max() > 1e-5:
         raise InputError("correlation must have ones on its diagonal: scale the covariance first.")
     groups = column_layout(C.expand(2, 1) if len(C) == 1 else C, None, groups)[1]
-    solved = construct(C, check_method(method), groups)
-    return solved.basis.restore_(solved.basis.restore_(solved.s.diag()).T)
+    basis, _, s = construct(C, check_method(method), groups)
+    return basis.restore_(basis.restore_(s.diag()).T)
 
 
 def check_method(method: str) -> str:

@@ -102,11 +102,8 @@ class FittedSequential(BaseFitted):
         block_of, copies = {j: block for block in blocks for j in block}, _determined(X, levels)
         members = [columns.tolist() for columns in group_members(groups)]
         nearest = nearest_columns(self.columns)
-        self.to_draw = [
-            self._group(columns, block_of, nearest)
-            for columns in members
-            if len(columns) > 1 or not copies[columns[0]]
-        ]
+        drawn = [columns for columns in members if len(columns) > 1 or not copies[columns[0]]]
+        self.to_draw = [self._group(columns, block_of, nearest) for columns in drawn]
         self.penalty = self._choose_penalty()
         self.description = (
             "sequential knockoffs, each column drawn from its own values given the other columns and the "

@@ -67,9 +67,8 @@ def semidefinite(C: Tensor) -> Tensor:
         correction = predicted[:, None] * (_symmetric((inverse * predicted) @ dual) - dual)
         bound_target = (barrier + sign * predicted * bound_dual * (1 + sign * predicted / bounds)) / bounds
 
-        residual = (
-            1 - barrier * inverse.diagonal() - (inverse * correction).sum(0) + (sign * bound_target).sum(0)
-        )
+        residual = 1 - barrier * inverse.diagonal() - (inverse * correction).sum(0)
+        residual += (sign * bound_target).sum(0)
         step = torch.cholesky_solve(residual[:, None], schur)[:, 0]
         dual_step = _symmetric(inverse @ _add_diagonal(correction + step[:, None] * dual, barrier)) - dual
         bound_step = bound_target - bound_dual * (1 + sign * step / bounds)

@@ -60,9 +60,8 @@ def encode(X: DenseTable) -> Encoded:
     if all(map(is_numeric, set(frame.dtypes))):
         values = frame.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
         return Encoded(table, torch.from_numpy(values), [0] * frame.shape[1])
-    columns, levels = zip(
-        *(_encode_column(cells, f"Column {name!r}") for name, cells in frame.items()), strict=True
-    )
+    encoded = [_encode_column(cells, f"Column {name!r}") for name, cells in frame.items()]
+    columns, levels = zip(*encoded, strict=True)
     return Encoded(table, torch.from_numpy(np.stack(columns)).T, list(levels))
 
 
@@ -127,9 +126,8 @@ def _restore_column(column: pd.Series, values: np.ndarray, drawn: np.ndarray) ->
         return column.iloc[donors].reset_index(drop=True)
     if column.dtype.kind in "mM":
         days = pd.Series(np.where(kept, np.nan, drawn) - np.nanmin(values))
-        return column.where(
-            kept, (pd.to_timedelta(days, unit="D") + column[~kept].min()).astype(column.dtype)
-        )
+        times = pd.to_timedelta(days, unit="D") + column[~kept].min()
+        return column.where(kept, times.astype(column.dtype))
     if not is_numeric(column.dtype):
         return pd.Series(np.where(kept, np.nan, drawn))
     floats = pd.Series(np.where(kept, column.to_numpy(dtype=np.float64, na_value=np.nan), drawn))

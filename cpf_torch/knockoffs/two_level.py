@@ -74,24 +74,17 @@ class FittedTwoLevel:
         varying_labels = [labels[unit.columns[0]] for unit in self.units for _ in range(unit.width)]
         varying_labels += [ADJUST] * given.shape[1]
         numeric = [0] * len(varying_labels)
-        self.between = _Level(
-            None if keep_means else sampler,
-            np.hstack([means, self.X[rows.first][:, self.constant]]),
-            numeric + [levels[j] for j in self.constant],
-            np.array([*varying_labels, *labels[self.constant]]),
-            self.device,
-        )
-        self.within = _Level(
-            sampler, contrasts / self.contrast_spread, numeric, np.array(varying_labels), self.device
-        )
+        table = np.hstack([means, self.X[rows.first][:, self.constant]])
+        table_levels = numeric + [levels[j] for j in self.constant]
+        table_labels = np.array([*varying_labels, *labels[self.constant]])
+        self.between = _Level(None if keep_means else sampler, table, table_levels, table_labels, self.device)
+        contrasts = contrasts / self.contrast_spread
+        self.within = _Level(sampler, contrasts, numeric, np.array(varying_labels), self.device)
         self._describe()
 
     def _describe(self) -> None:
-        parts = {
-            "the clusters' means": self.between.fitted,
-            "the contrasts within clusters": self.within.fitted,
-        }
-        drawn = {part: fitted for part, fitted in parts.items() if fitted is not None}
+        parts = {"the clusters' means": self.between, "the contrasts within clusters": self.within}
+        drawn = {part: level.fitted for part, level in parts.items() if level.fitted is not None}
         self.name = next((fitted.name for fitted in drawn.values()), "copies")
         clauses = [f"for {part}, {fitted.description}" for part, fitted in drawn.items()]
         self.description = "two-level knockoffs that keep the dependence within clusters"

@@ -219,9 +219,8 @@ class LearntSampler(LightningModule, BaseSampler):
         self._require_prepared()
         rows = batch if isinstance(batch, Tensor) else batch[0]
         if rows.shape[1:] != self.groups.shape or not rows.isfinite().all():
-            raise InputError(
-                f"A batch must hold rows of {len(self.groups):,} finite numbers, in the units of X."
-            )
+            p = len(self.groups)
+            raise InputError(f"A batch must hold rows of {p:,} finite numbers, in the units of X.")
         if len(rows) < LEAST_BATCH:  # what is left over at the end of an epoch
             return 0 * sum(weights.sum() for weights in self.parameters())  # type: ignore[return-value]
         loss = self.loss(self.margins.intervals(rows))
@@ -238,10 +237,8 @@ class LearntSampler(LightningModule, BaseSampler):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[FORMAT_KEY] = CHECKPOINT_FORMAT
         # Plain numbers load without unpickling NumPy's.
-        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {
-            name: value.item() if isinstance(value, np.generic) else value
-            for name, value in self.hparams.items()
-        }
+        plain = {name: value.item() for name, value in self.hparams.items() if isinstance(value, np.generic)}
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {**self.hparams, **plain}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (found := checkpoint.get(FORMAT_KEY)) != CHECKPOINT_FORMAT:
@@ -255,9 +252,8 @@ class LearntSampler(LightningModule, BaseSampler):
 
     def _require_prepared(self) -> None:
         if not self.is_prepared:
-            raise InputError(
-                f"Call prepare(X) on this {type(self).__name__} before you give it to a Trainer."
-            )
+            kind = type(self).__name__
+            raise InputError(f"Call prepare(X) on this {kind} before you give it to a Trainer.")
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_streams": {}}

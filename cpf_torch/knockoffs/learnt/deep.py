@@ -72,9 +72,8 @@ class DeepSampler(GeneratingSampler):
         first, second = ((Z - Z_tilde).square() / 2 - self.gaussian_distance).chunk(2)
         decorrelation = (first.mean(0) * second.mean(0)).sum()
         mmd = mmd * Z.shape[1]  # the kernels average over the columns, where the other terms add them up
-        return (
-            self.mmd_weight * mmd + self.moment_weight * moments + self.decorrelation_weight * decorrelation
-        )
+        mismatch = self.mmd_weight * mmd + self.moment_weight * moments
+        return mismatch + self.decorrelation_weight * decorrelation
 
 
 def swap_mmd(Z: Tensor, Z_tilde: Tensor, swaps: Tensor) -> Tensor:

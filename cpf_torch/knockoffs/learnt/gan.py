@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits
 
 from cpf_torch._utils.checks import real_number
 from cpf_torch.knockoffs.learnt.base import GeneratingSampler
@@ -67,9 +68,8 @@ class GANSampler(GeneratingSampler):
     def build(self, p: int, generator: torch.Generator) -> None:
         super().build(p, generator)
         self.discriminator = SwapDiscriminator(p, self.hidden, generator)
-        self.critic = nn.Sequential(
-            linear(p, self.hidden, generator), nn.SiLU(), linear(self.hidden, 1, generator)
-        )
+        inner, outer = linear(p, self.hidden, generator), linear(self.hidden, 1, generator)
+        self.critic = nn.Sequential(inner, nn.SiLU(), outer)
         self.information = MutualInformation(p, generator)
 
     def parameter_groups(self) -> list[dict[str, Any]]:
@@ -96,18 +96,15 @@ class GANSampler(GeneratingSampler):
         first, second = torch.where(swapped, Z_tilde, Z), torch.where(swapped, Z, Z_tilde)
         hint = hinted * (1 - 2 * swapped.to(Z.dtype))
         log_odds = self.discriminator(first, second, hint)
-        errors = nn.functional.binary_cross_entropy_with_logits(
-            log_odds, swapped.to(log_odds), reduction="none"
-        )
+        errors = binary_cross_entropy_with_logits(log_odds, swapped.to(log_odds), reduction="none")
         return (errors * ~hinted).mean() / (1 - HINTED)
 
     def _critic_loss(self, Z: Tensor, Z_tilde: Tensor) -> Tensor:
         """Wasserstein's loss between the rows and their knockoffs, with a gradient penalty."""
         loss = (self.critic(Z_tilde) - self.critic(Z)).mean()
         if torch.is_grad_enabled():
-            between = torch.lerp(
-                Z, Z_tilde.detach().to(Z), self.random(torch.rand, len(Z), 1)
-            ).requires_grad_()
+            share = self.random(torch.rand, len(Z), 1)
+            between = torch.lerp(Z, Z_tilde.detach().to(Z), share).requires_grad_()
             (slope,) = torch.autograd.grad(self.critic(between).sum(), between, create_graph=True)
             loss = loss + GRADIENT_PENALTY * (slope.norm(dim=1) - 1).square().mean()
         return loss / Z.shape[1] ** 0.5  # distances between rows grow so
@@ -147,7 +144,6 @@ class MutualInformation(nn.Module):
     def forward(self, Z: Tensor, Z_tilde: Tensor) -> Tensor:
         own, other, bias = self.inner
         from_knockoff = other * Z_tilde + bias
-        paired, unpaired = (
-            (self.outer * torch.tanh(own * z + from_knockoff)).sum(0) for z in (Z, Z.roll(1, 0))
-        )
+        paired = (self.outer * torch.tanh(own * Z + from_knockoff)).sum(0)
+        unpaired = (self.outer * torch.tanh(own * Z.roll(1, 0) + from_knockoff)).sum(0)
         return paired.mean(0) - unpaired.logsumexp(0) + math.log(len(Z))

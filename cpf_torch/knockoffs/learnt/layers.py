@@ -23,13 +23,8 @@ def linear(inputs: int, outputs: int, generator: torch.Generator | None) -> nn.L
 
 def correction(inputs: int, hidden: int, outputs: int, generator: torch.Generator) -> nn.Sequential:
     """A network of two hidden layers whose output starts at zero."""
-    return nn.Sequential(
-        linear(inputs, hidden, generator),
-        nn.SiLU(),
-        linear(hidden, hidden, generator),
-        nn.SiLU(),
-        linear(hidden, outputs, None),
-    )
+    first, second = linear(inputs, hidden, generator), linear(hidden, hidden, generator)
+    return nn.Sequential(first, nn.SiLU(), second, nn.SiLU(), linear(hidden, outputs, None))
 
 
 def bounded(corrections: Tensor) -> Tensor:

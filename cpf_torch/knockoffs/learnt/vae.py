@@ -96,9 +96,8 @@ class VAESampler(LearntSampler):
     def _decode(self, latent: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation of each column's normal."""
         mean, spread = latent @ self.loadings, self.noise.sqrt()
-        offset, log_scale, gain = bounded(
-            self.decoder(with_sizes(mean)) + self.by_row_size(row_size(mean))
-        ).chunk(3, 1)
+        corrections = self.decoder(with_sizes(mean)) + self.by_row_size(row_size(mean))
+        offset, log_scale, gain = bounded(corrections).chunk(3, 1)
         return mean * (1 + gain * spread) + offset * spread, spread * log_scale.exp()
 
     def _bounds(self, intervals: Tensor, mean: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
@@ -126,9 +125,8 @@ class VAESampler(LearntSampler):
         if self.antithetic:
             low, high = self._bounds(intervals, mean, spread)
             within = low + (high - low) * draw(torch.rand, *Z.shape, generator=generator, like=low)
-            own_noise = torch.where(
-                self.margins.has_ties, ndtri(within.clamp(EDGE, 1 - EDGE)), (Z - mean) / spread
-            )
+            tied_noise = ndtri(within.clamp(EDGE, 1 - EDGE))
+            own_noise = torch.where(self.margins.has_ties, tied_noise, (Z - mean) / spread)
             correlation = (1 - self.gaussian_distance / self.noise).clamp(-1, 0)
             noise = correlation * own_noise + (1 - correlation.square()).sqrt() * noise
         return mean + spread * noise

@@ -81,12 +81,11 @@ def _elimination_order(graph: dict[int, set[int]], max_width: int, times_fixed: 
 
 def _plan(order: list[int], graph: dict[int, set[int]]) -> Plan:
     step = {j: place for place, j in enumerate(order)}
-    later = {
-        j: sorted((k for k in graph[j] if step.get(k, -1) > step[j]), key=step.__getitem__) for j in order
-    }
+    by_step = step.__getitem__
+    later = {j: sorted((k for k in graph[j] if step.get(k, -1) > step[j]), key=by_step) for j in order}
     tied, frontiers = {j: set(later[j]) for j in order}, []
     for j in order:
-        frontiers.append(frontier := sorted(tied[j], key=step.__getitem__))
+        frontiers.append(frontier := sorted(tied[j], key=by_step))
         if frontier:
             tied[frontier[0]].update(frontier[1:])
     cliques = [

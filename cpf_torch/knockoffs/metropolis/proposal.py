@@ -67,9 +67,8 @@ class CopulaProposal:
             # Within its value's bin the latent is a standard normal, so the target has that factor too.
             codes = bins.codes_of(moved[j])
             values[j] = bins.values[codes]
-            own_terms[j] += (
-                (latent[j] ** 2 - moved[j] ** 2) / 2 + bins.log_share[bins.codes] - bins.log_share[codes]
-            )
+            normal_odds = (latent[j] ** 2 - moved[j] ** 2) / 2
+            own_terms[j] += normal_odds + bins.log_share[bins.codes] - bins.log_share[codes]
         return Proposed(values, change, own_terms, self.precision)
 
 
@@ -78,9 +77,8 @@ class AsinhMargins:
 
     def __init__(self, columns: np.ndarray) -> None:
         sample = columns[:, :MOST_ROWS]
-        least, low, median, high, most = np.quantile(
-            sample, [0.02, 0.25, 0.5, 0.75, 0.98], axis=1, keepdims=True
-        )
+        shares = [0.02, 0.25, 0.5, 0.75, 0.98]
+        least, low, median, high, most = np.quantile(sample, shares, axis=1, keepdims=True)
         spread = np.where(high > low, high - low, sample.std(1, keepdims=True) + 1e-12)
         # Centred at one end, the map is nearly a logarithm.
         choices = [(median, width * spread) for width in WIDTHS]

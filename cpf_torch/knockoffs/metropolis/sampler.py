@@ -77,9 +77,8 @@ class MetropolisSampler(BaseSampler):
         is_category = np.array(levels) > 0
         if self.discrete is not None:
             if np.shape(self.discrete) not in ((), is_category.shape):
-                raise InputError(
-                    f"discrete must be True, False, or one of them for each of {len(levels)} columns."
-                )
+                p = len(levels)
+                raise InputError(f"discrete must be True, False, or one of them for each of {p} columns.")
             return is_category | np.asarray(self.discrete, dtype=bool)
         ordered, N = np.sort(columns), columns.shape[1]
         distinct = 1 + (np.diff(ordered) != 0).sum(1)
