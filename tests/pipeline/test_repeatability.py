@@ -7,7 +7,7 @@ import torch
 from cpf_torch.pipeline.problem import prepare_covariates
 from cpf_torch.pipeline.settings import Settings
 
-TABLES = Path(__file__).parents[2] / "scripts" / "benchmarks" / "scenarios" / "realistic_tables.py"
+TABLES = Path(__file__).parents[2] / "scripts" / "benchmarks" / "scenarios" / "table_shapes.py"
 
 
 @pytest.mark.slow

@@ -17,15 +17,15 @@ import numpy as np
 import pandas as pd
 from harness.replicates import picked
 from harness.timing import Row, mean_and_error
-from scenarios import real_tables, realistic_tables
+from scenarios import real_tables, table_shapes
 
 from cpf_torch.results.scoring import power_and_fdp
 
 CLONE = Path(__file__).resolve().parents[3]
 TABLES = {
-    "2,930 x 73, 40 categories": realistic_tables.houses,
-    "9,105 x 35, survival, gaps": realistic_tables.cohort,
-    "295 x 4,919 genes, survival": realistic_tables.genes,
+    "2,930 x 73, 40 categories": table_shapes.houses,
+    "9,105 x 35, survival, gaps": table_shapes.cohort,
+    "295 x 4,919 genes, survival": table_shapes.genes,
 }
 # The real tables that those imitate, with their outcomes. Each is used if it is in the folder CPF_DATA.
 REAL_TABLES = {
@@ -62,14 +62,14 @@ def python(arguments: list[str], code: Path, folder: str) -> str:
     return run.stdout
 
 
-def real_table(file: str, outcome: dict[str, str], seed: int, scale: float) -> realistic_tables.Table:
+def real_table(file: str, outcome: dict[str, str], seed: int, scale: float) -> table_shapes.Table:
     """It is the same for every seed and scale, and its truth is not known."""
     table = pd.read_csv(real_tables.FOLDER / file)
     X = table.drop(columns=[*outcome, "pid"], errors="ignore")
-    return realistic_tables.Table(X, table[list(outcome)].rename(columns=outcome), [])
+    return table_shapes.Table(X, table[list(outcome)].rename(columns=outcome), [])
 
 
-def one_select(table: realistic_tables.Table, code: Path, options: dict[str, object]) -> dict[str, float]:
+def one_select(table: table_shapes.Table, code: Path, options: dict[str, object]) -> dict[str, float]:
     """The seconds, power and false discovery proportion of one `select`. Imports are not timed."""
     with tempfile.TemporaryDirectory() as folder:
         table.X.to_parquet(Path(folder, "X.parquet"))
