@@ -236,17 +236,13 @@ class Result(Findings):
         if not names:
             raise InputError("Nothing was selected. Name the features whose fitted effects you want to see.")
         if len(names) > (most := MOST_PANELS if ax is None else 1):
-            place = "A figure" if ax is None else "ax"
-            raise InputError(
-                f"{place} holds {counted(most, 'effect')}, not {len(names)}. Name fewer features."
-            )
+            room = f"{'A figure' if ax is None else 'ax'} holds {counted(most, 'effect')}"
+            raise InputError(f"{room}, not {len(names)}. Name fewer features.")
         if bands and time is not None:
-            raise InputError(
-                "time does not apply with bands=True, which shows ratios. Leave one of them out."
-            )
-        return _plot(
-            [self._banded_chart(name) if bands else self._effect_chart(name, time) for name in names], ax
-        )
+            message = "time does not apply with bands=True, which shows ratios. Leave one of them out."
+            raise InputError(message)
+        charts = [self._banded_chart(name) if bands else self._effect_chart(name, time) for name in names]
+        return _plot(charts, ax)
 
     def plot_forest(self, features: Name | list[Name] | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """A forest plot of `effect_sizes`: of one feature, of several, or by default of all, strongest first.
@@ -264,9 +260,8 @@ class Result(Findings):
             reasons = sizes.availability(self) or ["Nothing was selected or significant."]
             raise InputError(" ".join(["There are no effect sizes to plot.", *reasons]))
         if len(rows) > MOST_FOREST_ROWS:
-            raise InputError(
-                f"A forest plot holds {MOST_FOREST_ROWS} rows, not {len(rows):,}. Name fewer features."
-            )
+            message = f"A forest plot holds {MOST_FOREST_ROWS} rows, not {len(rows):,}. Name fewer features."
+            raise InputError(message)
         return _plot([size_figures.forest_chart(model, rows)], ax)
 
     def plot_interactions(self, *, ax: "Axes | None" = None) -> "Figure":
@@ -278,9 +273,8 @@ class Result(Findings):
         model = self._final_model()
         if not model.interactions:
             raise InputError("The final model holds no interaction.")
-        return _plot(
-            [size_figures.interaction_chart(model, each) for each in model.interactions[:MOST_PANELS]], ax
-        )
+        strongest = model.interactions[:MOST_PANELS]
+        return _plot([size_figures.interaction_chart(model, each) for each in strongest], ax)
 
     def plot_fit(self, *, ax: "Axes | None" = None) -> "Figure":
         """The held-out fit of the model beside the lasso's and a constant's.
@@ -315,9 +309,8 @@ class Result(Findings):
     def _in_final_model(self, name: Name) -> Name:
         self._check_known(name)
         if name not in self._final_model().features:
-            raise InputError(
-                f"{name!r} is not in the final model, which holds only what the run itself found."
-            )
+            message = f"{name!r} is not in the final model, which holds only what the run itself found."
+            raise InputError(message)
         return name
 
     def _banded_chart(self, name: Name) -> Chart:

@@ -115,9 +115,8 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
                 raise InputError(f"{name} is given both to KnockoffSelector and to its fit. Give one.")
             options[name] = options[name] if values is None else values
         if not isinstance(X, pd.DataFrame):  # its rows have no labels to match
-            y, options["weights"], options["cluster"] = map(
-                _by_position, (y, options["weights"], options["cluster"])
-            )
+            y = _by_position(y)
+            options |= {name: _by_position(options[name]) for name in ("weights", "cluster")}
         seed = options.pop("random_state")
         if seed is None or isinstance(seed, np.random.RandomState):
             seed = int((seed or np.random.RandomState()).randint(2**31))

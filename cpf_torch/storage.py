@@ -19,12 +19,10 @@ RECORD, EFFECTS = "result.json", "effects.csv"
 
 
 def features_csv(findings: Findings) -> str:
-    table = findings.table
-    header, *rows = table.drop(columns="feature").to_csv(index=False).splitlines()
+    header, *rows = findings.table.drop(columns="feature").to_csv(index=False).splitlines()
     names = (spreadsheet_cell(feature.name) for feature in findings.features)
-    return _for_excel(
-        f"feature,{header}\n" + "".join(f"{name},{row}\n" for name, row in zip(names, rows, strict=True))
-    )
+    lines = (f"{name},{row}\n" for name, row in zip(names, rows, strict=True))
+    return _for_excel(f"feature,{header}\n" + "".join(lines))
 
 
 def effects_csv(findings: Findings) -> str:
@@ -70,10 +68,8 @@ def check_folder(folder: Folder, overwrite: bool = False, files: Iterable[str] =
     except (OSError, ValueError) as error:
         raise _unwritable(path, getattr(error, "strerror", None) or error) from None
     if taken and not overwrite:
-        raise InputError(
-            f"The folder {path} already holds {in_words(taken)}. Choose another folder, or ask to overwrite "
-            f"with {option('overwrite', True)}."
-        )
+        way_out = f"Choose another folder, or ask to overwrite with {option('overwrite', True)}."
+        raise InputError(f"The folder {path} already holds {in_words(taken)}. {way_out}")
     return path
 
 
@@ -101,7 +97,6 @@ def read_folder(folder: Folder) -> Findings:
         path = path if path.is_file() else path / RECORD
         data = path.read_bytes()
     except OSError as error:
-        raise InputError(
-            f"Cannot read {path}: {error.strerror}. Give the folder of a saved result."
-        ) from None
+        message = f"Cannot read {path}: {error.strerror}. Give the folder of a saved result."
+        raise InputError(message) from None
     return from_json(data, path)

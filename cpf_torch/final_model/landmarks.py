@@ -51,17 +51,14 @@ class Landmarks:
 def _discrete(values: np.ndarray, shown: list, known: np.ndarray) -> Landmarks:
     counts = (known[:, None] == values).sum(0)
     typical = sorted(np.argsort(-counts, kind="stable")[:MOST_TYPICAL_LEVELS].tolist())
-    return Landmarks(
-        values, shown, [tidy(each) for each in shown], counts.tolist(), typical, is_discrete=True
-    )
+    labels = [tidy(each) for each in shown]
+    return Landmarks(values, shown, labels, counts.tolist(), typical, is_discrete=True)
 
 
 def _labels(values: list[float], span: float) -> list[str]:
     """Rounded to about a hundredth of the span, so that years keep four digits, and small values two."""
     decimals = 2 - round(math.log10(span))
-    rounded = (
-        round(value, decimals) if abs(value) > span / 10 else float(f"{value:.2g}") for value in values
-    )
+    rounded = (round(each, decimals) if abs(each) > span / 10 else float(f"{each:.2g}") for each in values)
     return [f"{value + 0.0:.15g}" for value in rounded]
 
 

@@ -40,9 +40,8 @@ def _codes(column: pd.Series, levels: Sequence[str], title: str) -> np.ndarray:
     cells = Cells(column)
     codes = np.array([known.get(key, known.get(number, -1)) for key, number in _readings(cells)], dtype=float)
     if (unseen := cells.by_row(codes) == -1).any():
-        labels = [
-            text for text, code, n in zip(cells.texts, codes, cells.counts, strict=True) if code < 0 < n
-        ]
+        distinct = zip(cells.texts, codes, cells.counts, strict=True)
+        labels = [text for text, code, count in distinct if code < 0 < count]
         raise InputError(
             f"{title} has {listed(labels)}, which the model never saw, in {rows_phrase(unseen)}. "
             f"It knows the levels {listed(levels, 12)}. Use one of those, or leave those rows out."
@@ -60,10 +59,8 @@ def _numbers(column: pd.Series, variable: Variable, title: str) -> np.ndarray:
     if variable.two_values == [0, 1] and not is_numeric(column.dtype):
         column = column.astype(object).map(lambda cell: TRUTH_VALUES.get(label_key(cell), cell))
     values, _ = read_numbers(column, title)
-    if np.isinf(values).any():
-        raise InputError(
-            f"{title} is infinite in {rows_phrase(np.isinf(values))}. Correct it, or leave it empty."
-        )
+    if (infinite := np.isinf(values)).any():
+        raise InputError(f"{title} is infinite in {rows_phrase(infinite)}. Correct it, or leave it empty.")
     # A number with two values is compared between them, and a third is a change of coding.
     if variable.two_values and (other := _is_other(values, variable.two_values)).any():
         low, high = variable.two_values
@@ -102,9 +99,8 @@ class NewTable:
         """(rows, variables): numbers, the codes of levels, and NaN in the gaps."""
         names = [variable.name for variable in variables]
         if not self.is_named and any(isinstance(name, str) for name in names):
-            raise InputError(
-                f"The model finds its columns by name, so give a DataFrame with {listed(names)}."
-            )
+            needed = listed(names)
+            raise InputError(f"The model finds its columns by name, so give a DataFrame with {needed}.")
         if not self.is_named and len(self.names) < self.width:
             raise InputError(
                 f"X has {len(self.names):,} columns, and the array of the analysis had {self.width:,}. "
@@ -114,10 +110,8 @@ class NewTable:
         if absent := [name for name, column in zip(names, columns, strict=True) if column is None]:
             spare = [name for name in self.names if name not in set(names)]
             hint = nearest(absent[0], spare) if spare else ""
-            raise InputError(
-                f"The new table has no column {listed(absent)}. The model needs {listed(names, 20)}."
-                + (f" {hint}" if hint.endswith("?") else "")
-            )
+            message = f"The new table has no column {listed(absent)}. The model needs {listed(names, 20)}."
+            raise InputError(f"{message} {hint}" if hint.endswith("?") else message)
         values = np.empty((len(self.frame), len(variables)), order="F")
         for j, (variable, column) in enumerate(zip(variables, columns, strict=True)):
             title = f"Column {variable.name!r}"
@@ -145,8 +139,6 @@ class NewTable:
             way_out = phrase("Give each row's stratum as strata=", "Name its column with --strata COL")
             raise InputError(f"The model has a baseline hazard for each stratum{lack}. {way_out}.")
         codes = _codes(column, labels, title)
-        if np.isnan(codes).any():
-            raise InputError(
-                f"{title} is missing in {rows_phrase(np.isnan(codes))}. Each row needs a stratum."
-            )
+        if (gaps := np.isnan(codes)).any():
+            raise InputError(f"{title} is missing in {rows_phrase(gaps)}. Each row needs a stratum.")
         return codes.astype(int)

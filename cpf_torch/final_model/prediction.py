@@ -16,10 +16,9 @@ from cpf_torch.results.estimates import PredictionRule, Variable
 
 
 def _eta(predictor: PredictionRule, values: np.ndarray) -> np.ndarray:
-    parameters = [
-        Parameter(tuple((j, k) for j, k in each.factors), each.output) for each in predictor.coefficients
-    ]
-    weights = np.array([each.value for each in predictor.coefficients]).reshape(-1, 1)
+    coefficients = predictor.coefficients
+    parameters = [Parameter(tuple((j, k) for j, k in each.factors), each.output) for each in coefficients]
+    weights = np.array([each.value for each in coefficients]).reshape(-1, 1)
     matrix = BasisTable(predictor.variables, values).matrix(parameters)
     return matrix @ (weights * output_pattern(parameters, predictor.outputs))
 

@@ -18,9 +18,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import softmax
 
-from cpf_torch.final_model.terms import (
-    Term,
-)
+from cpf_torch.final_model.terms import Term
 from cpf_torch.final_model.variables import BasisTable
 from cpf_torch.regression.fit import RIDGE, RegressionFit
 from cpf_torch.regression.parameters import Parameter, output_pattern
@@ -94,23 +92,18 @@ class Quadratic:
         self.fit, self.parameters = fit, fit.parameters + new
         self.place = {parameter: place for place, parameter in enumerate(self.parameters)}
         self.matrix = np.hstack([fit.matrix, table.matrix(new)])
-        pattern = output_pattern(self.parameters, likelihood.outputs)
-        information = likelihood.information(fit.eta, self.matrix, pattern, exact=False)
-        slope = likelihood.slope(fit.eta, self.matrix, pattern)
+        self.pattern = output_pattern(self.parameters, likelihood.outputs)
+        information = likelihood.information(fit.eta, self.matrix, self.pattern, exact=False)
+        slope = likelihood.slope(fit.eta, self.matrix, self.pattern)
         self.target = (information @ fit.start_for(self.parameters) - slope) / fit.dispersion
         self.information = (information + RIDGE * np.eye(len(slope))) / fit.dispersion
-        self.is_open = np.append(
-            fit.unidentified(np.eye(len(fit.parameters))), np.zeros(len(new), dtype=bool)
-        )
+        self.is_open = np.pad(fit.unidentified(np.eye(len(fit.parameters))), (0, len(new)))
         self.held = np.arange(len(self.parameters)) < len(fit.parameters)
         self._invert()
 
     @cached_property
     def _score_covariance(self) -> np.ndarray:
-        likelihood = self.fit.likelihood
-        scores = likelihood.cluster_scores(
-            self.fit.eta, self.matrix, output_pattern(self.parameters, likelihood.outputs)
-        )
+        scores = self.fit.likelihood.cluster_scores(self.fit.eta, self.matrix, self.pattern)
         return scores.T @ scores / self.fit.dispersion**2
 
     def _score_variances(self, directions: np.ndarray) -> np.ndarray:
@@ -148,16 +141,16 @@ class Quadratic:
         steps = np.linalg.inv(triangle).T
         directions = directions @ steps
         is_new = np.square(triangle.diagonal()) > LEAST_NEW * self.information.diagonal()[own]
-        evidence = TermScores(
-            steps, self.target @ directions, first, 1.0, int(is_new[first:].cumprod().sum())
-        )
+        usable = int(is_new[first:].cumprod().sum())
+        evidence = TermScores(steps, self.target @ directions, first, 1.0, usable)
         if not likelihood.has_design:
             # The design effect can then only count against a term. It guards against unequal noise, and
             # against the few rows on which a product may rest.
-            is_curve = term.curve_of is not None
-            if not (
-                likelihood.has_noise if is_curve else evidence.chi_squares(term.sizes)[1] > term.penalties[1]
-            ):
+            if term.curve_of is None:
+                is_at_risk = evidence.chi_squares(term.sizes)[1] > term.penalties[1]
+            else:
+                is_at_risk = likelihood.has_noise
+            if not is_at_risk:
                 return evidence
         variances = self._score_variances(directions)
         least = LEAST_DESIGN_EFFECT if likelihood.has_design else 1.0
@@ -210,6 +203,5 @@ class Quadratic:
         parameters = [parameter for parameter, held in zip(self.parameters, self.held, strict=True) if held]
         if parameters == self.fit.parameters:
             return self.fit
-        return RegressionFit(
-            self.fit.likelihood, parameters, self.matrix[:, self.held], self.fit.start_for(parameters)
-        )
+        start = self.fit.start_for(parameters)
+        return RegressionFit(self.fit.likelihood, parameters, self.matrix[:, self.held], start)

@@ -57,9 +57,8 @@ class Search:
         """The variables `time_varying` get an effect in each window of time, whatever the evidence."""
         if not self.table.variables:
             return
-        products = ProductProposals(
-            self.table, self.is_feature, self.searched, self.fit.likelihood.free_outputs
-        )
+        outputs = self.fit.likelihood.free_outputs
+        products = ProductProposals(self.table, self.is_feature, self.searched, outputs)
         self._choose_curves_and_products(products)
         # In a proportional fit, effects that change with time pass for curves and products.
         if self._choose_windows(time_varying):

@@ -76,9 +76,8 @@ class Sizes:
         self.scale = Scale(outcome.scale, is_ratio(outcome.measure))
         self.averages = [View(outputs, label) for label, outputs in outcome.comparisons().items()]
         self.windows = _window_views(outcome.cuts)
-        self.marks = [
-            landmarks(*pair) for pair in zip(self.table.variables, self.table.values.T, strict=True)
-        ]
+        self.marks = list(map(landmarks, self.table.variables, self.table.values.T))
+        self.names = [variable.name for variable in self.table.variables]
         self.products: dict[tuple[int, ...], list[Parameter]] = defaultdict(list)
         self.curved: set[int] = set()
         self.timed: set[int] = set()
@@ -155,7 +154,7 @@ class Sizes:
             words = marks.contrast(place, base, profile.heights)
             estimate, lower, upper = self.scale([point, lower, upper])
             yield EffectSize(
-                feature=self.table.variables[j].name,
+                feature=self.names[j],
                 contrast=", ".join(filter(None, [words, view.label])),
                 estimate=estimate,
                 lower=lower,
@@ -178,9 +177,7 @@ class Sizes:
         views = []
         for places in product(*choices):
             at = [(other, self.marks[other], place) for other, place in zip(partners, places, strict=True)]
-            words = (
-                f"{self.table.variables[other].name} = {marks.labels[place]}" for other, marks, place in at
-            )
+            words = (f"{self.names[other]} = {marks.labels[place]}" for other, marks, place in at)
             others = {other: float(marks.values[place]) for other, marks, place in at}
             views.append(replace(view, given=f"at {' and '.join(words)}", others=others))
         return views
@@ -188,9 +185,7 @@ class Sizes:
     def effect_sizes(self, j: int, borderline: bool) -> list[EffectSize]:
         """The average effect of a variable first, and then its effect wherever the model lets that differ."""
         partners = [[other for other in members if other != j] for members in self.products if j in members]
-        names = dict.fromkeys(
-            str(self.table.variables[other].name) for others in partners for other in others
-        )
+        names = dict.fromkeys(str(self.names[other]) for others in partners for other in others)
         reasons = [f"depends on {', '.join(names)}"] * bool(names) + ["changes with time"] * (j in self.timed)
         note = f"An average: the effect {', and '.join(reasons)}." if reasons else ""
         if (error := self.contrasts.errors.get(j)) and error.is_doubtful_line:
@@ -220,31 +215,24 @@ class Sizes:
         for view in views:
             intervals = map(self._interval, self._profile(j, view).against(places, reference))
             bands.append(Band(view.label, *map(self.scale, zip(*intervals, strict=True))))
-        name = self.table.variables[j].name
         if marks.is_discrete:
-            return FittedCurve(name, marks.labels, marks.labels[reference], bands, marks.counts)
-        return FittedCurve(
-            name, marks.values[list(places)].tolist(), marks.shown[reference], bands, marks.counts
-        )
+            return FittedCurve(self.names[j], marks.labels, marks.labels[reference], bands, marks.counts)
+        values = marks.values[list(places)].tolist()
+        return FittedCurve(self.names[j], values, marks.shown[reference], bands, marks.counts)
 
     def interactions(self, is_feature: Sequence[bool]) -> list[Interaction]:
         """The strongest first. Each is drawn along a number if it has one, and for its strongest class."""
         found = []
         for members, parameters in self.products.items():
             places = [self.fit.place[parameter] for parameter in parameters]
-            terms = self.fit.matrix[:, places] @ (
-                self.fit.coefficients[places, None] * self.fit.pattern[places]
-            )
+            weights = self.fit.coefficients[places, None] * self.fit.pattern[places]
+            terms = self.fit.matrix[:, places] @ weights
             spreads = [float((terms @ view.outputs).std()) for view in self.averages]
             is_open = self.fit.unidentified(np.eye(len(self.fit.parameters))[places]).any()
             along = min(members, key=lambda j: (self.marks[j].is_discrete, not is_feature[j]))
             views = self._at_partners([j for j in members if j != along], self.averages[np.argmax(spreads)])
-            found.append(
-                Interaction(
-                    features=[self.table.variables[j].name for j in members],
-                    strength=math.nan if is_open else self.scale.factor * max(spreads),
-                    p_value=math.nan if is_open else self.fit.p_value(parameters),
-                    curve=self.curve(along, views),
-                )
-            )
+            strength = math.nan if is_open else self.scale.factor * max(spreads)
+            p_value = math.nan if is_open else self.fit.p_value(parameters)
+            features = [self.names[j] for j in members]
+            found.append(Interaction(features, strength, p_value, self.curve(along, views)))
         return sorted(found, key=lambda each: -np.nan_to_num(each.strength, nan=math.inf))

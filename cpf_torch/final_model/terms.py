@@ -161,10 +161,8 @@ class ProductProposals:
         size = np.square(residuals).sum(1)
         dependence = (size - size.mean()) @ np.square(self.columns[:, self.starts[blocks]])
         blocks = np.sort(blocks[np.argsort(-dependence)[:TRIPLE_VARIABLES]])
-        lines, pairs = (
-            self.columns[:, self.starts[blocks]],
-            np.array(list(combinations(range(len(blocks)), 2))),
-        )
+        lines = self.columns[:, self.starts[blocks]]
+        pairs = np.array(list(combinations(range(len(blocks)), 2)))
         chi_squares = self._chi_squares(lines[:, pairs[:, 0]] * lines[:, pairs[:, 1]], lines, residuals)
         pair, third = np.nonzero(pairs[:, 1:] < np.arange(len(blocks)))
         triples, excess = blocks[np.column_stack([pairs[pair], third])], chi_squares[pair, third]

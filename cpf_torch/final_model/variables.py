@@ -11,6 +11,7 @@ a linear model's slopes consistent, where a random draw or a constant would shri
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -114,12 +115,9 @@ def _category(name: Name, levels: Sequence[str], codes: np.ndarray) -> Variable:
 
 def truncated(variable: Variable, width: int) -> Variable:
     """The variable with only its first `width` functions."""
-    shorter = replace(
-        variable,
-        means=variable.means[:width],
-        rotation=[row[:width] for row in variable.rotation[:width]],
-        fill=[row[:width] for row in variable.fill],
-    )
+    rotation = [row[:width] for row in variable.rotation[:width]]
+    fill = [row[:width] for row in variable.fill]
+    shorter = replace(variable, means=variable.means[:width], rotation=rotation, fill=fill)
     return shorter if width > 1 else replace(shorter, knots=[], log_scale=[])
 
 
@@ -133,9 +131,7 @@ class BasisTable:
         self.lines = [self._observed(j, line_width(variable)) for j, variable in enumerate(variables)]
 
     @classmethod
-    def learn(
-        cls, names: Sequence[Name], levels: Sequence[Sequence[str]], values: np.ndarray
-    ) -> "BasisTable":
+    def learn(cls, names: Sequence[Name], levels: Sequence[Sequence[str]], values: np.ndarray) -> Self:
         """The table of a fit, with each variable's functions chosen from its own values alone."""
         variables = []
         for name, labels, column in zip(names, levels, values.T, strict=True):

@@ -82,10 +82,8 @@ def doubt_promise(findings: Findings) -> str:
     claims = " or ".join([unit(findings)] * bool(tests.significant) + ["set"] * bool(tests.sets))
     if not claims:
         return "That bar is high, and real effects of modest size often miss it."
-    meaning = (
-        f"The chance that even one such {claims} is false is at most {percent(tests.alpha)}, "
-        "if the p-values, which are approximate, hold."
-    )
+    meaning = f"The chance that even one such {claims} is false is at most {percent(tests.alpha)}, "
+    meaning += "if the p-values, which are approximate, hold."
     if tests.sets:
         meaning += " A set says that at least one of its members matters; the data cannot say which."
     if unit(findings) == "group" and tests.significant and not findings.selected:
@@ -97,10 +95,8 @@ def promise(findings: Findings) -> str:
     """What the target means for a selection."""
     target, noun = percent(findings.fdr), unit(findings)
     if is_modified(findings):
-        meaning = (
-            f"Offset 0 controls only the modified FDR, the mean of "
-            f"false / (selected + {1 / findings.fdr:.3g}). The FDR itself can be well above {target}."
-        )
+        rate = f"the modified FDR, the mean of false / (selected + {1 / findings.fdr:.3g})"
+        meaning = f"Offset 0 controls only {rate}. The FDR itself can be well above {target}."
     else:
         proviso = "the p-values hold" if findings.method == "crt" else "the knockoffs are valid"
         meaning = f"On average at most {target} of the selected {noun}s are false, if {proviso}."
@@ -118,23 +114,18 @@ def _why_no_knockoff_discovery(findings: Findings) -> str:
     elif not positive:
         cause = f"No {noun} did better than its knockoff."
     elif positive < needed:
-        cause = (
-            f"Only {counted(positive, noun)} did better than {'its' if positive == 1 else 'their'} knockoff"
-        )
-        cause += "." if positive == 1 else "s."
+        rivals = "its knockoff" if positive == 1 else "their knockoffs"
+        cause = f"Only {counted(positive, noun)} did better than {rivals}."
     elif len(findings.draws) > 1:
         cause = f"Too few {noun}s stood clear of the knockoffs in the draws, each judged at half the target."
     else:
         cause = f"At every threshold, too few {noun}s stood clear of the knockoffs."
     rule = "Knockoff+" if len(findings.draws) == 1 else "The e-BH procedure"
-    floor = (
-        f"{rule} needs at least {needed:,} discoveries (1/{findings.fdr:g}) to make any. " if needed else ""
-    )
-    return floor + cause
+    floor = f"{rule} needs at least {needed:,} discoveries (1/{findings.fdr:g}) to make any."
+    return f"{floor} {cause}" if needed else cause
 
 
 def why_nothing(findings: Findings) -> str:
-    """Why the selection is empty."""
     noun = unit(findings)
     if findings.method == "knockoffs":
         cause = _why_no_knockoff_discovery(findings)
@@ -164,11 +155,9 @@ def cautions(findings: Findings) -> list[str]:
     choice = "a target"
     if method != findings.method:
         run, choice = f"{run}, with method {method}", "a method or a target"
-    changed = (
-        f"This result was filtered again after a run at {run}. "
-        f"The guarantee does not cover {choice} that was chosen by looking at the results."
-    )
-    return [*findings.warnings, changed]
+    changed = f"This result was filtered again after a run at {run}."
+    limit = f"The guarantee does not cover {choice} that was chosen by looking at the results."
+    return [*findings.warnings, f"{changed} {limit}"]
 
 
 def effect_words(candidate: Candidate, shapes: dict[Name, str]) -> str:
@@ -235,14 +224,6 @@ def _and_more(count: int, where: str) -> list[str]:
     return [f"  and {count - LISTED_IN_TERMINAL:,} more, in {where}"] * (count > LISTED_IN_TERMINAL)
 
 
-def _headlines(findings: Findings) -> list[str]:
-    """Both lists in a line each. What is beyond doubt leads, if anything is."""
-    lines = [f"{headline(findings)} ({procedure(findings)})."]
-    if findings.tests:
-        lines.insert(0 if any_beyond_doubt(findings) else 1, f"{doubt_headline(findings)}.")
-    return lines
-
-
 def _discoveries(findings: Findings, found: list[Candidate]) -> list[str]:
     lines = []
     if found:
@@ -261,7 +242,9 @@ def _discoveries(findings: Findings, found: list[Candidate]) -> list[str]:
 
 def summary(findings: Findings, *, warnings: bool = True) -> str:
     """The short answer for a terminal."""
-    ranked, lines = candidates(findings), _headlines(findings)
+    ranked, lines = candidates(findings), [f"{headline(findings)} ({procedure(findings)})."]
+    if findings.tests:  # what is beyond doubt leads, if anything is
+        lines.insert(0 if any_beyond_doubt(findings) else 1, f"{doubt_headline(findings)}.")
     shown = [candidate for candidate in ranked if candidate.found]
     if shown or any_beyond_doubt(findings):
         lines += _discoveries(findings, shown) + _effect_lines(findings)

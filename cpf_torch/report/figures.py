@@ -164,9 +164,7 @@ def diagnostics_chart(ranked: list[Candidate]) -> Chart | None:
     if not shown:
         return None
     x, y = [each.knockoff_correlation for each in shown], [each.marginal_distance for each in shown]
-    return Chart(
-        "Originals against their knockoffs",
-        Axis.around("correlation with the knockoff", [0, 1, *x]),
-        Axis.around("marginal distance", [0, 0.1, *y]),
-        _by_selection("points", shown, lambda row: (x[row], y[row])),
-    )
+    across = Axis.around("correlation with the knockoff", [0, 1, *x])
+    up = Axis.around("marginal distance", [0, 0.1, *y])
+    points = _by_selection("points", shown, lambda row: (x[row], y[row]))
+    return Chart("Originals against their knockoffs", across, up, points)

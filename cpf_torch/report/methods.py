@@ -49,11 +49,8 @@ def _design(findings: Findings) -> str:
         approach = "conditional randomization tests (Candès et al., 2018)"
     elif settings.knockoffs == "fixed":
         approach = "fixed-X knockoffs (Barber and Candès, 2015)"
-    text = (
-        f"We used {approach} to select, from {tested}, those associated with "
-        f"the outcome given all the others, in {counted(outcome.rows, 'observation')}. "
-        f"The outcome was {outcome.summary}."
-    )
+    aim = f"those associated with the outcome given all the others, in {counted(outcome.rows, 'observation')}"
+    text = f"We used {approach} to select, from {tested}, {aim}. The outcome was {outcome.summary}."
     text = " ".join([text, *design_sentences(findings)])
     if settings.adjust:
         text += f" All tests were adjusted for {in_words(settings.adjust, 30)}."
@@ -71,10 +68,8 @@ def _statistic(findings: Findings) -> str:
         return f"The statistic W of each {noun} was {LASSO_STATISTICS[settings.statistic]}."
     difference = f"The statistic W of each {noun} was its importance less that of its knockoff"
     if settings.weighted:
-        difference += (
-            ", times one minus the correlation between the two, a weight that shrinks W where they are nearly "
-            "copies"
-        )
+        difference += ", times one minus the correlation between the two"
+        difference += ", a weight that shrinks W where they are nearly copies"
     if settings.statistic not in ("", "cpf"):
         source = settings.statistic_description or settings.statistic
         return f"The importance of each feature and each knockoff was measured by {source}. {difference}."
@@ -145,15 +140,12 @@ def _final_model(findings: Findings, model: FinalModel) -> str:
         sentences.append(f"Cubic splines with straight tails were used for {in_words(model.splines, 30)}.")
     products = [" \N{MULTIPLICATION SIGN} ".join(map(str, each.features)) for each in model.interactions]
     if len(model.predictor.variables) > 1:
-        sentences.append(
-            "Products of two or three columns were searched by Bonferroni-corrected score tests, and "
-            + (f"the model kept {in_words(products, 30)}." if products else "none was kept.")
-        )
+        search = "Products of two or three columns were searched by Bonferroni-corrected score tests"
+        kept = f"the model kept {in_words(products, 30)}" if products else "none was kept"
+        sentences.append(f"{search}, and {kept}.")
     if model.time_varying:
-        windows = model.predictor.outputs
-        sentences.append(
-            f"It gave {in_words(model.time_varying, 30)} an effect in each of {windows} time windows."
-        )
+        names, windows = in_words(model.time_varying, 30), model.predictor.outputs
+        sentences.append(f"It gave {names} an effect in each of {windows} time windows.")
     if any(feature.missing for feature in findings.features if feature.name in model.features):
         sentences.append("Missing values were replaced by their regression on the model's other columns.")
     sentences.append(
@@ -170,18 +162,16 @@ def methods_paragraph(findings: Findings) -> str:
     if findings.method == "knockoffs":
         sentences += [_statistic(findings), _selection(findings)]
         if findings.diagnostics.failed:
-            sentences.append(
-                "A classifier could tell the knockoffs from the features, so the error rate may exceed its target."
-            )
+            failure = "A classifier could tell the knockoffs from the features"
+            sentences.append(f"{failure}, so the error rate may exceed its target.")
     if tests:
         sentences.append(_p_values(findings, tests))
         if findings.method == "crt":
             sentences.append(_selection(findings))
         sentences.append(_significance(findings, tests))
     if changing := time_varying(findings):
-        sentences.append(
-            f"The hazards were not proportional: the effect changed with time for {in_words(changing, 30)}."
-        )
+        names = in_words(changing, 30)
+        sentences.append(f"The hazards were not proportional: the effect changed with time for {names}.")
     if findings.final_model and findings.final_model.features:
         sentences.append(_final_model(findings, findings.final_model))
     version = findings.versions.get("cpf_torch", "")

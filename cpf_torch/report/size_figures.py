@@ -41,9 +41,7 @@ def forest_rows(findings: Findings) -> list[list[EffectSize]]:
 def by_class(features: list[list[EffectSize]]) -> dict[str, list[list[EffectSize]]]:
     """The same, for each class of a multiclass outcome. Other outcomes have one entry, with an empty name."""
     classes = dict.fromkeys(size.outcome_class for size in features[0])
-    return {
-        name: [[size for size in own if size.outcome_class == name] for own in features] for name in classes
-    }
+    return {name: [[row for row in own if row.outcome_class == name] for own in features] for name in classes}
 
 
 def forest_axis(model: FinalModel, rows: list[EffectSize]) -> Axis:
@@ -58,20 +56,14 @@ def forest_chart(model: FinalModel, rows: list[EffectSize]) -> Chart:
     series = []
     for borderline, colour, label in ((False, BLUE, ""), (True, AMBER, "borderline: probably overstated")):
         if places := [place for place, size in enumerate(rows) if size.borderline == borderline]:
-            low, high = zip(
-                *(sizes.drawn_limits(rows[place], model.is_ratio) for place in places), strict=True
-            )
+            limits = [sizes.drawn_limits(rows[place], model.is_ratio) for place in places]
+            low, high = zip(*limits, strict=True)
             estimates = [rows[place].estimate for place in places]
             series.append(Series("points", estimates, places, colour, label, low=low, high=high))
     names = Axis.of_levels([f"{shorten(size.feature, 24)}: {shorten(size.contrast, 64)}" for size in rows])
-    return Chart(
-        "Effect sizes with 95% intervals",
-        forest_axis(model, rows),
-        names,
-        series,
-        [Rule("x", no_effect(model), GREY)],
-        margin=[sizes.interval_text(size, model.is_ratio) for size in rows],
-    )
+    axis, rules = forest_axis(model, rows), [Rule("x", no_effect(model), GREY)]
+    intervals = [sizes.interval_text(size, model.is_ratio) for size in rows]
+    return Chart("Effect sizes with 95% intervals", axis, names, series, rules, margin=intervals)
 
 
 def curve_chart(model: FinalModel, curve: FittedCurve) -> Chart:

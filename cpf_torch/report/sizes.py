@@ -72,9 +72,8 @@ def availability(findings: Findings) -> list[str]:
     names, held = found(findings), findings.final_model.features if findings.final_model else []
     sentences = []
     if lacking := [name for name in names if name not in held]:
-        sentences.append(
-            f"Effect sizes are not available for {in_words(lacking)}: {_why_unavailable(findings)}."
-        )
+        reason = _why_unavailable(findings)
+        sentences.append(f"Effect sizes are not available for {in_words(lacking)}: {reason}.")
     if dropped := [name for name in held if name not in names]:
         sentences.append(f"The final model still holds {in_words(dropped)}, which the first run listed.")
     return sentences
@@ -89,10 +88,8 @@ def shape_word(sizes: list[EffectSize]) -> str:
 
 def shapes(findings: Findings) -> dict[Name, str]:
     """A word for each feature that has sizes, with an asterisk if its evidence is borderline."""
-    return {
-        name: shape_word(own) + "*" * any(size.borderline for size in own)
-        for name, own in by_feature(findings).items()
-    }
+    sizes = by_feature(findings)
+    return {name: shape_word(own) + "*" * any(size.borderline for size in own) for name, own in sizes.items()}
 
 
 def limits(size: EffectSize, is_ratio: bool) -> tuple[float, float]:
@@ -104,9 +101,8 @@ def limits(size: EffectSize, is_ratio: bool) -> tuple[float, float]:
 
 def drawn_limits(size: EffectSize, is_ratio: bool) -> tuple[float, float]:
     """`limits`; or NaN where both ends are open, since a line across the whole plot would say too much."""
-    return (
-        (math.nan, math.nan) if math.isnan(size.lower) and math.isnan(size.upper) else limits(size, is_ratio)
-    )
+    is_open = math.isnan(size.lower) and math.isnan(size.upper)
+    return (math.nan, math.nan) if is_open else limits(size, is_ratio)
 
 
 def interval_text(size: EffectSize, is_ratio: bool) -> str:

@@ -4,10 +4,7 @@ from cpf_torch._utils.text import counted, number
 from cpf_torch.results.circumstances import DesignPart
 from cpf_torch.results.findings import Findings
 
-FOUND_BY = {
-    "identifier": ", found from the repeats of an identifier",
-    "repeated rows": ", found as repeated rows",
-}
+FOUND_BY = {"identifier": "from the repeats of an identifier", "repeated rows": "as repeated rows"}
 
 
 def _column(part: DesignPart) -> str:
@@ -33,19 +30,15 @@ def design_sentences(findings: Findings) -> list[str]:
     """For the methods paragraph."""
     design, sentences = findings.outcome.design, []
     if part := design.cluster:
-        origin = FOUND_BY.get(part.found_by, "")
-        sentences.append(
-            f"The observations fell into {counted(part.count, 'cluster')}{_column(part)}{origin}, and the "
-            "analysis allowed for dependence within each."
-        )
+        origin = f", found {FOUND_BY[part.found_by]}" if part.found_by in FOUND_BY else ""
+        fact = f"The observations fell into {counted(part.count, 'cluster')}{_column(part)}{origin}"
+        sentences.append(f"{fact}, and the analysis allowed for dependence within each.")
     if part := design.entry:
         how = "Follow-up was split into start/stop rows" if part.start_stop else "Entry was delayed"
         sentences.append(f"{how}, and each observation was at risk only after its entry time{_column(part)}.")
     if part := design.strata:
         sentences.append(f"Each of {part.count:,} strata{_column(part)} had its own baseline hazard.")
     if part := design.weights:
-        effective = f"{round(part.effective_rows):,}"
-        sentences.append(
-            f"Observations were weighted{_column(part)}, for an effective sample size of {effective}."
-        )
+        effective = f"an effective sample size of {round(part.effective_rows):,}"
+        sentences.append(f"Observations were weighted{_column(part)}, for {effective}.")
     return sentences

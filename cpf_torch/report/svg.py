@@ -19,9 +19,8 @@ def _line(style: str, x1: float, y1: float, x2: float, y2: float, colour: str = 
 
 
 def _text(style: str, x: float, y: float, text: str, turn: int = 0) -> str:
-    return (
-        f'<text class="{style}" transform="translate({x:.1f} {y:.1f}) rotate({turn})">{escape(text)}</text>'
-    )
+    place = f"translate({x:.1f} {y:.1f}) rotate({turn})"
+    return f'<text class="{style}" transform="{place}">{escape(text)}</text>'
 
 
 def _marks(series: Series, xs: np.ndarray, ys: np.ndarray, zero: float) -> Iterator[str]:
@@ -43,13 +42,9 @@ def _marks(series: Series, xs: np.ndarray, ys: np.ndarray, zero: float) -> Itera
 
 def _band(xs: np.ndarray, lows: np.ndarray, highs: np.ndarray, colour: str) -> str:
     drawn = np.flatnonzero(np.isfinite(lows + highs))
-    outline = [
-        *zip(xs[drawn], lows[drawn], strict=True),
-        *zip(xs[drawn][::-1], highs[drawn][::-1], strict=True),
-    ]
-    return (
-        f'<polygon class="band" points="{" ".join(f"{x:.1f},{y:.1f}" for x, y in outline)}" fill="{colour}"/>'
-    )
+    outline = np.concatenate([np.column_stack([xs, lows])[drawn], np.column_stack([xs, highs])[drawn[::-1]]])
+    points = " ".join(f"{x:.1f},{y:.1f}" for x, y in outline)
+    return f'<polygon class="band" points="{points}" fill="{colour}"/>'
 
 
 def _whisker(low: float, high: float, y: float, left: float, right: float, colour: str) -> str:
@@ -66,6 +61,11 @@ def _histogram(edges: np.ndarray, counts: Sequence[int], bottom: float, tallest:
     heights = tallest * np.array(counts) / max(1, *counts)
     steps = "".join(f"V{bottom - high:.1f}H{edge:.1f}" for high, edge in zip(heights, edges[1:], strict=True))
     return f'<path class="histogram" d="M{edges[0]:.1f} {bottom}{steps}V{bottom}Z"/>'
+
+
+def _fitting_ticks(axis: Axis, pixels: float, most: int) -> dict[float, str]:
+    longest = max(map(len, axis.ticks().values()), default=0)
+    return axis.ticks(int(np.clip(pixels / (LETTER * longest + 14), 3, most)))
 
 
 def _along_strip(axis: Axis, values: Sequence[float]) -> np.ndarray:
@@ -97,10 +97,8 @@ def forest_rule(axis: Axis, no_effect: float) -> str:
 
 def forest_scale(axis: Axis) -> Markup:
     """The axis that the rows of a forest plot share."""
-    ticks, parts = axis.ticks(), [_line("frame", STRIP_MARGIN, 0, STRIP_WIDTH - STRIP_MARGIN, 0)]
-    ticks = axis.ticks(
-        int(np.clip(STRIP_WIDTH / (LETTER * max(map(len, ticks.values()), default=0) + 14), 3, 8))
-    )
+    ticks = _fitting_ticks(axis, STRIP_WIDTH, most=8)
+    parts = [_line("frame", STRIP_MARGIN, 0, STRIP_WIDTH - STRIP_MARGIN, 0)]
     for x, label in zip(_along_strip(axis, list(ticks)), ticks.values(), strict=True):
         parts += [_line("frame", x, 0, x, 5), _text("tick", x, 18, label)]
     return _strip(parts)
@@ -113,8 +111,7 @@ def svg(chart: Chart, wide: int, high: int) -> Markup:
     y_ticks = chart.y.ticks(max(5, high // 45))
     left = 10 + LETTER * max(map(width, y_ticks.values()), default=0) + (20 if chart.y.label else 4)
     right, bottom = wide - RIGHT, high - BOTTOM
-    longest = max(map(len, chart.x.ticks().values()), default=0)
-    x_ticks = chart.x.ticks(int(np.clip((right - left) / (LETTER * longest + 14), 3, 9)))
+    x_ticks = _fitting_ticks(chart.x, right - left, most=9)
 
     def across(values: object) -> np.ndarray:
         return left + (right - left) * chart.x.share(np.ravel(np.array(values)))
@@ -122,9 +119,8 @@ def svg(chart: Chart, wide: int, high: int) -> Markup:
     def up(values: object) -> np.ndarray:
         return bottom + (TOP - bottom) * chart.y.share(np.ravel(np.array(values)))
 
-    parts = [
-        f'<svg viewBox="0 0 {wide} {high}" width="{wide}" role="img" aria-label="{escape(chart.title)}">'
-    ]
+    box = f'viewBox="0 0 {wide} {high}" width="{wide}"'
+    parts = [f'<svg {box} role="img" aria-label="{escape(chart.title)}">']
     for x, label in zip(across(list(x_ticks)), x_ticks.values(), strict=True):
         parts += [_line("grid", x, TOP, x, bottom), _text("tick", x, bottom + 16, label)]
     for y, label in zip(up(list(y_ticks)), y_ticks.values(), strict=True):

@@ -74,7 +74,7 @@ class Variable:
 class Coefficient:
     factors: list[
         list[int]
-    ]  # the (variable, function) pairs whose product it multiplies; none for a constant
+    ]  # the (variable, function) pairs that it multiplies together; none for a constant
     output: int  # the class or time window that it applies to, or EVERY_OUTPUT
     value: float
 

@@ -10,13 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from cpf_torch.results.circumstances import (
-    HeldOutFit,
-    KnockoffCheck,
-    OutcomeSummary,
-    SimulationScores,
-    UsedSettings,
-)
+from cpf_torch.results import circumstances
 from cpf_torch.results.estimates import FinalModel
 from cpf_torch.results.section import as_declared
 from cpf_torch.statistics.filter import ROUNDING, e_bh, e_values, knockoff_threshold, lowest_targets
@@ -74,16 +68,16 @@ class Findings:
     fdr: float
     offset: int
     seed: int
-    settings: UsedSettings
-    outcome: OutcomeSummary
-    fit: HeldOutFit
-    diagnostics: KnockoffCheck
+    settings: circumstances.UsedSettings
+    outcome: circumstances.OutcomeSummary
+    fit: circumstances.HeldOutFit
+    diagnostics: circumstances.KnockoffCheck
     effects: list[EffectCurve]  # for every feature that is selected or near it
     notices: list[str]  # what was done to the data
     warnings: list[str]
     versions: dict[str, str]
     command: str | None = None  # what repeats the run
-    simulation: SimulationScores = field(default_factory=SimulationScores)
+    simulation: circumstances.SimulationScores = field(default_factory=circumstances.SimulationScores)
     tests: Tests | None = None
     # (2, groups): the importance of each group, then of its knockoff, as means over draws; or empty
     importances: list[list[float]] = field(default_factory=list)
@@ -95,9 +89,8 @@ class Findings:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An earlier release's pickle has plain dicts, and lacks the fields that were added since."""
-        type(self).__init__(
-            self, **{each.name: state[each.name] for each in fields(self) if each.name in state}
-        )
+        known = {each.name: state[each.name] for each in fields(self) if each.name in state}
+        type(self).__init__(self, **known)
 
     @property
     def method(self) -> str:
@@ -148,9 +141,8 @@ class Findings:
         p_values = np.array(self.tests.p_values if self.tests else [math.nan] * len(self.groups), dtype=float)
         counted, count = np.nan_to_num(p_values, nan=1.0), len(p_values)
         largest_first, adjusted = np.argsort(-counted), np.empty(count)
-        adjusted[largest_first] = np.minimum.accumulate(
-            counted[largest_first] * count / np.arange(count, 0, -1)
-        )
+        scaled = counted[largest_first] * count / np.arange(count, 0, -1)
+        adjusted[largest_first] = np.minimum.accumulate(scaled)
         return torch.from_numpy(np.where(np.isnan(p_values), math.nan, adjusted))
 
     def _passes(self, draw: torch.Tensor, fdr: float) -> torch.Tensor:
@@ -206,8 +198,7 @@ class Findings:
             >>> result.selected[:5]
             ['age', 'bmi', 'dose', 'crp', 'sodium']
         """
-        chosen = self._by_feature(self._selected_groups(self.fdr), False)
-        return [feature.name for feature, keep in zip(self.features, chosen, strict=True) if keep]
+        return self._members(self._selected_groups(self.fdr).nonzero()[:, 0].tolist())
 
     @property
     def selected_groups(self) -> list[list[Name]]:

@@ -54,9 +54,8 @@ def check_final_model(model: FinalModel, features: set[Name], kind: str) -> None
     """Raises a ValueError that says what is wrong. `kind` is the outcome's."""
     rule = model.predictor
     if kind in REGISTRY and not REGISTRY[kind].can_predict(rule, rule.outputs):
-        raise ValueError(
-            f"the final model's link {rule.link!r}, or its baseline or classes, do not suit its outcome"
-        )
+        link = f"the final model's link {rule.link!r}"
+        raise ValueError(f"{link}, or its baseline or classes, do not suit its outcome")
     _check_predictor(rule)
     with_average = {size.feature for size in model.sizes if not size.given}
     if not with_average == {size.feature for size in model.sizes} == set(model.features) <= features:

@@ -23,10 +23,9 @@ FORMAT_VERSION = 2  # the newest that can be read
 VERSIONS = {"knockoffs": 1, "crt": 2}
 # The fields of Findings that are stored under their own names: the short ones first, then all but the settings.
 SHORT = ("seed", "versions", "command", "outcome", "fit", "diagnostics", "warnings", "notices", "simulation")
-STORED = (
-    *SHORT,
-    *(each.name for each in fields(Findings) if each.name not in (*SHORT, "settings", "fdr", "offset")),
-)
+LONG = [each.name for each in fields(Findings) if each.name not in (*SHORT, "settings", "fdr", "offset")]
+STORED = (*SHORT, *LONG)
+_hints = cache(get_type_hints)
 
 
 def plain(value: Any) -> Any:
@@ -38,14 +37,8 @@ def plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     if is_dataclass(value):
-        absent = {
-            each.name
-            for each in fields(value)
-            if each.metadata.get("optional") and not getattr(value, each.name)
-        }
-        return {
-            each.name: plain(getattr(value, each.name)) for each in fields(value) if each.name not in absent
-        }
+        entries = {each: getattr(value, each.name) for each in fields(value)}
+        return {each.name: plain(item) for each, item in entries.items() if not _is_optional(each) or item}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if hasattr(value, "tolist"):
@@ -55,6 +48,8 @@ def plain(value: Any) -> Any:
 
 def to_json(findings: Findings) -> str:
     """Strict JSON in ASCII, so that names come back exactly under any locale."""
+    simulation = findings.simulation
+    scores = {key: simulation[key] for key in ("power", "fdp", "methods") if key in simulation}
     record: dict[str, Any] = {
         "format_version": VERSIONS[findings.method],
         "selected": findings.selected,
@@ -62,9 +57,7 @@ def to_json(findings: Findings) -> str:
         "threshold": findings.threshold,
         "significant": findings.significant,
         "significant_sets": findings.significant_sets,
-        **{
-            key: findings.simulation[key] for key in ("power", "fdp", "methods") if key in findings.simulation
-        },
+        **scores,
         "settings": {**findings.settings, "fdr": findings.fdr, "offset": findings.offset},
         **{name: getattr(findings, name) for name in STORED},
     }
@@ -112,8 +105,7 @@ def _read_fields(stored: dict[str, Any], kind: type, prefix: str = "") -> dict[s
     return {
         each.name: _read(stored[each.name], _hints(kind)[each.name], prefix + each.name)
         for each in fields(kind)
-        if each.name in stored
-        or not (each.metadata.get("optional") or (kind is Findings and _has_default(each)))
+        if each.name in stored or not (_is_optional(each) or (kind is Findings and _has_default(each)))
     }
 
 
@@ -121,9 +113,8 @@ def _has_default(declared: Field) -> bool:
     return declared.default is not MISSING or declared.default_factory is not MISSING
 
 
-@cache
-def _hints(kind: type) -> dict[str, Any]:
-    return get_type_hints(kind)
+def _is_optional(declared: Field) -> bool:
+    return declared.metadata.get("optional", False)
 
 
 def _check_statistics(findings: Findings) -> None:
@@ -164,9 +155,8 @@ def _findings(record: dict[str, Any]) -> Findings:
     _check_statistics(findings)
     _check_tests(findings)
     if findings.final_model:
-        check_final_model(
-            findings.final_model, {feature.name for feature in findings.features}, findings.outcome.kind
-        )
+        names = {feature.name for feature in findings.features}
+        check_final_model(findings.final_model, names, findings.outcome.kind)
     for curve in findings.effects:
         shape = len(curve.predictions), {len(row) for row in curve.predictions}
         if shape != (len(curve.values), {len(curve.times or curve.components)}):
@@ -189,10 +179,7 @@ def from_json(data: bytes, source: object) -> Findings:
             return _findings(record)
     except (ValueError, KeyError, OverflowError, RecursionError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else error
-        raise InputError(
-            f"{source} is damaged, or is not a result of cpf_torch: {cause}. Restore it or repeat the run."
-        ) from None
-    raise InputError(
-        f"{source} has format version {version}, and this cpf_torch reads up to version {FORMAT_VERSION}. "
-        "Upgrade cpf_torch to open it."
-    )
+        fault = f"{source} is damaged, or is not a result of cpf_torch: {cause}"
+        raise InputError(f"{fault}. Restore it or repeat the run.") from None
+    fault = f"{source} has format version {version}, and this cpf_torch reads up to version {FORMAT_VERSION}"
+    raise InputError(f"{fault}. Upgrade cpf_torch to open it.")

@@ -41,10 +41,8 @@ def _check_stored(findings: Findings, method: str) -> None:
             "earlier release saved it. Run the analysis again."
         )
     if method == "knockoffs" and not findings.draws:
-        raise InputError(
-            f"This result has no W, since no knockoffs were drawn. Run the analysis again with "
-            f"{option('method', 'knockoffs')}."
-        )
+        way_out = f"Run the analysis again with {option('method', 'knockoffs')}."
+        raise InputError(f"This result has no W, since no knockoffs were drawn. {way_out}")
 
 
 def retarget(findings: AnyFindings, fdr: float, offset: int, method: str | None = None) -> AnyFindings:
@@ -64,6 +62,5 @@ def retarget(findings: AnyFindings, fdr: float, offset: int, method: str | None 
     if first != target:
         settings["refiltered_from"] = first
     command = findings.command and _command(findings.command, target)
-    return replace(
-        findings, fdr=float(fdr), offset=int(offset), settings=UsedSettings.of(settings), command=command
-    )
+    used = UsedSettings.of(settings)
+    return replace(findings, fdr=float(fdr), offset=int(offset), settings=used, command=command)

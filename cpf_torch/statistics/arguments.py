@@ -15,9 +15,8 @@ def as_matrix(X: Any, name: str) -> np.ndarray:
     if isinstance(X, pd.DataFrame):
         for label, dtype in X.dtypes.items():
             if dtype.kind not in "biuf":
-                raise InputError(
-                    f"Column {label!r} of {name} is not numeric. Encode it as the model expects."
-                )
+                message = f"Column {label!r} of {name} is not numeric. Encode it as the model expects."
+                raise InputError(message)
         X = X.to_numpy(np.float32 if (X.dtypes == np.float32).all() else np.float64, na_value=np.nan)
     elif isinstance(X, torch.Tensor):
         X = X.detach().cpu().to(torch.float64 if X.dtype == torch.float64 else torch.float32)

@@ -51,7 +51,10 @@ def plan_contrasts(
 
     continuous, percentiles = [], []
     for columns, ordered in _sorted_columns(X, np.flatnonzero(alone)):
-        is_factor = _two_valued(ordered) if discrete is None else discrete[columns]
+        if discrete is None:  # those with two values at most
+            is_factor = ((ordered == ordered[:, :1]) | (ordered == ordered[:, -1:])).all(1)
+        else:
+            is_factor = discrete[columns]
         continuous += columns[~is_factor].tolist()
         percentiles.append(_percentiles(ordered, J)[~is_factor])
         for place in np.flatnonzero(is_factor):
@@ -83,9 +86,8 @@ def _slopes(columns: list[int], percentiles: np.ndarray, delta: float, dtype: to
             f"{columns[int(lost.nonzero()[0])]} of X. Standardise the column, or raise delta."
         )
     halves = steps.new_full((len(columns), 2), 0.5)
-    return Contrasts(
-        torch.tensor(columns)[:, None], levels[..., None], halves, 4 / (steps.shape[1] * steps**2)
-    )
+    weights = 4 / (steps.shape[1] * steps**2)
+    return Contrasts(torch.tensor(columns)[:, None], levels[..., None], halves, weights)
 
 
 def _among_levels(factors: list, by_frequency: bool, dtype: torch.dtype) -> Contrasts:
@@ -120,10 +122,6 @@ def _sorted_columns(X: np.ndarray, columns: np.ndarray) -> Iterator[tuple[np.nda
             ordered[:, row : row + 256] = X[row : row + 256, some].T
         ordered.sort()
         yield some, ordered
-
-
-def _two_valued(ordered: np.ndarray) -> np.ndarray:
-    return ((ordered == ordered[:, :1]) | (ordered == ordered[:, -1:])).all(1)
 
 
 def _percentiles(ordered: np.ndarray, J: int) -> np.ndarray:

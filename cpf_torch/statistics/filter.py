@@ -11,8 +11,8 @@ from torch import Tensor
 
 from cpf_torch._utils.spelling import option
 from cpf_torch.errors import InputError
+from cpf_torch.options.analysis import METHODS
 
-METHODS = ("knockoffs", "crt")
 ROUNDING = 1 + 1e-12  # a ratio that equals the target must pass, however it was rounded
 
 

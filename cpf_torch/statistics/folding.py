@@ -59,11 +59,8 @@ def _scale_and_shift(norm: Any) -> tuple[Tensor, Tensor]:
 
 def fold(network: nn.Module) -> tuple[Affine, list[Layer]] | None:
     """The first linear layer and the rest of a network in eval mode; None if it does not start with one."""
-    modules = [
-        module
-        for module in _unnest(network)
-        if not (_acts_as(module, nn.Identity) or (_acts_as(module, nn.Dropout) and not module.training))
-    ]
+    modules = [each for each in _unnest(network) if not _acts_as(each, nn.Identity)]
+    modules = [each for each in modules if each.training or not _acts_as(each, nn.Dropout)]
     if not modules or not _acts_as(modules[0], nn.Linear):
         return None
     layers: list[Any] = []
@@ -88,9 +85,7 @@ def fold(network: nn.Module) -> tuple[Affine, list[Layer]] | None:
         else:
             layers += [module, *modules]
             break
-    layers = [_for_speed(layer) if isinstance(layer, Affine) else layer for layer in layers]
+    for place, layer in enumerate(layers):
+        if isinstance(layer, Affine):  # contiguous weights multiply faster
+            layers[place] = Affine(layer.weight.contiguous(), layer.bias)
     return layers[0], layers[1:]
-
-
-def _for_speed(layer: Affine) -> Affine:
-    return Affine(layer.weight.contiguous(), layer.bias)

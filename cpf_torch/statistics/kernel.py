@@ -103,31 +103,22 @@ def cpf(
     U = torch.zeros(width, dtype=torch.float64)
     with as_predictor(predict, times, cause) as predictor:
         path = choose_path(predictor, *predictor.try_on(sample, device), fast=fast)
+        dtype = path.rows.dtype
         plan = plan_contrasts(
-            matrix,
-            path.in_use,
-            blocks,
-            discrete,
-            J=J,
-            delta=delta,
-            by_frequency=by_frequency,
-            dtype=path.rows.dtype,
+            matrix, path.in_use, blocks, discrete, J=J, delta=delta, by_frequency=by_frequency, dtype=dtype
         )
         total = sum(len(contrasts.columns) for contrasts in plan)
         with progress_bar("CPF", total, show=progress, unit="feature") as bar:
             for contrasts in plan:
-                U[contrasts.columns] = importance(
-                    path, contrasts.to(path.rows.device), memory, bar.update
-                ).cpu()[:, None]
+                values = importance(path, contrasts.to(path.rows.device), memory, bar.update)
+                U[contrasts.columns] = values.cpu()[:, None]
     return _finite(U).to(device)
 
 
 def importance(path: GeneralPath, contrasts: Contrasts, memory: int, advance: Callable[[int], Any]) -> Tensor:
     """U for each of the C features of `contrasts`, on the model's device and with no value read back."""
-    values = contrasts.levels.flatten(1, 2)
-    return _sum_over_rows(
-        path, contrasts.columns, values, partial(_squared_changes, contrasts), memory, advance
-    )
+    values, reduce = contrasts.levels.flatten(1, 2), partial(_squared_changes, contrasts)
+    return _sum_over_rows(path, contrasts.columns, values, reduce, memory, advance)
 
 
 def _squared_changes(contrasts: Contrasts, M: Tensor, features: slice) -> Tensor:
@@ -180,14 +171,9 @@ def mean_response(
         raise InputError(f"values has {settings.shape[1]} columns, but columns lists {len(block)}.")
     with as_predictor(predict, times, cause) as predictor:
         path = choose_path(predictor, *predictor.try_on(sample, _device_of(rows)), fast=True)
-        sums = _sum_over_rows(
-            path,
-            torch.tensor([block] * len(settings), device=path.rows.device),
-            torch.tensor(np.ascontiguousarray(settings[:, None])).to(path.rows),
-            lambda M, _: M.sum((1, 2)),
-            MEMORY,
-            lambda _: None,
-        )
+        blocks = torch.tensor([block] * len(settings), device=path.rows.device)
+        levels = torch.tensor(np.ascontiguousarray(settings[:, None])).to(path.rows)
+        sums = _sum_over_rows(path, blocks, levels, lambda M, _: M.sum((1, 2)), MEMORY, lambda _: None)
     return _finite(sums / len(sample)).to(_device_of(rows))
 
 

@@ -68,9 +68,8 @@ class KnockpyStatistic:
         y = outcome.targets[0].cpu().double().numpy()
         group = layout.group[: layout.pairs].cpu()
         # knockpy numbers its groups from 1, and returns one W for each.
-        W = copy.deepcopy(self.statistic).fit(
-            X=first, Xk=second, y=y, groups=group.numpy() + 1, **self.options
-        )
+        statistic = copy.deepcopy(self.statistic)
+        W = statistic.fit(X=first, Xk=second, y=y, groups=group.numpy() + 1, **self.options)
         share = torch.from_numpy(np.asarray(W, dtype=np.float64))[group] / group.bincount()[group]
         adjustment = share.new_zeros(Z.shape[1] - 2 * layout.pairs)
         return torch.cat([share.clamp(min=0), (-share).clamp(min=0), adjustment])

@@ -62,17 +62,15 @@ class FirstLayerPath(GeneralPath):
     def __call__(self, rows: slice, columns: Tensor, values: Tensor) -> Tensor:
         weights = self.weight[columns]  # (C, w, H)
         # Both sides of a difference start from the same sum, so that its rounding cancels.
-        others = torch.baddbmm(
-            self.hidden[rows], self.rows[rows].T[columns].mT, weights, alpha=-1
-        )  # (C, n, H)
+        present = self.rows[rows].T[columns].mT
+        others = torch.baddbmm(self.hidden[rows], present, weights, alpha=-1)  # (C, n, H)
         own = values @ weights  # (C, V, H)
         count = len(columns)
         if others.is_cpu:
             count = max(1, CACHE_BYTES * torch.get_num_threads() // (others[0].nbytes * own.shape[1]))
         outputs = []
-        for some_others, some_own in zip(
-            others[:, None].split(count), own[:, :, None].split(count), strict=True
-        ):
+        chunks = zip(others[:, None].split(count), own[:, :, None].split(count), strict=True)
+        for some_others, some_own in chunks:
             hidden = (some_others + some_own).flatten(0, 2)
             for layer in self.rest:
                 hidden = layer(hidden)

@@ -32,9 +32,8 @@ class Predictor:
         if isinstance(outputs, np.ndarray) and outputs.dtype.kind in "biuf":
             outputs = torch.from_numpy(outputs.copy())
         if not isinstance(outputs, Tensor):
-            raise InputError(
-                f"predict must return a tensor or array of numbers, not {type(outputs).__name__}."
-            )
+            message = f"predict must return a tensor or array of numbers, not {type(outputs).__name__}."
+            raise InputError(message)
         if outputs.shape[:1] != inputs.shape[:1] or outputs.numel() == 0:
             raise InputError(
                 f"predict must return one prediction a row, but gave shape {tuple(outputs.shape)} "

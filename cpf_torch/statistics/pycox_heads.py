@@ -54,9 +54,8 @@ def _steps_passed(grid: Tensor, observed: Tensor, times: Times) -> Tensor:
     """How many points of a step function's grid lie at or before each time."""
     chosen = evaluation_times(observed.double(), times).cpu()
     # In the grid's own precision, or a time of 0.1 would fall just short of its float32 copy.
-    passed = torch.searchsorted(
-        grid, chosen.to(grid.dtype) if grid.is_floating_point() else chosen, right=True
-    )
+    chosen = chosen.to(grid.dtype) if grid.is_floating_point() else chosen
+    passed = torch.searchsorted(grid, chosen, right=True)
     if passed.max() == 0:
         raise InputError(f"All of times precede the model's first time, {float(grid[0]):g}.")
     return passed
@@ -86,9 +85,7 @@ class _Incidence:
     cuts: Any
     times: Times
     cause: int
-    passed: Tensor | None = (
-        None  # found at the first call, as only the logits tell how many intervals there are
-    )
+    passed: Tensor | None = None  # found at the first call: only the logits tell the number of intervals
 
     def __call__(self, logits: Tensor) -> Tensor:
         _, causes, intervals = logits.shape
