@@ -10,11 +10,10 @@ import yaml
 from cpf_torch import InputError, KnockoffSelector, make_knockoffs, select
 from cpf_torch.cli.parser import parse
 from cpf_torch.options import among, declared
-from cpf_torch.options.analysis import METHODS, STATISTICS, StudyOptions
+from cpf_torch.options.analysis import STATISTICS, StudyOptions
 from cpf_torch.options.tables import TableOptions
 from cpf_torch.pipeline.settings import Settings, StudySettings
 from cpf_torch.pipeline.statistics import NAMED
-from cpf_torch.statistics import filter
 
 DEFAULTS = {name: option.default for name, option in declared(Settings).items()}
 
@@ -59,7 +58,7 @@ def test_no_flag_changes_a_default():
 
 
 def test_the_choices_are_those_that_exist():
-    assert (filter.METHODS, tuple(NAMED)) == (METHODS, STATISTICS)
+    assert tuple(NAMED) == STATISTICS
 
 
 @pytest.mark.parametrize(
