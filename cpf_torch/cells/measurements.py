@@ -101,10 +101,6 @@ def _just_below(limit: float) -> float:
     return limit / 2 if limit > 0 else limit - _last_digit(limit)
 
 
-def _just_above(limit: float) -> float:
-    return limit + _last_digit(limit)
-
-
 class Measurements:
     """A column's distinct values, each split into a number and what is written around it."""
 
@@ -117,10 +113,8 @@ class Measurements:
         texts = self.cells.texts
         if len(texts) <= FEW_VALUES or any(re.match(r"-[\d.,]", text) for text in texts):
             return {}
-        matches = {place: _ACCOUNTING.fullmatch(text) for place, text in enumerate(texts)}
-        return {
-            place: f"-{match['bracketed'] or match['trailing']}" for place, match in matches.items() if match
-        }
+        matches = enumerate(map(_ACCOUNTING.fullmatch, texts))
+        return {place: f"-{match['bracketed'] or match['trailing']}" for place, match in matches if match}
 
     @cached_property
     def parts(self) -> dict[int, Parts]:
@@ -262,7 +256,8 @@ class Measurements:
             if not self.parts[place].number:
                 numbered = values[[other for other, parts in self.parts.items() if parts.number]]
                 values[place] = numbered.min() if is_below else numbered.max()
-            values[place] = (_just_below if is_below else _just_above)(float(values[place]))
+            limit = float(values[place])
+            values[place] = _just_below(limit) if is_below else limit + _last_digit(limit)
         if not limits:
             return []
         shown = ", ".join(f"{self.cells.texts[place]!r} as {values[place]:.10g}" for place in limits[:4])

@@ -34,21 +34,15 @@ def _load(options: Namespace, needs_outcome: bool) -> tuple[Dataset, dict[str, A
     """The data, and the arguments of `select`."""
     if options.groups and options.group:
         raise InputError("Give --groups auto or --group, not both.")
-    method = {
-        name: value for name, value in among(vars(options), Settings).items() if name not in OF_THE_OUTCOME
-    }
+    given = among(vars(options), Settings)
+    method = {name: value for name, value in given.items() if name not in OF_THE_OUTCOME}
     Settings(**method)  # refuse a bad one before a long read
     table = TableOptions(**among(vars(options), TableOptions))
     data = load_dataset(options.file, table, options.adjust, needs_outcome=needs_outcome)
     columns = data.X.columns
-    return data, method | {
-        "adjust": match_columns(options.adjust, columns, "--adjust"),
-        "groups": options.groups
-        or [match_columns(group, columns, "--group") for group in options.group]
-        or None,
-        "types": data.types,
-        **data.design,
-    }
+    method["adjust"] = match_columns(options.adjust, columns, "--adjust")
+    groups = options.groups or [match_columns(group, columns, "--group") for group in options.group]
+    return data, method | {"groups": groups or None, "types": data.types, **data.design}
 
 
 def select(options: Namespace, command: str) -> None:

@@ -56,14 +56,10 @@ def run_doctor() -> bool:
 
 
 def _versions() -> list[str]:
-    def named(packages: tuple[str, ...]) -> str:
-        return ", ".join(f"{package} {_version(package)}" for package in packages)
-
-    return [
-        f"cpf_torch {__version__}, Python {platform.python_version()}, {platform.platform()}",
-        named(REQUIRED),
-        f"Optional: {named(OPTIONAL)}",
-    ]
+    required = [f"{package} {_version(package)}" for package in REQUIRED]
+    optional = [f"{package} {_version(package)}" for package in OPTIONAL]
+    own = f"cpf_torch {__version__}, Python {platform.python_version()}, {platform.platform()}"
+    return [own, ", ".join(required), f"Optional: {', '.join(optional)}"]
 
 
 def _version(package: str) -> str:
@@ -74,27 +70,22 @@ def _version(package: str) -> str:
 
 
 def _hardware(devices: list[torch.device]) -> list[str]:
-    lines = [
-        f"cpu: {platform.machine()}, {os.cpu_count()} cores, of which torch uses {torch.get_num_threads()}"
-    ]
+    cores = f"{os.cpu_count()} cores, of which torch uses {torch.get_num_threads()}"
+    lines = [f"cpu: {platform.machine()}, {cores}"]
     for device in devices[1:]:
         try:
             lines.append(f"{device}: {torch.cuda.get_device_name(device)}")
         except (RuntimeError, AssertionError) as error:
             lines.append(f"{device}: {_described(error)}")
-    if len(devices) == 1:
-        build = torch.version.cuda
-        reason = (
-            f"torch was built for CUDA {build}, but sees no GPU"
-            if build
-            else "this torch was built without it"
-        )
-        lines.append(f"No CUDA: {reason}.")
-    else:
+    if len(devices) > 1:
         lines.append(
             f"CUDA {torch.version.cuda}, float32 matrix precision {torch.get_float32_matmul_precision()}, "
             f"deterministic mode {'on' if torch.are_deterministic_algorithms_enabled() else 'off'}"
         )
+    elif torch.version.cuda:
+        lines.append(f"No CUDA: torch was built for CUDA {torch.version.cuda}, but sees no GPU.")
+    else:
+        lines.append("No CUDA: this torch was built without it.")
     if "CUDA_VISIBLE_DEVICES" in os.environ:
         lines.append(f"CUDA_VISIBLE_DEVICES={os.environ['CUDA_VISIBLE_DEVICES']}")
     if torch.backends.mps.is_available():
@@ -122,11 +113,8 @@ def _described(error: Exception) -> str:
     if isinstance(error, CheckFailed):
         return str(error)
     package = Path(__file__).parents[1]
-    ours = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if package in Path(frame.filename).parents
-    ]
+    frames = traceback.extract_tb(error.__traceback__)
+    ours = [frame for frame in frames if package in Path(frame.filename).parents]
     place = f"{Path(ours[-1].filename).name}:{ours[-1].lineno}"
     return f"{type(error).__name__} at {place}: {' '.join(str(error).split())[:300]}"
 

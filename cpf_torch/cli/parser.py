@@ -67,7 +67,7 @@ def _add_options(parser: Parser, options: dict[str, Option]) -> None:
 
 
 def _add_analysis(parser: Parser) -> None:
-    # Not required as far as argparse knows, since --time may have taken it: see `_recover_file`.
+    # Not required as far as argparse knows, since --time may have taken it: see `parse`.
     parser.add_argument("file", help=FORMATS).required = False
     for title in ("outcome", "study design", "columns and rows"):  # these come first in --help
         parser.heading(title)
@@ -128,14 +128,6 @@ def build() -> tuple[Parser, dict[str, Parser]]:
     return parser, commands
 
 
-def _recover_file(options: argparse.Namespace, command: Parser) -> None:
-    """In `--time A FILE`, the last word is the file."""
-    if options.file is None and len(options.time or ()) > 1:
-        options.file = options.time.pop()
-    if options.file is None:
-        command.error("the following arguments are required: file")
-
-
 def parse(words: list[str]) -> argparse.Namespace:
     parser, commands = build()
     options, unknown = parser.parse_known_args(words)
@@ -144,7 +136,12 @@ def parse(words: list[str]) -> argparse.Namespace:
         close = difflib.get_close_matches(unknown[0].partition("=")[0], command._option_string_actions, 1)
         command.error(f"there is no argument {unknown[0]}." + (f" Did you mean {close[0]}?" if close else ""))
     if options.command in ("select", "calibrate"):
-        _recover_file(options, command)
+        if (
+            options.file is None and len(options.time or ()) > 1
+        ):  # in `--time A FILE`, the last word is the file
+            options.file = options.time.pop()
+        if options.file is None:
+            command.error("the following arguments are required: file")
     if options.command == "refilter" and options.fdr is None and options.method is None:
         command.error("the following arguments are required: --fdr, --method or both")
     return options

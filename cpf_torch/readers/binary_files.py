@@ -29,9 +29,8 @@ def read_parquet(data: bytes, intent: Intent | None) -> pd.DataFrame:
         check_columns(columns)
         if intent is not None:
             _refuse_too_wide(file.metadata, intent)
-        check_memory(
-            24 * rows * columns, f"a table of {rows:,} by {columns:,}", "Keep fewer rows or columns."
-        )
+        size = f"a table of {rows:,} by {columns:,}"
+        check_memory(24 * rows * columns, size, "Keep fewer rows or columns.")
         frame = file.read().to_pandas()
     except pyarrow.ArrowException as error:
         raise InputError(f"it is a damaged Parquet file ({error})") from None
@@ -72,10 +71,5 @@ def read_anndata(source: Path | IO[bytes], form: FileFormat) -> FileTable:
     is_own_name = obs.index.name and obs.index.name not in [*obs.columns, *matrix.names]
     rows = pd.DataFrame({obs.index.name if is_own_name else "obs_names": obs.index.to_numpy(dtype=object)})
     annotations = missing.blank(obs.reset_index(drop=True))
-    return FileTable(
-        rows,
-        notices + missing.notices(),
-        annotations=annotations,
-        matrix=matrix,
-        found_missing=missing.found(),
-    )
+    notices += missing.notices()
+    return FileTable(rows, notices, annotations=annotations, matrix=matrix, found_missing=missing.found())

@@ -179,9 +179,8 @@ def _kept_rows(table: FileTable, found: dict[str, list[Name]], options: TableOpt
     if len(time_names) == 2:
         columns["time"], remarks = first_filled(*(table.frame[name] for name in time_names))
     if "origin" in columns:
-        time, entry, said = since_origin(
-            columns["time"], columns["origin"], columns.get("entry"), options.date_order
-        )
+        dates = columns["time"], columns["origin"], columns.get("entry")
+        time, entry, said = since_origin(*dates, options.date_order)
         columns |= {"time": time} | ({} if entry is None else {"entry": entry})
         remarks.add(said)
     table.notices += remarks.notices
@@ -221,13 +220,8 @@ def _design(
         return design
     frame = table.frame
     hidden = [identifier.individuals.loc[frame.index]] if identifier else []
-    hidden += [
-        exact_keys(frame[name])
-        for name in dropped
-        if name in frame.columns
-        and named_as_identifier(name)
-        and names_individuals(name, frame[name].nunique())
-    ]
+    named = [name for name in dropped if name in frame.columns and named_as_identifier(name)]
+    hidden += [exact_keys(frame[name]) for name in named if names_individuals(name, frame[name].nunique())]
     repeating = [individuals for individuals in hidden if repeated_rows(individuals, observed)]
     if options.cluster is False:
         design["cluster"] = False

@@ -90,8 +90,5 @@ class DeclaredMissing:
 def unmatched_warnings(words: Sequence[object], found: set[str]) -> list[str]:
     """A warning of the declared words that are nowhere. Those that are missing anyway do no harm."""
     absent = [word for word in map(tidy, words) if word not in found and label_key(word) not in MISSING]
-    if not absent:
-        return []
-    return [
-        f"{option('missing')}: {listed(absent)} matched nothing. Check how the file spells its missing values."
-    ]
+    advice = "Check how the file spells its missing values."
+    return [f"{option('missing')}: {listed(absent)} matched nothing. {advice}"] if absent else []

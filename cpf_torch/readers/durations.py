@@ -20,9 +20,8 @@ def first_filled(first: pd.Series, second: pd.Series) -> tuple[pd.Series, Remark
     cells = [Cells(column) for column in (first, second)]
     in_first, in_second = (each.by_row(each.filled, False) for each in cells)
     n_first, n_second = in_first.sum(), (in_second & ~in_first).sum()
-    remarks = Remarks(
-        [f"The time is {first.name!r} in {n_first:,} rows, and {second.name!r} in {n_second:,}."]
-    )
+    said = f"The time is {first.name!r} in {n_first:,} rows, and {second.name!r} in {n_second:,}."
+    remarks = Remarks([said])
     if not (is_numeric(first.dtype) and is_numeric(second.dtype)):
         return first.astype(object).where(in_first, second.astype(object)), remarks
     both, later = int((in_first & in_second).sum()), int((second > first).sum())
@@ -88,9 +87,8 @@ def _spelled_dates(column: pd.Series) -> pd.Series | None:
         return column
     if not SPELLED_AS_DIGITS[0] <= high < SPELLED_AS_DIGITS[1]:
         return column if cells.words().any() else None
-    digits = column.astype(object).map(
-        lambda cell: tidy(cell).zfill(6 if high < 1e6 else 8), na_action="ignore"
-    )
+    width = 6 if high < 1e6 else 8
+    digits = column.astype(object).map(lambda cell: tidy(cell).zfill(width), na_action="ignore")
     return digits.map(lambda text: f"{text[:2]}/{text[2:4]}/{text[4:]}", na_action="ignore")
 
 

@@ -83,16 +83,11 @@ class NumberGrid:
         """As `Grid.transposed`."""
         names, samples = [self.names[0], *map(tidy, self.column(0))], self.names[1 + skipped :]
         kept = self.word_columns > skipped
-        return NumberGrid(
-            names,
-            self.numbers[:, skipped:].T,
-            np.append(self.word_columns[kept] - skipped, np.arange(1, len(samples) + 1)),
-            np.append(self.word_rows[kept], np.zeros(len(samples), dtype=int)),
-            np.append(self.words[kept], np.array(samples, dtype=object)),
-            self.decimal,
-            self.notices,
-            self.warnings,
-        )
+        rows = np.append(self.word_columns[kept] - skipped, np.arange(1, len(samples) + 1))
+        columns = np.append(self.word_rows[kept], np.zeros(len(samples), dtype=int))
+        words = np.append(self.words[kept], np.array(samples, dtype=object))
+        numbers = self.numbers[:, skipped:].T
+        return NumberGrid(names, numbers, rows, columns, words, self.decimal, self.notices, self.warnings)
 
 
 def grid_of(frame: pd.DataFrame) -> NumberGrid:
@@ -109,13 +104,8 @@ def grid_of(frame: pd.DataFrame) -> NumberGrid:
         rows.append(filled + 1)
         columns.append(np.full(len(filled), place))
         words.append(column.to_numpy(dtype=object)[filled])
-    return NumberGrid(
-        [*map(str, frame.columns)],
-        numbers,
-        np.concatenate(rows),
-        np.concatenate(columns),
-        np.concatenate(words),
-    )
+    names = [*map(str, frame.columns)]
+    return NumberGrid(names, numbers, np.concatenate(rows), np.concatenate(columns), np.concatenate(words))
 
 
 def refuse_too_wide(varying: list[str], count: int, intent: Intent) -> None:

@@ -93,11 +93,8 @@ def key_pairs(
     frame: pd.DataFrame, other: pd.DataFrame, excluded: list[Name], transposed: bool
 ) -> list[KeyPair]:
     """The pairs of columns that the files could be joined on, the most certain first."""
-    their_names = [
-        name
-        for name in candidates(other)
-        if name not in excluded and other[name].astype(str).nunique() >= 0.9 * len(other)
-    ]
+    eligible = [name for name in candidates(other) if name not in excluded]
+    their_names = [name for name in eligible if other[name].astype(str).nunique() >= 0.9 * len(other)]
     pairs = []
     for own in candidates(frame) if their_names else []:
         for theirs in their_names:

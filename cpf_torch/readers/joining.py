@@ -134,14 +134,10 @@ def _check_choice(frame: pd.DataFrame, other: pd.DataFrame, pairs: list[identifi
 
 def _prefix_pair(frame: pd.DataFrame, other: pd.DataFrame) -> tuple[Name, Name] | None:
     """Two columns of text in which most identifiers of one start with those of the other."""
-    own_names, their_names = (
-        [name for name in identifiers.candidates(each) if each[name].dtype.kind == "O"][
-            : identifiers.SEARCHED_COLUMNS
-        ]
-        for each in (frame, other)
-    )
-    for own in own_names:
-        for theirs in their_names:
+    own_names = [name for name in identifiers.candidates(frame) if frame[name].dtype.kind == "O"]
+    their_names = [name for name in identifiers.candidates(other) if other[name].dtype.kind == "O"]
+    for own in own_names[: identifiers.SEARCHED_COLUMNS]:
+        for theirs in their_names[: identifiers.SEARCHED_COLUMNS]:
             keys, their_keys = prefix_keys(frame[own], other[theirs])
             shared = keys[keys.isin(their_keys)].nunique()
             if shared >= max(identifiers.LEAST_IDENTIFIERS, min(len(frame), len(other)) / 2):

@@ -166,10 +166,8 @@ def extras_notices(numbers: list[int]) -> list[str]:
 def _without_extras(body: list[tuple[int, Row]], grid: Grid) -> list[tuple[int, Row]]:
     """The rows of data, less any repeat of the header and any notes or totals at the foot."""
     end = len(body) - footer_rows(body, len(grid.names))
-    names, ends = grid.names, grid.names[-1:]
-    repeats = {
-        n for n, row in body[:end] if [tidy(row[-1])] == ends and [tidy(cell) for cell in row] == names
-    }
+    same_end = [(number, row) for number, row in body[:end] if [tidy(row[-1])] == grid.names[-1:]]
+    repeats = {number for number, row in same_end if [*map(tidy, row)] == grid.names}
     grid.notices += extras_notices(sorted(repeats) + [number for number, _ in body[end:]])
     return [(number, row) for number, row in body[:end] if number not in repeats]
 

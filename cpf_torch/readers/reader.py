@@ -184,10 +184,8 @@ def _text_table(text: str, form: FileFormat, intent: Intent) -> FileTable:
             f"{format_option('transpose', True)}."
         )
     elif above is not None:
-        cells = geo.sample_characteristics(above, delimiter, len(table.frame))
-        described = typed_table(
-            grid_of(cells), FileFormat(missing=form.missing), Intent(only_wanted=True), ","
-        )
-        table.annotations = described.frame if cells.shape[1] else None
+        cells = grid_of(geo.sample_characteristics(above, delimiter, len(table.frame)))
+        described = typed_table(cells, FileFormat(missing=form.missing), Intent(only_wanted=True), ",")
+        table.annotations = described.frame if cells.names else None
         table.found_missing |= described.found_missing
     return table

@@ -43,9 +43,8 @@ def named_roles(options: TableOptions, needs_outcome: bool) -> dict[str, list[st
             raise InputError(f"{option(name)} goes with {time_and_event}.{instead}")
     for role, names in roles.items():
         if len(names) > (2 if role == "time" else 1):
-            raise InputError(
-                f"{option(role)} takes {'one or two columns' if role == 'time' else 'one column'}."
-            )
+            most = "one or two columns" if role == "time" else "one column"
+            raise InputError(f"{option(role)} takes {most}.")
     if options.date_order and "origin" not in roles:
         raise InputError(f"{option('date_order')} goes with {option('origin', 'COL')}.")
     if len(options.id) > 2:

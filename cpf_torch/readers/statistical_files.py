@@ -77,11 +77,10 @@ def _stata(data: bytes) -> tuple[pd.DataFrame, Labels]:
         raise InputError(f"it is a damaged Stata file ({error})") from None
     pairs = zip(frame.columns, set_names, strict=True)
     labels = {name: label_sets[own] for name, own in pairs if own in label_sets}
-    singles = [name for name, dtype in frame.dtypes.items() if dtype == np.float32]
     # By way of text, so that Stata's default float of 0.1 becomes 0.1 and not 0.10000000149.
-    return frame.assign(
-        **{name: frame[name].to_numpy().astype(str).astype(np.float64) for name in singles}
-    ), labels
+    for name in frame.columns[frame.dtypes == np.float32]:
+        frame[name] = frame[name].to_numpy().astype(str).astype(np.float64)
+    return frame, labels
 
 
 def _through_readstat(
@@ -101,9 +100,8 @@ def _through_readstat(
         catalogs = [place for place in places if place.exists()]
         if kind != "sav" and catalogs:
             label_sets = pyreadstat.read_sas7bcat(str(catalogs[0]), encoding=encoding)[1].value_labels
-            labels = {
-                name: label_sets[own] for name, own in about.variable_to_label.items() if own in label_sets
-            }
+            set_names = about.variable_to_label
+            labels = {name: label_sets[own] for name, own in set_names.items() if own in label_sets}
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError, OverflowError) as error:
         raise InputError(
             f"it is a damaged {PROGRAMS[kind]} file, or not in its stated encoding ({error})"

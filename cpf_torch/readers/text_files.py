@@ -68,9 +68,8 @@ def decode(data: bytes, encoding: str | None, likely: str | None = None) -> tupl
             text = data.decode("cp1252")
         except UnicodeDecodeError:
             raise UndecodableError(f"line {line} is neither UTF-8 nor Windows-1252 text. {advice}") from None
-        notices = [
-            f"it is not UTF-8, and was read as Windows-1252. If names look wrong, give {format_option('encoding')}."
-        ]
+        doubt = f"If names look wrong, give {format_option('encoding')}."
+        notices = [f"it is not UTF-8, and was read as Windows-1252. {doubt}"]
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(NOT_TEXT)

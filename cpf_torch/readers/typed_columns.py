@@ -40,9 +40,8 @@ def typed_table(
     numbers, is_plain = grid.plain_numbers()
     verbatim = [place for place, name in enumerate(names) if intent.is_verbatim and intent.is_verbatim(name)]
     is_plain[verbatim] = False
-    worded = {
-        place: pd.Series(grid.column(place), dtype=object) for place in np.flatnonzero(~is_plain).tolist()
-    }
+    places = np.flatnonzero(~is_plain).tolist()
+    worded = {place: pd.Series(grid.column(place), dtype=object) for place in places}
     labels = set(matching(intent.labels, names))
     lenient = unused_columns(names, intent) | labels | set(matching(intent.numbers, names))
 

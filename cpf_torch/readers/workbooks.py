@@ -40,7 +40,8 @@ def read_sheet(
             choices = (visible or names) if sheet is None else [_named(sheet, names)]
             fitting = [name for name in choices if required and _has_heading(book[name], required)]
             for name in fitting or choices:
-                rows = _rows(book[name])
+                values = progress_bar("Reading", over=book[name].values, unit="row")
+                rows = [["" if cell is None else cell for cell in row] for row in values]
                 if any(cell != "" for row in rows for cell in row):
                     break
     except (zipfile.BadZipFile, KeyError, OSError, ParseError):
@@ -49,11 +50,6 @@ def read_sheet(
     width = max(map(len, rows), default=0)
     notice = f"sheet {name!r} was read, and not {listed(others)} ({format_option('sheet')})."
     return [row + [""] * (width - len(row)) for row in rows], [notice] if others else []
-
-
-def _rows(sheet: Any) -> list[list[Any]]:
-    rows = progress_bar("Reading", over=sheet.values, unit="row")
-    return [["" if cell is None else cell for cell in row] for row in rows]
 
 
 def _has_heading(sheet: Any, names: Collection[str]) -> bool:

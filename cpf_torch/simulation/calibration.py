@@ -102,9 +102,8 @@ def calibrate(
     try:
         settings = StudySettings(**options)
     except TypeError as error:
-        raise InputError(
-            f"calibrate takes the options of select, but {str(error).partition('() ')[2]}."
-        ) from None
+        cause = str(error).partition("() ")[2]
+        raise InputError(f"calibrate takes the options of select, but {cause}.") from None
     whole_number("replicates", replicates, 2)
     real_number("strength", strength, positive=True)
     covariates = prepare_covariates(X, None, settings)

@@ -20,9 +20,8 @@ def main(composed: DictConfig) -> None:
         if study["output_dir"] is None:
             raise InputError("Give output_dir=DIR. The same folder resumes the study.")
         job = HydraConfig.get()
-        added = [
-            source for source in job.runtime.config_sources if source.provider not in ("hydra", "schema")
-        ]
+        sources = job.runtime.config_sources
+        added = [source for source in sources if source.provider not in ("hydra", "schema")]
         run_job(study, list(job.overrides.task), [f"{source.schema}://{source.path}" for source in added])
 
 

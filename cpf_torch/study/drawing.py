@@ -18,6 +18,7 @@ from cpf_torch.results.findings import CURVE_QUANTILES
 from cpf_torch.study.summary import replicate_table
 
 METHODS = ("LCD", "LCD+", "CPF", "CPF+")
+MEAN_STYLE = {"marker": "D", "markerfacecolor": "white", "markeredgecolor": "black", "markersize": 5}
 OUTCOMES = {"continuous": "Continuous", "binary": "Binary", "cox": "Survival", "competing": "Competing risks"}
 
 
@@ -39,14 +40,8 @@ def slopes_figure(result: Result) -> Figure:
         label = None if j else f"slopes at {J} percentiles"
         ax.plot([q - half, q + half], [height - half * slope, height + half * slope], color=RED, label=label)
         ax.plot(q, height, "o", color=RED, markersize=4)
-        ax.annotate(
-            f"{slope:z.1f}",
-            (q, height),
-            (-6 * np.clip(slope, -2, 2), 12),
-            textcoords="offset points",
-            ha="center",
-            color=RED,
-        )
+        offset = (-6 * np.clip(slope, -2, 2), 12)
+        ax.annotate(f"{slope:z.1f}", (q, height), offset, textcoords="offset points", ha="center", color=RED)
     ax.set(xlabel="x", ylabel="predicted y", title="Slopes that cancel in a line add up in the CPF")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(loc="upper center", frameon=False)
@@ -104,12 +99,7 @@ def _boxes(ax: Axes, parts: list[pd.DataFrame], measure: str) -> None:
                 showmeans=True,
                 boxprops=_box_style(BLUE if method.startswith("CPF") else GREY, rank, len(parts)),
                 medianprops={"color": "black"},
-                meanprops={
-                    "marker": "D",
-                    "markerfacecolor": "white",
-                    "markeredgecolor": "black",
-                    "markersize": 5,
-                },
+                meanprops=MEAN_STYLE,
                 flierprops={"markersize": 3},
             )
     ax.set_xticks(range(len(METHODS)), METHODS)
@@ -127,9 +117,8 @@ def box_figures(source: Path) -> dict[str, Figure]:
         table = table.dropna(subset="correlation")
         parts = {f"_ar{rho:g}": part for rho, part in table.groupby("correlation")}
         parts = {"": table} | (parts if len(parts) > 1 else {})
-        figures = {
-            ending: box_figure(part, part["fdr"].iloc[0]) for ending, part in parts.items() if len(part)
-        }
+        filled = {ending: part for ending, part in parts.items() if len(part)}
+        figures = {ending: box_figure(part, part["fdr"].iloc[0]) for ending, part in filled.items()}
     except (OSError, KeyError, pd.errors.ParserError) as error:
         raise InputError(f"{source} is not a study's folder or its replicates.csv ({error}).") from None
     if not figures:

@@ -20,11 +20,8 @@ def main(arguments: list[str] | None = None) -> None:
         from cpf_torch.result import load
         from cpf_torch.study.drawing import box_figures, slopes_figure
 
-        figures = (
-            {"": slopes_figure(load(options.source))}
-            if options.number == "1"
-            else box_figures(options.source)
-        )
+        source = options.source
+        figures = {"": slopes_figure(load(source))} if options.number == "1" else box_figures(source)
         for suffix, figure in figures.items():
             for ending in ("png", "pdf"):
                 figure.savefig(image := io.BytesIO(), format=ending, dpi=110)

@@ -31,8 +31,7 @@ def default_settings() -> dict[str, Any]:
     """The value of each key in a study that does not set it."""
 
     def read(name: str) -> Any:
-        return OmegaConf.to_container(
-            OmegaConf.create(files("cpf_torch.configs").joinpath(name).read_text("utf-8"))
-        )
+        text = files("cpf_torch.configs").joinpath(name).read_text("utf-8")
+        return OmegaConf.to_container(OmegaConf.create(text))
 
     return read("config.yaml") | {"data": read("data/table.yaml"), "p_values": False}

@@ -32,9 +32,8 @@ def arm_configs(
         raise InputError("A study takes arms=[NAME,...] in place of +experiment=NAME.")
     if search_path:
         shared.append(f"hydra.searchpath={json.dumps(list(search_path), ensure_ascii=False)}")
-    correlations = (
-        study["correlations"] if isinstance(study["correlations"], list) else [study["correlations"]]
-    )
+    given = study["correlations"]
+    correlations = given if isinstance(given, list) else [given]
     configs: dict[str, Any] = {}
     # A launcher's worker process may not have Hydra set up.
     is_ready = GlobalHydra.instance().is_initialized()
@@ -45,9 +44,8 @@ def arm_configs(
                 try:
                     composed = compose("config", [f"+experiment={arm}", *shared, *own])
                 except HydraException as error:
-                    raise InputError(
-                        f"arms: {arm}: {' '.join(str(error).split('Config search')[0].split())}"
-                    ) from None
+                    cause = " ".join(str(error).split("Config search")[0].split())
+                    raise InputError(f"arms: {arm}: {cause}") from None
                 suffix = f"_ar{composed.data.correlation:g}" if "correlation" in composed.data else ""
                 configs[arm + suffix] = OmegaConf.to_container(composed, resolve=True)
     return configs
@@ -58,17 +56,9 @@ def run_job(study: dict[str, Any], overrides: list[str], search_path: Sequence[s
     run_study(arm_configs(study, overrides, search_path), folder, **{key: study[key] for key in RUN_KEYS})
     replicates = write_tables(folder)
     summary = summary_table(replicates)
-    shown = [
-        name
-        for name in summary
-        if name in (*KEYS, "replicates", "failed")
-        or name.endswith(("+ power", "+ fdp", "CRT power", "CRT fdp"))
-    ]
-    is_simulated = len(shown) > len(KEYS) + 2
-    print(
-        summary[shown].to_string(index=False) if is_simulated else summary.T.to_string(header=False),
-        flush=True,
-    )
+    scores = [name for name in summary if name.endswith(("+ power", "+ fdp", "CRT power", "CRT fdp"))]
+    shown = summary.filter([*KEYS, "replicates", "failed", *scores])
+    print(shown.to_string(index=False) if scores else summary.T.to_string(header=False), flush=True)
     tell([f"Means, with standard errors in brackets. The tables are in {folder}."])
     tell(_mixtures(replicates), "Warning: ")
     failed = replicates[replicates["error"].notna()]

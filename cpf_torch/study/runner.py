@@ -87,16 +87,7 @@ def _record(result: Result | Exception, seed: int) -> dict[str, Any]:
         return {"seed": seed, "error": str(result)}
     own = {method_name(result): {"selected": result.selected}}
     tests = ("p_values", "significant", "significant_sets") if result.p_values is not None else ()
-    return plain(
-        {
-            "seed": seed,
-            "methods": result.simulation.methods or own,
-            "truth": result.simulation.truth,
-            "fit": result.fit,
-            "diagnostics": result.diagnostics,
-            "warnings": result.warnings,
-            "versions": result.versions,
-            "device": result.settings.device,
-            **{name: getattr(result, name) for name in tests},
-        }
-    )
+    record = {"seed": seed, "methods": result.simulation.methods or own, "truth": result.simulation.truth}
+    record |= {name: getattr(result, name) for name in ("fit", "diagnostics", "warnings", "versions")}
+    record["device"] = result.settings.device
+    return plain(record | {name: getattr(result, name) for name in tests})

@@ -48,9 +48,8 @@ class Cell:
         settings = json.loads(json.dumps({key: config[key] for key in config if key not in INCIDENTAL}))
         path, own = self.folder / SETTINGS, self.folder / f".{os.urandom(8).hex()}.settings"
         try:
-            write_atomically(
-                own, json.dumps({"format_version": FORMAT_VERSION, "settings": settings}, indent=1)
-            )
+            record = {"format_version": FORMAT_VERSION, "settings": settings}
+            write_atomically(own, json.dumps(record, indent=1))
             os.link(own, path)  # which fails if the file is there, so of two workers that race only one wins
         except FileExistsError:
             pass
@@ -65,12 +64,9 @@ class Cell:
         old, new = _flat(self.settings()), _flat(settings)
         old = {key: value for key, value in _flat(defaults or {}).items() if key in new} | old
         if changed := [key for key in sorted(old.keys() | new.keys()) if old.get(key) != new.get(key)]:
-            changes = "; ".join(
-                f"{key} was {old.get(key)!r} and is now {new.get(key)!r}" for key in changed[:4]
-            )
-            raise InputError(
-                f"{self.folder} was started with other settings: {changes}. Give a new output_dir."
-            )
+            changes = [f"{key} was {old.get(key)!r} and is now {new.get(key)!r}" for key in changed[:4]]
+            said = f"{self.folder} was started with other settings: {'; '.join(changes)}."
+            raise InputError(f"{said} Give a new output_dir.")
 
     def settings(self) -> dict[str, Any]:
         return read_record(self.folder / SETTINGS)["settings"]

@@ -27,11 +27,8 @@ def replicate_table(folder: Path) -> pd.DataFrame:
     for cell in cells_in(folder):
         key = _key(cell)
         for record in cell.records():
-            row = key | {
-                "replicate": record["replicate"],
-                "seed": record["seed"],
-                "error": record.get("error"),
-            }
+            row = key | {"replicate": record["replicate"], "seed": record["seed"]}
+            row["error"] = record.get("error")
             for method, scores in record.get("methods", {}).items():
                 row |= {f"{method} {k}": len(v) if k == "selected" else v for k, v in scores.items()}
             for name, value in record.get("fit", {}).items():
@@ -49,12 +46,8 @@ def selection_table(folder: Path) -> pd.DataFrame:
     rows = []
     for cell in cells_in(folder):
         records = [record for record in cell.records() if "methods" in record and record["truth"] is None]
-        pairs = (
-            (m, name)
-            for record in records
-            for m, found in record["methods"].items()
-            for name in found["selected"]
-        )
+        methods = [method for record in records for method in record["methods"].items()]
+        pairs = [(method, name) for method, found in methods for name in found["selected"]]
         rows += [(cell.name, *pair, count, len(records)) for pair, count in Counter(pairs).most_common()]
     table = pd.DataFrame(rows, columns=["experiment", "method", "feature", "selected", "replicates"])
     return table.sort_values(["experiment", "method"], kind="stable")
@@ -67,9 +60,8 @@ def summary_table(replicates: pd.DataFrame) -> pd.DataFrame:
         done = part[part["error"].isna()]
         figures = [name for name in part.columns if " " in name and done[name].notna().any()]
         means = {name: f"{done[name].mean():.4g} ({done[name].sem():.2g})" for name in figures}
-        rows.append(
-            part[KEYS].iloc[0].to_dict() | {"replicates": len(done), "failed": len(part) - len(done)} | means
-        )
+        counts = {"replicates": len(done), "failed": len(part) - len(done)}
+        rows.append(part[KEYS].iloc[0].to_dict() | counts | means)
     return pd.DataFrame(rows)
 
 
@@ -80,9 +72,7 @@ def write_tables(folder: Path) -> pd.DataFrame:
     write_atomically(folder / "summary.csv", summary_table(replicates).to_csv(index=False))
     if len(selections):
         lines = [",".join(selections.columns)]
-        lines += [
-            f"{a},{b},{spreadsheet_cell(name)},{k},{n}"
-            for a, b, name, k, n in selections.itertuples(index=False)
-        ]
+        for cell, method, name, selected, total in selections.itertuples(index=False):
+            lines.append(f"{cell},{method},{spreadsheet_cell(name)},{selected},{total}")
         write_atomically(folder / "selections.csv", "\n".join(lines) + "\n")
     return replicates

@@ -70,9 +70,8 @@ def parse_column(column: pd.Series, name: Name, declared: str | None, protected:
         return _set_aside(measured, name)
     # With too many levels to be labels, the message about the word that is no number helps more.
     if is_number or (cells.filled.sum() > MAX_LEVELS and measured.are_many() and not is_labelled):
-        values, notices = measured.read(
-            title, f" If the values are labels, give {declare(name, 'categorical')}."
-        )
+        advice = f" If the values are labels, give {declare(name, 'categorical')}."
+        values, notices = measured.read(title, advice)
         return Parsed(Column(name, "continuous"), values, Remarks(notices))
     parsed = _labels(cells, name)
     if cells.is_multi_select and not is_labelled:

@@ -225,11 +225,8 @@ def _low_variance(
 ) -> set[int]:
     if keep is None:
         return set()
-    places = [
-        place
-        for place, column in enumerate(columns)
-        if column.usable and not column.levels and column.name not in protected
-    ]
+    numeric = [place for place, column in enumerate(columns) if column.usable and not column.levels]
+    places = [place for place in numeric if columns[place].name not in protected]
     return set(places) - {places[rank] for rank in highest(variances(values)[places], keep)}
 
 
@@ -248,6 +245,5 @@ def _type_notices(columns: list[Column]) -> list[str]:
     named = {kind: listed(column.name for column in columns if column.kind == kind) for kind in counts}
     types = "; ".join(f"{counts[kind]:,} {kind} ({named[kind]})" for kind in USABLE if kind in counts)
     notices = [f"Column types: {types}."] if types else []
-    return notices + [
-        f"Set aside as {reason}: {named[kind]}." for kind, reason in SET_ASIDE.items() if kind in counts
-    ]
+    aside = [f"Set aside as {reason}: {named[kind]}." for kind, reason in SET_ASIDE.items() if kind in counts]
+    return notices + aside

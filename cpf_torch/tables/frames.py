@@ -20,7 +20,9 @@ def as_frame(X: Any) -> tuple[pd.DataFrame, list[Name], list[str]]:
     if isinstance(X, pd.DataFrame):
         names = [name if type(name) is str else _plain_name(name) for name in X.columns.tolist()]
         distinct, repeats = distinct_names(names)
-        return X, distinct, [*_carried_notices(X), *repeats]
+        carried = X.attrs.get("notices")
+        notices = [each for each in carried if isinstance(each, str)] if isinstance(carried, list) else []
+        return X, distinct, notices + repeats
     array = as_array(X, "X")
     if array.ndim != 2:
         raise InputError(
@@ -34,8 +36,3 @@ def _plain_name(name: Any) -> Name:
     if isinstance(name, Integral):
         return int(name)
     return " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name)
-
-
-def _carried_notices(frame: pd.DataFrame) -> list[str]:
-    notices = frame.attrs.get("notices")
-    return [notice for notice in notices if isinstance(notice, str)] if isinstance(notices, list) else []

@@ -40,9 +40,8 @@ def named_as_identifier(name: Name) -> bool:
     """Whether the name is one such as id, patient_id or SampleNo. Not lipid, and not the gene ID1."""
     words = name_words(name)
     whole = "".join(words)
-    return any(map(_ID_WORD.fullmatch, words)) or bool(
-        _ID_NAME.fullmatch(whole) or _INDIVIDUAL.fullmatch(whole)
-    )
+    is_known = _ID_NAME.fullmatch(whole) or _INDIVIDUAL.fullmatch(whole)
+    return bool(is_known) or any(map(_ID_WORD.fullmatch, words))
 
 
 def names_individuals(name: Name, distinct: int) -> bool:
@@ -62,9 +61,8 @@ def numeric_non_covariate(name: Name, values: np.ndarray) -> str | None:
     if (values != values.round()).any():
         return None
     # Written as 20210304, or as a spreadsheet's count of days.
-    if date and any(
-        ((values >= low) & (values <= high)).all() for low, high in ((18e6, 21.1e6), SPREADSHEET_DAYS)
-    ):
+    spans = (18e6, 21.1e6), SPREADSHEET_DAYS
+    if date and any(((values >= low) & (values <= high)).all() for low, high in spans):
         return "date"
     distinct = len(np.unique(values))
     # Such as family_id. With fewer values it may hold the codes of a category, such as a site.

@@ -25,12 +25,8 @@ def leakage_warnings(features: Features, outcome: Outcome) -> list[str]:
     for part, target in zip(parts, outcome.targets, strict=False):
         y = target.cpu().numpy()[rows]
         test = _copies_numbers if target.is_floating_point() else _copies_classes
-        leaks = np.concatenate(
-            [
-                test(features.values[rows, start : start + 500], labelled[start : start + 500], y)
-                for start in range(0, len(columns), 500)
-            ]
-        )
+        blocks = [slice(start, start + 500) for start in range(0, len(columns), 500)]
+        leaks = np.concatenate([test(features.values[rows, block], labelled[block], y) for block in blocks])
         if leaks.any():
             names = [column.name for column, leak in zip(columns, leaks, strict=True) if leak]
             warnings.append(

@@ -93,9 +93,7 @@ class Matrix:
         """
         variance = variances(self.values if len(rows) == self.values.shape[0] else self.values[rows])
         kept = [place for place, name in enumerate(self.names) if name in keep]
-        free = np.array(
-            [k for k, name in enumerate(self.names) if name not in keep and name not in drop], int
-        )
+        free = np.flatnonzero([name not in keep and name not in drop for name in self.names])
         varying = free[variance[free] > 0]
         count = len(free) if top_variance is None else whole_number(option("top_variance"), top_variance)
         if min(count, len(varying)) > MAX_WIDTH:
