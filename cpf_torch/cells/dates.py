@@ -81,15 +81,11 @@ def read_date(text: str, order: str) -> float:
         return np.nan
     try:
         month_number = _MONTH_NAMES.index(month[:3]) + 1 if month.isalpha() else int(month)
-        return (datetime.date(_full_year(year), month_number, int(day)) - _EPOCH).days + fraction
+        now = datetime.date.today().year  # a year of two digits is the latest that is not in the future
+        full_year = int(year) if len(year) == 4 else now - (now - int(year)) % 100
+        return (datetime.date(full_year, month_number, int(day)) - _EPOCH).days + fraction
     except (ValueError, OverflowError):
         return np.nan
-
-
-def _full_year(year: str) -> int:
-    """A year of two digits is the latest such year that is not in the future."""
-    this_year = datetime.date.today().year
-    return int(year) if len(year) == 4 else this_year - (this_year - int(year)) % 100
 
 
 def _day_fraction(clock: re.Match[str]) -> float:

@@ -96,11 +96,6 @@ def _last_digit(value: float) -> float:
     return 10.0 ** int(Decimal(tidy(value)).as_tuple().exponent)
 
 
-def _just_below(limit: float) -> float:
-    """Half of a positive limit, as is usual for a concentration."""
-    return limit / 2 if limit > 0 else limit - _last_digit(limit)
-
-
 class Measurements:
     """A column's distinct values, each split into a number and what is written around it."""
 
@@ -257,7 +252,10 @@ class Measurements:
                 numbered = values[[other for other, parts in self.parts.items() if parts.number]]
                 values[place] = numbered.min() if is_below else numbered.max()
             limit = float(values[place])
-            values[place] = _just_below(limit) if is_below else limit + _last_digit(limit)
+            if is_below:  # half of a positive limit, as is usual for a concentration
+                values[place] = limit / 2 if limit > 0 else limit - _last_digit(limit)
+            else:
+                values[place] = limit + _last_digit(limit)
         if not limits:
             return []
         shown = ", ".join(f"{self.cells.texts[place]!r} as {values[place]:.10g}" for place in limits[:4])

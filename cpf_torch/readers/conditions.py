@@ -63,9 +63,3 @@ def meets(condition: Condition, column: pd.Series, value_labels: Mapping[str, st
         holds = listed(column.dropna().unique().tolist())
         raise InputError(f"{option('where')}: no row has {name} {sign} {value!r}. It holds {holds}.")
     return kept
-
-
-def dropped_notice(condition: Condition, kept: np.ndarray) -> str:
-    name, sign, value = condition
-    reason = {"=": f"is not {value!r}", "!=": f"is {value!r}"}.get(sign, f"is not {sign} {value}")
-    return f"{int((~kept).sum()):,} of {len(kept):,} rows were dropped, as {name} {reason}."

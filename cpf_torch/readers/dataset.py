@@ -195,7 +195,9 @@ def _kept_rows(table: FileTable, found: dict[str, list[Name]], options: TableOpt
 
 
 def _keep(table: FileTable, condition: conditions.Condition, kept: np.ndarray) -> None:
-    table.notices.append(conditions.dropped_notice(condition, kept))
+    name, sign, value = condition
+    reason = {"=": f"is not {value!r}", "!=": f"is {value!r}"}.get(sign, f"is not {sign} {value}")
+    table.notices.append(f"{int((~kept).sum()):,} of {len(kept):,} rows were dropped, as {name} {reason}.")
     table.frame = table.frame[kept]
 
 

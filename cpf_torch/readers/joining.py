@@ -29,8 +29,7 @@ def join(
     pair = _named_keys(table, other, options) if options.id else _found_keys(table, other, columns, options)
     if pair:
         own, theirs = pair
-        keys, their_keys = _keys(table, frame[own], other[theirs], options.id_prefix)
-        added = _match(table, frame[own], keys, other[theirs], their_keys, other[columns])
+        keys, added = _match(table, frame[own], other[theirs], other[columns], options.id_prefix)
         identifier = Identifier(own, keys.rename(theirs if options.id_prefix else own), theirs)
     else:
         added = other[columns]
@@ -170,16 +169,12 @@ def _keys(
 
 
 def _match(
-    table: FileTable,
-    ids: pd.Series,
-    keys: pd.Series,
-    their_ids: pd.Series,
-    their_keys: pd.Series,
-    values: pd.DataFrame,
-) -> pd.DataFrame:
+    table: FileTable, ids: pd.Series, their_ids: pd.Series, values: pd.DataFrame, by_prefix: bool
+) -> tuple[pd.Series, pd.DataFrame]:
     def count(which: pd.Series, among: pd.Series) -> str:
         return f"{int(which.sum()):,} ({listed(map(tidy, among[which].drop_duplicates()), 4)})"
 
+    keys, their_keys = _keys(table, ids, their_ids, by_prefix)
     matched, used = keys.notna() & keys.isin(their_keys), their_keys.notna() & their_keys.isin(keys)
     repeated = used & their_keys.duplicated()
     if (conflicts := repeated & ~values.set_index(their_keys).reset_index(names="\0").duplicated()).any():
@@ -195,4 +190,4 @@ def _match(
         table.notices.append(
             f"Rows of the outcomes file with no match in the table: {count(~used, their_ids)}."
         )
-    return values[used & ~repeated].set_index(their_keys[used & ~repeated]).reindex(keys)
+    return keys, values[used & ~repeated].set_index(their_keys[used & ~repeated]).reindex(keys)

@@ -66,10 +66,8 @@ def box_figure(replicates: pd.DataFrame, fdr: float) -> Figure:
             pair[0].axhline(fdr, color=RED, linestyle="--", linewidth=1)
         row[0].set_ylabel(title, fontsize=12)
     models = "SparseNet" if set(replicates["model"]) == {"sparse"} else "The paper's networks"
-    labels = [
-        f"neighbouring features at correlation {rho:g}" if rho else "independent features"
-        for rho in correlations
-    ]
+    correlated = "neighbouring features at correlation {:g}"
+    labels = [correlated.format(rho) if rho else "independent features" for rho in correlations]
     if len(correlations) == 1:
         models += f", {labels[0]}"
     else:

@@ -87,7 +87,8 @@ def _record(result: Result | Exception, seed: int) -> dict[str, Any]:
         return {"seed": seed, "error": str(result)}
     own = {method_name(result): {"selected": result.selected}}
     tests = ("p_values", "significant", "significant_sets") if result.p_values is not None else ()
-    record = {"seed": seed, "methods": result.simulation.methods or own, "truth": result.simulation.truth}
+    record: dict[str, Any] = {"seed": seed, "methods": result.simulation.methods or own}
+    record["truth"] = result.simulation.truth
     record |= {name: getattr(result, name) for name in ("fit", "diagnostics", "warnings", "versions")}
     record["device"] = result.settings.device
     return plain(record | {name: getattr(result, name) for name in tests})

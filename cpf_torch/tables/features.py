@@ -155,11 +155,10 @@ def _first_few(remarks: list[str]) -> list[str]:
 
 def _value_warnings(values: np.ndarray, columns: list[Column], stated: set[Name]) -> list[str]:
     """Warnings of row numbers and of missing codes, among the usable columns."""
-    counters = [columns[place].name for place in kinds.counts_rows(values)]
+    counters = [columns[k].name for k in kinds.counts_rows(values) if columns[k].name not in stated]
     warnings = [
         f"Column {name!r} rises by one from row to row. If it only numbers the rows, {leave_out(name)}."
         for name in counters
-        if name not in stated
     ]
     ends_in_code = np.isin(np.fmin.reduce(values), CODES) | np.isin(np.fmax.reduce(values), CODES)
     least_count = REPEATED if len(columns) > MANY_COLUMNS else 1
