@@ -10,12 +10,13 @@ from cpf_torch.errors import TrainingError
 from cpf_torch.knockoffs.blinding import Blinded, without_knockoffs
 from cpf_torch.models.learners import Fit, Learner, Task
 from cpf_torch.models.sparse.learner import SparseLearner
+from cpf_torch.pipeline.advice import advice_on_method
 from cpf_torch.pipeline.effects import effect_curves, time_varying
 from cpf_torch.pipeline.final import with_final_model
 from cpf_torch.pipeline.fit_check import FitCheck
 from cpf_torch.pipeline.knockoff_draws import KnockoffDraws
 from cpf_torch.pipeline.make_knockoffs import as_given
-from cpf_torch.pipeline.p_values import advice_on_method, with_p_values
+from cpf_torch.pipeline.p_values import with_p_values
 from cpf_torch.pipeline.problem import prepare
 from cpf_torch.pipeline.recording import record, with_knockoffs
 from cpf_torch.pipeline.sampling import knockoff_notices

@@ -17,7 +17,7 @@ from cpf_torch.errors import TrainingError
 from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.models.sparse.terms import sparse_terms
 from cpf_torch.pipeline.conditioning import MOST_STRATA_COLUMNS, given_numbers
-from cpf_torch.pipeline.problem import Covariates, Problem
+from cpf_torch.pipeline.problem import Problem
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.result import Result
 from cpf_torch.results.findings import Tests
@@ -25,13 +25,9 @@ from cpf_torch.significance.crt import ConditionalTests
 from cpf_torch.significance.determined import Block, determined_blocks, sums_to_a_constant
 from cpf_torch.significance.hierarchy import correlation_trees, significant_groups_and_sets
 from cpf_torch.significance.inputs import make_inputs
-from cpf_torch.statistics.filter import ROUNDING
 from cpf_torch.tables.names import Name
 
-# Knockoff+ needs 1 / fdr discoveries. A table seldom has more than one true feature in ten.
-FEATURES_PER_DISCOVERY = 10
 TRACE = 0.01  # the p-value of a member that makes a set worth testing
-KNOCKOFF_OPTIONS = ("model", "statistic", "knockoffs", "draws")
 # What may go wrong in the numerics, including a lack of memory.
 FAILURES = (
     TrainingError,
@@ -40,24 +36,6 @@ FAILURES = (
     torch.OutOfMemoryError,
     MemoryError,
 )
-
-
-def advice_on_method(covariates: Covariates, settings: Settings) -> list[str]:
-    """A notice, from the table's shape alone, if the knockoff filter is likely to select nothing; or else of
-    the options that the method leaves unused.
-    """
-    if settings.method == "crt":
-        given, defaults = vars(settings), vars(Settings())
-        unused = ", ".join(name for name in KNOCKOFF_OPTIONS if repr(given[name]) != repr(defaults[name]))
-        return [f"{option('method', 'crt')} draws no knockoffs, so it does not use {unused}."] * bool(unused)
-    count = int(covariates.groups.max()) + 1
-    if count >= FEATURES_PER_DISCOVERY / settings.fdr:
-        return []
-    return [
-        f"Knockoff+ makes at least {math.ceil(1 / settings.fdr / ROUNDING):,} discoveries or none, and only "
-        f"{count:,} can be made here. For so narrow a table, {option('method', 'crt')} is recommended: it "
-        "selects by p-values, and has no such floor. Choose now, and not after seeing both lists."
-    ]
 
 
 def with_p_values(result: Result, problem: Problem, settings: Settings, test_rows: Tensor | None) -> Result:
