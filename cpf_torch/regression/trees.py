@@ -67,11 +67,13 @@ def grow(
     depth: int,
     least_weight: float,
     least_gain: float = 0.0,
+    costs: np.ndarray | None = None,
 ) -> tuple[Tree, np.ndarray]:
     """The tree that greedily fits `targets` (k, N) together by least squares, and each row's leaf in it.
 
     `codes` (p, N) are `Binned.codes`. A split must leave `least_weight` on each side, where a row weighs 1
-    without `weights`, and must gain more than `least_gain`.
+    without `weights`, and must gain more than `least_gain`. `costs` (p,) are taken off each column's gains
+    when the best split is chosen.
     """
     width, count = codes.shape
     cells = codes + N_BINS * np.arange(width)[:, None]
@@ -81,9 +83,10 @@ def grow(
     for level in range(depth):
         nodes, places = 2**level, (cells + node * (width * N_BINS)).ravel()
         sums = np.array([np.bincount(places, values, nodes * width * N_BINS) for values in tiled], np.float64)
-        gains = _split_gains(sums.reshape(-1, nodes, width, N_BINS), least_weight).reshape(nodes, -1)
-        column, code = np.divmod(gains.argmax(1), N_BINS)
-        gain = gains.max(1)
+        gains = _split_gains(sums.reshape(-1, nodes, width, N_BINS), least_weight)
+        best = gains.max(2)
+        column = (best if costs is None else np.where(best > 0, best - costs, -np.inf)).argmax(1)
+        code, gain = gains[np.arange(nodes), column].argmax(1), best[np.arange(nodes), column]
         is_split = gain > least_gain
         code = np.where(is_split, code, N_BINS)
         levels.append((column, code, gain * is_split))
