@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -19,6 +20,9 @@ from cpf_torch.outcomes.losses import squared_error
 CORNERS = (1000.0, 4.0, 2.0, 1.0, 0.5)  # where the loss may turn linear, in typical residuals
 LEAST_NOISE = 0.03  # as a share of the outcome's spread, so that a noiseless fit stays finite
 LOG_SKEWNESS = 2.5
+# Wild values are the few that lie this many times as far from the median as every other. A log-normal
+# outcome whose middle 95% spans a factor of 50 seldom has such a gap.
+WILD_GAP, MOST_WILD_SHARE = 10.0, 0.01
 
 
 def _skewness(values: Tensor) -> float:
@@ -57,6 +61,7 @@ class Continuous(Outcome):
     family = "linear"
     takes_weights = is_least_squares = lower_is_better = True
     saved = ("mean", "scale")
+    _cached = ("wild_rows", "tame")
 
     @cpu_by_default()
     def __init__(self, y: ArrayLike | Tensor) -> None:
@@ -81,22 +86,38 @@ class Continuous(Outcome):
         shift = float(np.quantile(y[y > 0].cpu(), 0.25, method="lower")) if y.min() == 0 else 0.0
         if abs(_skewness(logs := (y + shift).log())) > before / 2:
             return None
-        other = copy.copy(self)
+        other = self._copy()
         other.targets, other.mean, other.scale = (logs,), float(logs.mean()), float(logs.std())
         other.title = f"log({self.title} + {shift:g})" if shift else f"log({self.title})"
         other.prediction, other.log_shift = "predicted log outcome", shift
         other.measure, other.link = "ratio", "log"
         return other
 
+    @cached_property
+    def wild_rows(self) -> list[int]:  # type: ignore[override]
+        y = self.numbers()
+        distances = np.abs(y - np.median(y))
+        farthest = np.argsort(-distances)[: max(1, int(MOST_WILD_SHARE * len(y))) + 1]
+        nearer = distances[farthest[1:]]
+        gaps = np.flatnonzero((distances[farthest[:-1]] > WILD_GAP * nearer) & (nearer > 0))
+        return sorted(farthest[: gaps[-1] + 1].tolist()) if len(gaps) else []
+
+    @cached_property
+    def tame(self) -> Tensor:
+        """The values, with the median in place of wild ones. A robust fit starts from these, and takes their scale."""
+        y = self.targets[0].clone()
+        y[list(self.wild_rows)] = y.median()
+        return y
+
     def _residual(self, eta: Tensor) -> Tensor:
         return eta.double() - self.eta_from(self.targets[0][:, None])
 
     def null_eta(self) -> Tensor:
-        return self.eta_from(self._average(self.targets[0][:, None]))
+        return self.eta_from(self._average(self.tame[:, None]))
 
     def noise_model(self, eta: Tensor, parameters: float = 0.0) -> Self:
-        residual, y = self._residual(eta), self.targets[0]
-        least = (LEAST_NOISE * (y - y.median()).abs().mean() / self.scale).clamp(min=1e-6)
+        residual, y = self._residual(eta), self.tame
+        least = (LEAST_NOISE * (y - y.median()).abs().mean() / self.scale).clamp(min=1e-9)
         size = residual.abs()
         largest = size.topk(len(size) + 1 - math.ceil(0.95 * len(size)), dim=0, sorted=False).values
         typical = size.minimum(largest.min()).mean()

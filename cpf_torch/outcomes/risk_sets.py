@@ -84,7 +84,8 @@ class RiskSets:
         if competing is not None:
             competing = competing[self.order]
             has_design = self.has_entries or weights is not None
-            observed = observation_curve(entry_key, exit_key, ~(event | competing), events_first=has_design)
+            censored = ~(event | competing)
+            observed = observation_curve(entry_key, exit_key, censored, self.weights, events_first=has_design)
             self.competing_weight, self.event_observed = competing / observed, observed[self.event_rows]
 
     def _events_above(self, keys: Tensor) -> Tensor:

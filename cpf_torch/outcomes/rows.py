@@ -37,6 +37,7 @@ class OutcomeRows:
     observed: np.ndarray  # which of the input's rows have an outcome, and so are in `targets`
     gaps: list[str]  # the arguments that have missing values
     index: pd.Index | None  # the input's row labels, to catch tables in different orders
+    wild_rows: Sequence[int] = ()  # those whose values lie absurdly far from all others
     remarks = Remarks()  # on how the input was read
     design = StudyDesign()
     takes_weights: ClassVar[bool] = False

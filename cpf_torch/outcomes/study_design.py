@@ -22,7 +22,7 @@ class StudyDesign:
     """Each tensor has a value for every row. A part that the study lacks is None."""
 
     clusters: Tensor | None = None  # codes from 0, with none unused
-    weights: Tensor | None = None  # float64. Those of the whole sum to its effective number of rows
+    weights: Tensor | None = None  # float64. Scaled so that a score's variance equals its curvature
     entry: Tensor | None = None  # float64: a row is at risk after this time
     strata: Tensor | None = None  # places in `stratum_labels`
     offset: Tensor | None = None  # float64: what the likelihood adds to eta, such as a log time at risk
@@ -89,6 +89,7 @@ class StudyDesign:
             facts["cluster"]["found_by"] = self.found_by
         if self.weights is not None:
             is_conditioned = not self.weights_follow_outcome
-            facts["weights"] = {"effective_rows": float(self.weights.sum()), "conditioned": is_conditioned}
+            effective_rows = float(self.weights.sum() ** 2 / self.weights.square().sum())  # Kish's
+            facts["weights"] = {"effective_rows": effective_rows, "conditioned": is_conditioned}
         names = {part: str(name) for part, name in self.columns.items() if name is not None}
         return {part: {"column": names.get(part), **facts.get(part, {})} for part in self.parts}

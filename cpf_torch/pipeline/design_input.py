@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from cpf_torch._utils.spelling import option
 from cpf_torch.cells import listed
@@ -59,7 +60,7 @@ class DesignInput:
                     self._note_source(part, outcome.design.columns.get(part), own.cpu().numpy(), observed)
 
     def _column(
-        self, part: str, given: Any, observed: np.ndarray, carried: torch.Tensor | None
+        self, part: str, given: Any, observed: np.ndarray, carried: Tensor | None
     ) -> tuple[pd.Series, str] | None:
         """The values of an option that names a column or holds one, or else those that the outcome carries."""
         if given is None and carried is not None:
@@ -106,14 +107,18 @@ class DesignInput:
             columns = dict(zip(names, features.values.T, strict=True))
             start_stop, cautions = outcome.check_clusters(clusters, self.rows, columns)
             self.remarks.warnings += cautions
+        weights = None if self.weights is None else torch.from_numpy(self.weights)
+        follow_outcome = self.weights is not None and self._check_weights(self.weights, outcome)
+        if follow_outcome and outcome is not None:
+            weights = _on_the_scale_of_evidence(outcome.to("cpu").with_rows_design(None, weights))
         return replace(
             design,
             clusters=None if clusters is None else torch.from_numpy(clusters),
-            weights=None if self.weights is None else torch.from_numpy(self.weights),
+            weights=weights,
             columns=self.names,
             found_by=found_by,
             start_stop=start_stop,
-            weights_follow_outcome=self.weights is not None and self._check_weights(self.weights, outcome),
+            weights_follow_outcome=follow_outcome,
         ).to(device)
 
     def _find_clusters(
@@ -185,6 +190,16 @@ class DesignInput:
                 "important. Compare an analysis without them."
             )
         return False
+
+
+def _on_the_scale_of_evidence(outcome: Outcome) -> Tensor:
+    """Its weights, scaled so that a score's variance equals its curvature.
+
+    Kish's scale does that only for weights that ignore the outcome. Where heavy rows have small residuals, as
+    the controls of a rare disease do, it would count a tenth of the evidence.
+    """
+    gradient, curvature = outcome.derivatives(outcome.null_eta().expand(len(outcome), -1))
+    return outcome.row_weights() * curvature.sum() / gradient.square().sum()
 
 
 def _decides(labels: np.ndarray, values: np.ndarray) -> bool:

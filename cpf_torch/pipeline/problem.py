@@ -18,7 +18,7 @@ from cpf_torch.outcomes.infer import outcome_notices
 from cpf_torch.pipeline.covariates import LEAST_ROWS, Covariates, as_dense, on_rows, prepare_covariates
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.tables.leakage import leakage_warnings
-from cpf_torch.tables.outcome_checks import outcome_remarks
+from cpf_torch.tables.outcome_checks import outcome_remarks, wild_value_warnings
 
 __all__ = ["LEAST_ROWS", "Covariates", "Problem", "prepare", "prepare_covariates"]
 
@@ -80,6 +80,7 @@ def prepare(X: Any, y: Any, settings: Settings, *, log_skewed: bool) -> Problem:
             f"The outcome is very skewed, so {outcome.title} was modelled. The same features matter on "
             f"either scale. {as_it_is} keeps its own."
         )
+    warnings += wild_value_warnings(outcome, covariates.rows)
     outcome = outcome.to(covariates.X.device)
     return Problem(covariates, outcome, covariates.rows, notices, warnings, settings.study.pretraining)
 

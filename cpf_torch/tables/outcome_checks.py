@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from cpf_torch.cells import listed
+from cpf_torch.cells import listed, rows_phrase
 from cpf_torch.cells.missing_codes import code_warnings
 from cpf_torch.errors import Remarks
 from cpf_torch.outcomes import Outcome
@@ -23,3 +24,17 @@ def outcome_remarks(X: Any, outcome: Outcome) -> Remarks:
             "If that is not right, give both the same labels, and pass y.loc[X.index]."
         )
     return remarks
+
+
+def wild_value_warnings(outcome: Outcome, rows: np.ndarray) -> list[str]:
+    """A warning that names the few values that would dominate least squares. `rows` masks the input's rows."""
+    if not len(wild := outcome.wild_rows):
+        return []
+    y, is_wild = outcome.targets[0].cpu().numpy(), np.zeros(len(rows), dtype=bool)
+    is_wild[np.flatnonzero(rows)[wild]] = True
+    rest = np.delete(y, wild)
+    return [
+        f"The outcome {outcome.title!r} is {y[wild[0]]:g} in {rows_phrase(is_wild)}, and otherwise lies between "
+        f"{rest.min():.3g} and {rest.max():.3g}. The selection and the p-values give such a row little weight, but "
+        "it dominates the effect sizes and the measures of fit. If it is a typing error or a missing code, correct it."
+    ]

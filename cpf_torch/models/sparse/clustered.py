@@ -183,6 +183,7 @@ def fit_sparse(
         fits.append(RandomInterceptFit(z, outcome, curved))
     for fit in fits:
         fit.run(progress, tolerance)
+        fit.centre_on_the_mean()
     best = max(fits, key=lambda fit: fit.signal)
     # Other outcomes are judged by their ranks, which a stretch leaves as they are.
     if isinstance(best, RandomInterceptFit) and outcome.is_least_squares:

@@ -145,7 +145,9 @@ class SparseFit:
                 bar.update()
                 if settled and thorough and step > 0:
                     break
-        # A robust loss centres on the median of skewed residuals, and M is a mean.
+
+    def centre_on_the_mean(self) -> None:
+        """A robust loss centres on the median of skewed residuals, and M is a mean."""
         self._fit_intercept(self.outcome)
 
     def step(self, thorough: bool) -> None:
