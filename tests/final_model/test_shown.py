@@ -25,7 +25,7 @@ def result(fitted):
 
 
 def test_the_terminal_names_each_shape(result):
-    rows = {line.split()[0]: line.split()[3] for line in result.summary().splitlines()[4:7]}
+    rows = {line.split()[0]: line.split()[1] for line in result.summary().splitlines()[4:7]}
     assert rows == {"line": "interaction", "bowl": "U-shaped", "partner": "interaction"}
     assert "Interactions: line x partner." in result.summary()
 

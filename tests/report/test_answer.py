@@ -20,21 +20,21 @@ def row_of(name, summary):
     return next(line.split() for line in summary.splitlines() if line.startswith(f"  {name} "))
 
 
-def test_an_empty_knockoff_list_does_not_hide_what_is_beyond_doubt(make_result):
+def test_an_empty_knockoff_list_does_not_hide_what_is_significant(make_result):
     result = make_result(tests=CLEAR, fdr=0.05)
     summary, html = result.summary(), page(result)
-    assert summary.startswith("Beyond doubt: 2 of 10 features and 1 set")
-    assert row_of("x1", summary)[:4] == ["x1", "yes", "-", "1.0e-100"]
+    assert summary.startswith("Significant: 2 of 10 features and 1 set")
+    assert row_of("x1", summary)[:4] == ["x1", "-", "yes", "1.0e-100"]
     assert "At least one of x5 and x6" in summary
     assert "not evidence that no feature matters" not in summary
-    assert repr(result).startswith("<Result. Beyond doubt: x0, x1, one of a set of 2.")
-    assert html.index("Beyond doubt: 2") < html.index("Nothing was selected")
+    assert repr(result).startswith("<Result. Significant: x0, x1, one of a set of 2.")
+    assert html.index("Significant: 2") < html.index("Nothing was selected")
 
 
 def test_each_list_carries_its_own_promise(make_result):
     summary = make_result(tests=CLEAR).summary()
-    assert row_of("x0", summary)[:3] == ["x0", "yes", "yes"]
-    assert row_of("x2", summary)[:3] == ["x2", "-", "yes"]
+    assert row_of("x0", summary)[:3] == ["x0", "yes", "<1e-300"]
+    assert row_of("x2", summary)[:3] == ["x2", "-", "0.030"]
     assert "even one such feature or set is false is at most 5%" in summary
     assert "at most 20% of the selected features are false" in summary
 
@@ -48,7 +48,10 @@ def test_a_crt_answer_never_speaks_of_knockoffs(make_result, tests):
 
 def test_without_p_values_nothing_is_said_of_them(make_result):
     result = make_result()
-    assert not any("doubt" in text for text in (result.summary(), repr(result), page(result)))
+    assert not any(
+        "ignificant:" in text or "family-wise" in text
+        for text in (result.summary(), repr(result), page(result))
+    )
     assert "p-value" not in result.methods()
     with pytest.raises(InputError, match="no p-values"):
         result.plot_p_values()
