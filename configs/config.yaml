@@ -8,8 +8,8 @@ name: run
 seed: 0
 fdr: 0.2
 offset: 1
-method: knockoffs # or crt, which selects by p-values
-p_values: null # true or false; by default on in a single run and off in a study. crt always has them
+method: knockoffs # or combined, which extends that list by the p-values; or crt, which selects by them alone
+p_values: null # true or false; by default on in a single run and off in a study. combined and crt always have them
 alpha: 0.05 # the family-wise error of the significant features
 statistic: cpf # or lcd, lsm, or your own by {_target_: ...}
 knockoffs: auto # or another sampler's name, or your own by {_target_: ...}

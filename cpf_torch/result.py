@@ -65,11 +65,11 @@ class Result(Findings):
     apply_link: ApplyLink | None = None  # the outcome's `predict`. A loaded result finds it by the kind
 
     def summary(self) -> str:
-        """The short answer: what is beyond doubt, what is selected, the promise of each list, and the warnings.
+        """The short answer: what is selected, which of it is also significant, what that promises, and the warnings.
 
         Examples:
-            >>> print(result.summary().splitlines()[0])
-            Beyond doubt: 5 of 6 features, at a family-wise error rate of 5%.
+            >>> print(result.summary().splitlines()[1])
+            Also significant: 5 of them, at a family-wise error rate of 5%.
         """
         return answer.summary(self)
 
@@ -172,8 +172,9 @@ class Result(Findings):
     def refilter(self, fdr: float, offset: int | None = None, method: str | None = None) -> Self:
         """A new result from the same W or p-values at another target, with no refitting.
 
-        `method` is "knockoffs" or "crt". None keeps the offset, or the method. The guarantee holds for a
-        target and a method that were chosen without looking at the results.
+        `method` is "knockoffs", "crt" or "combined". None keeps the offset, or the method. The guarantee holds
+        for a target and a method that were chosen without looking at the results, and a change gets a warning.
+        A move to "combined" at the same target gets none, since that list always holds the knockoff list.
 
         Raises:
             InputError: If the target is not valid, or the result lacks the W or the p-values of `method`.
@@ -181,7 +182,7 @@ class Result(Findings):
         Examples:
             >>> result.refilter(0.01).selected  # knockoff+ would need 100 discoveries
             []
-            >>> result.refilter(0.01, method="crt").selected
+            >>> result.refilter(0.01, method="combined").selected
             ['age', 'bmi', 'dose', 'crp', 'sodium']
         """
         return scored(retarget(self, fdr, self.offset if offset is None else offset, method))

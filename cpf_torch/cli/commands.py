@@ -78,9 +78,13 @@ def demo(options: Namespace, command: str) -> None:
     table, truth = demo_table()
     write_atomically(path := folder / "demo.csv", table.to_csv(index=False))
     roles = TableOptions(time="years", event="status", censored=["alive"])
-    command = f"cpf select {shlex.quote(str(path))} --time years --event status --censored alive"
+    command = (
+        f"cpf select {shlex.quote(str(path))} --time years --event status --censored alive --method combined"
+    )
     tell([f"Simulated {path}, in which survival depends on {', '.join(truth)}.", f"Running: {command}"])
-    deliver(analyse(load_dataset(path, roles), Settings(), command), folder, options.overwrite)
+    deliver(
+        analyse(load_dataset(path, roles), Settings(method="combined"), command), folder, options.overwrite
+    )
 
 
 def doctor(options: Namespace, command: str) -> None:

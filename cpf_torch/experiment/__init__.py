@@ -34,7 +34,7 @@ class Experiment:
             "model": model,
             "knockoffs": built(config["knockoffs"], "knockoffs"),
             "statistic": built(config["statistic"], "statistic"),
-            "p_values": p_values or config.get("method") == "crt",
+            "p_values": p_values or config.get("method", "knockoffs") != "knockoffs",
         }
         sizes = p_values or not is_simulated(config["data"])
         self.settings = StudySettings(**options, **config["cpf"], curves=not in_study, sizes=sizes)

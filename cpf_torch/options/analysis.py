@@ -12,7 +12,7 @@ from cpf_torch.options.tables import DataOptions, about_columns
 if TYPE_CHECKING:
     import torch
 
-METHODS = ("knockoffs", "crt")
+METHODS = ("knockoffs", "crt", "combined")
 MODELS = ("sparse", "mlp", "deepsurv", "deephit")
 STATISTICS = ("cpf", "lcd", "lsm")
 SAMPLERS = (
@@ -86,7 +86,7 @@ class SelectionOptions(RunOptions):
 
     fdr: float = declare(0.2, "the target false discovery rate", type=rate)
     offset: int = declare(1, "1: knockoff+; 0: modified FDR only", choices=(0, 1))
-    method: str = declare("knockoffs", "select by knockoffs, or by p-values", choices=METHODS)
+    method: str = declare("knockoffs", "select by knockoffs, p-values or both", choices=METHODS)
     p_values: bool = declare(True, "skip the tests of single features")
     alpha: float = declare(
         0.05, "the familywise error rate of the tests", "A", type=rate, limits={"positive": True, "below": 1}

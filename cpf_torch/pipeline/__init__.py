@@ -57,8 +57,9 @@ def select(
         fdr: The target false discovery rate.
         seed: Fixes everything that is random.
         offset: 1 is knockoff+, which controls the FDR. 0 controls only the modified FDR.
-        method: "knockoffs" selects by the knockoff filter. "crt" selects by the p-values of conditional
-            randomization tests, and suits a table of fewer than 10 / fdr features. Choose before you run.
+        method: "knockoffs" selects by the knockoff filter, which makes at least 1 / fdr discoveries or none.
+            "combined" extends that list by the p-values: it suits any table, and its guarantee is approximate.
+            "crt" selects by the p-values of conditional randomization tests alone, and draws no knockoffs.
         p_values: Test each feature too, and list what is significant.
         alpha: The family-wise error rate of `significant` and `significant_sets` together.
         model: "sparse", "mlp", "deepsurv", "deephit", a torch module, a function from
@@ -86,8 +87,8 @@ def select(
         progress: Show bars on standard error when the work is long.
 
     Returns:
-        A `Result`. `selected` carries the FDR, `significant` and `significant_sets` are beyond doubt at
-        `alpha`, and `table` has a row for each feature.
+        A `Result`. `selected` carries the FDR, `significant` and `significant_sets` the family-wise
+        error rate `alpha`, and `table` has a row for each feature.
 
     Raises:
         InputError: If the data or a setting cannot be used. The message names the cause.

@@ -22,10 +22,10 @@ def advice_on_method(covariates: Covariates, settings: Settings) -> list[str]:
         unused = ", ".join(name for name in KNOCKOFF_OPTIONS if repr(given[name]) != repr(defaults[name]))
         return [f"{option('method', 'crt')} draws no knockoffs, so it does not use {unused}."] * bool(unused)
     count = int(covariates.groups.max()) + 1
-    if count >= FEATURES_PER_DISCOVERY / settings.fdr:
+    if settings.method == "combined" or count >= FEATURES_PER_DISCOVERY / settings.fdr:
         return []
     return [
         f"Knockoff+ makes at least {math.ceil(1 / settings.fdr / ROUNDING):,} discoveries or none, and only "
-        f"{count:,} can be made here. For so narrow a table, {option('method', 'crt')} is recommended: it "
-        "selects by p-values, and has no such floor. Choose now, and not after seeing both lists."
+        f"{count:,} can be made here. Give {option('method', 'combined')}: it extends the knockoff list by the "
+        f"p-values, and has no such floor. To draw no knockoffs at all, {option('method', 'crt')} is recommended."
     ]

@@ -37,7 +37,7 @@ class Analysis:
     @cpu_by_default()
     def __init__(self, X: Any, y: Any, settings: Settings) -> None:
         self.settings, self.given = settings, X if settings.keep else None
-        statistic = as_statistic(settings) if settings.method == "knockoffs" else None
+        statistic = as_statistic(settings) if settings.method != "crt" else None
         self.learner: Learner | None = statistic.learner if statistic else SparseLearner()
         self.problem = prepare(X, y, settings, log_skewed=bool(self.learner and self.learner.additive))
         self.outcome, covariates = self.problem.outcome, self.problem.covariates
@@ -103,7 +103,9 @@ class Analysis:
 
     def _test(self, result: Result) -> Result:
         settings = self.settings
-        is_wanted = settings.method == "crt" or (settings.p_values and not settings.study.selection_only)
+        is_wanted = settings.method != "knockoffs" or (
+            settings.p_values and not settings.study.selection_only
+        )
         return with_p_values(result, self.problem, settings, self.test_rows) if is_wanted else result
 
     def _fit_without_knockoffs(self) -> Fit | None:

@@ -22,7 +22,7 @@ HELD_OUT_SHARE = 0.2
 MOST_ROWS = 5000  # held out: more would hardly sharpen the comparison
 RESAMPLES = 30  # enough for a standard error within about 13%
 # So few give a standard error that is under a fifth of the true one in 1 case of 1,000.
-FIRST_RESAMPLES, BEYOND_DOUBT = 6, 5.0
+FIRST_RESAMPLES, CLEAR_MARGIN = 6, 5.0
 SKILL = 1.645  # standard errors over a constant: a one-sided test at 5%
 
 
@@ -111,7 +111,7 @@ def compare(
         for _ in range(RESAMPLES):
             if np.isfinite(resampled := lead(first, second, outcome.resample(generator))):
                 leads.append(resampled)
-            if len(leads) == FIRST_RESAMPLES and observed > BEYOND_DOUBT * errors * np.std(leads, ddof=1):
+            if len(leads) == FIRST_RESAMPLES and observed > CLEAR_MARGIN * errors * np.std(leads, ddof=1):
                 return True
         return bool(leads and observed > errors * np.std(leads))
 

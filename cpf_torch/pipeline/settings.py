@@ -32,14 +32,14 @@ class Settings(AnalysisOptions):
                 f"statistic must be one of {', '.join(STATISTICS)}, or a function from the design and the "
                 f"outcome to an importance for each column, not {self.statistic!r}."
             )
-        if self.method == "crt" and not self.p_values:
+        if self.method != "knockoffs" and not self.p_values:
             raise InputError(
-                f"{option('method', 'crt')} selects by p-values, so it cannot go with "
+                f"{option('method', self.method)} selects by p-values, so it cannot go with "
                 f"{option('p_values', False)}."
             )
         if self.draws > 1 and not self.offset:
             raise InputError("Several draws are combined by e-values, which need offset=1.")
-        if self.method == "knockoffs" and not isinstance(self.knockoffs, str | Sampler):
+        if self.method != "crt" and not isinstance(self.knockoffs, str | Sampler):
             self._check_for_matrix()
         if self.device is not None:
             self._check_device(self.device)

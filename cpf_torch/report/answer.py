@@ -2,14 +2,21 @@
 
 import math
 
+from cpf_torch._utils.spelling import option
 from cpf_torch._utils.text import aligned, counted, in_words, number, p_value, percent, printable, shorten
 from cpf_torch.report import sizes
-from cpf_torch.report.candidates import Candidate, candidates, runners_up
+from cpf_torch.report.candidates import Candidate, candidates, label, runners_up
 from cpf_torch.results.findings import Findings
+from cpf_torch.results.retarget import combined_additions, first_choice
 from cpf_torch.statistics.filter import ROUNDING
 from cpf_torch.tables.names import Name
 
 SIGN_NOTE = "W compares a feature with its knockoff. Its sign is not the direction of the effect."
+PROVISOS = {
+    "knockoffs": "the knockoffs are valid",
+    "crt": "the p-values hold",
+    "combined": "the knockoffs are valid and the p-values hold",
+}
 LISTED_IN_TERMINAL = 30
 NAMED_IN_REPR = 6
 
@@ -19,13 +26,17 @@ def unit(findings: Findings) -> str:
     return "group" if any(len(members) > 1 for members in findings.groups) else "feature"
 
 
+def uses_knockoffs(findings: Findings) -> bool:
+    return findings.method != "crt"
+
+
 def is_modified(findings: Findings) -> bool:
     """Whether only the modified FDR is controlled."""
-    return findings.method == "knockoffs" and not findings.offset
+    return uses_knockoffs(findings) and not findings.offset
 
 
 def combines_draws(findings: Findings) -> bool:
-    return findings.method == "knockoffs" and len(findings.draws) > 1
+    return uses_knockoffs(findings) and len(findings.draws) > 1
 
 
 def error_rate(findings: Findings) -> str:
@@ -36,9 +47,10 @@ def error_rate(findings: Findings) -> str:
 def procedure(findings: Findings) -> str:
     if findings.method == "crt":
         return "Benjamini-Hochberg on the p-values"
+    rule = "knockoff+" if findings.offset else "knockoff, offset 0"
     if combines_draws(findings):
-        return f"e-BH over {len(findings.draws)} knockoff draws"
-    return "knockoff+" if findings.offset else "knockoff, offset 0"
+        rule = f"e-BH over {len(findings.draws)} knockoff draws"
+    return rule + ", extended by the p-values" * (findings.method == "combined")
 
 
 def lowest_title(findings: Findings) -> str:
@@ -46,7 +58,7 @@ def lowest_title(findings: Findings) -> str:
     return "lowest modified FDR" if is_modified(findings) else "lowest FDR"
 
 
-def any_beyond_doubt(findings: Findings) -> bool:
+def any_significant(findings: Findings) -> bool:
     return bool(findings.tests and (findings.tests.significant or findings.tests.sets))
 
 
@@ -55,7 +67,7 @@ def headline(findings: Findings) -> str:
     found, tested = len(findings.selected_groups), counted(len(findings.groups), unit(findings))
     if found:
         opening = f"Selected {found:,} of {tested}"
-    elif any_beyond_doubt(findings):
+    elif any_significant(findings):
         # Beside a list of significant features, a bare "nothing" would read as a contradiction.
         opening = "Nothing was selected in addition,"
     else:
@@ -63,25 +75,33 @@ def headline(findings: Findings) -> str:
     return f"{opening} at a {error_rate(findings)}"
 
 
-def doubt_headline(findings: Findings) -> str:
+def significance_headline(findings: Findings) -> str:
     """What is significant, in a line. Empty if there are no p-values."""
     if not (tests := findings.tests):
         return ""
     rate, noun = f"a family-wise error rate of {percent(tests.alpha)}", unit(findings)
-    if not any_beyond_doubt(findings):
-        return f"No {noun} is beyond doubt at {rate}"
-    parts = [f"{len(tests.significant):,} of {counted(len(findings.groups), noun)}"] * bool(tests.significant)
+    if not any_significant(findings):
+        return f"No {noun} is significant at {rate}"
+    are_selected = bool(tests.significant) and set(findings.significant) <= set(findings.selected)
+    whole = "them" if are_selected else counted(len(findings.groups), noun)
+    parts = [f"{len(tests.significant):,} of {whole}"] * bool(tests.significant)
     parts += [f"{counted(len(tests.sets), 'set')} of correlated {noun}s"] * bool(tests.sets)
-    return f"Beyond doubt: {' and '.join(parts)}, at {rate}"
+    return f"{'Also significant' if are_selected else 'Significant'}: {' and '.join(parts)}, at {rate}"
 
 
-def doubt_promise(findings: Findings) -> str:
-    """What "beyond doubt" means."""
-    if not (tests := findings.tests):
+def headlines(findings: Findings) -> list[str]:
+    """The selection leads, unless it is empty and something is significant."""
+    lines = [f"{headline(findings)} ({procedure(findings)}).", f"{significance_headline(findings)}."]
+    if not findings.tests:
+        return lines[:1]
+    return lines[::-1] if any_significant(findings) and not findings.selected else lines
+
+
+def significance_promise(findings: Findings) -> str:
+    """What "significant" means. Empty if nothing is."""
+    if not (tests := findings.tests) or not any_significant(findings):
         return ""
     claims = " or ".join([unit(findings)] * bool(tests.significant) + ["set"] * bool(tests.sets))
-    if not claims:
-        return "That bar is high, and real effects of modest size often miss it."
     meaning = f"The chance that even one such {claims} is false is at most {percent(tests.alpha)}, "
     meaning += "if the p-values, which are approximate, hold."
     if tests.sets:
@@ -98,8 +118,11 @@ def promise(findings: Findings) -> str:
         rate = f"the modified FDR, the mean of false / (selected + {1 / findings.fdr:.3g})"
         meaning = f"Offset 0 controls only {rate}. The FDR itself can be well above {target}."
     else:
-        proviso = "the p-values hold" if findings.method == "crt" else "the knockoffs are valid"
-        meaning = f"On average at most {target} of the selected {noun}s are false, if {proviso}."
+        meaning = (
+            f"On average at most {target} of the selected {noun}s are false, if {PROVISOS[findings.method]}."
+        )
+    if findings.method == "combined":
+        meaning += " This guarantee is approximate."
     if noun == "group":
         meaning += " A selected group says that at least one of its members matters, not which."
     return meaning
@@ -133,9 +156,38 @@ def why_nothing(findings: Findings) -> str:
         cause = "No p-value could be computed."
     else:
         cause = f"No {noun} has a p-value small enough on its own, given all the others."
-    if any_beyond_doubt(findings):
-        return f"{cause} This takes nothing away from what is beyond doubt."
+    if findings.method == "combined":
+        cause = f"Too few {noun}s stood clear of the knockoffs. {cause}"
+    if any_significant(findings):
+        return f"{cause} This takes nothing away from what is significant."
     return f"{cause} This is not evidence that no {noun} matters."
+
+
+def promises(findings: Findings) -> list[str]:
+    """What the selection promises, or why it is empty; then what significance does."""
+    meaning = promise(findings) if findings.selected else why_nothing(findings)
+    if not any_significant(findings):
+        return [meaning]
+    title = "Selected" if findings.selected else "Why none is selected"
+    return [f"{title}: {meaning}", f"Significant: {significance_promise(findings)}"]
+
+
+def _named(groups: list[list[Name]]) -> str:
+    return in_words([label(members, 40, bracketed=True) for members in groups])
+
+
+def further_findings(findings: Findings) -> list[str]:
+    """A line on what the combined list would add to the knockoffs', and one on what got no p-value."""
+    if not (tests := findings.tests):
+        return []
+    lines = []
+    untested = [members for members, p in zip(findings.groups, tests.p_values, strict=True) if math.isnan(p)]
+    if findings.method == "knockoffs" and len(untested) < len(findings.groups):
+        added = _named(combined_additions(findings)) or "nothing"
+        lines.append(f"{option('method', 'combined')}, which also uses the p-values, would add {added}.")
+    if untested:
+        lines.append(f"No p-value for {_named(untested)}. The notices say why.")
+    return lines
 
 
 def set_claims(findings: Findings, most: int = 8) -> list[tuple[str, float]]:
@@ -147,11 +199,10 @@ def set_claims(findings: Findings, most: int = 8) -> list[tuple[str, float]]:
 
 def cautions(findings: Findings) -> list[str]:
     """The warnings of the run, and one more if the target or the method was changed afterwards."""
-    first = findings.settings.refiltered_from
-    if not first:
+    if not (first := first_choice(findings)):
         return findings.warnings
     method = first.method or findings.method
-    run = f"fdr {first.fdr:g}" + (f", offset {first.offset}" if method == "knockoffs" else "")
+    run = f"fdr {first.fdr:g}" + (f", offset {first.offset}" if method != "crt" else "")
     choice = "a target"
     if method != findings.method:
         run, choice = f"{run}, with method {method}", "a method or a target"
@@ -200,23 +251,31 @@ def time_varying(findings: Findings) -> list[Name]:
     return [name for name in sizes.found(findings) if name in changing]
 
 
-def _table(findings: Findings, shown: list[Candidate]) -> list[str]:
-    words = {unit(findings): [candidate.label(48) for candidate in shown]}
-    if findings.tests and any(candidate.found for candidate in shown):
-        words["beyond doubt"] = ["yes" if candidate.significant else "-" for candidate in shown]
+def columns(findings: Findings, shown: list[Candidate]) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+    """The table's columns after the names, by title: words, then numbers. One that says nothing is left out."""
+    words, numbers, found = {}, {}, [candidate for candidate in shown if candidate.found]
+    if not all(candidate.selected for candidate in found):
         words["selected"] = ["yes" if candidate.selected else "-" for candidate in shown]
+    if any(candidate.significant for candidate in shown):
+        words["significant"] = ["yes" if candidate.significant else "-" for candidate in shown]
     shapes = sizes.shapes(findings)
     if any(name in shapes for candidate in shown for name in candidate.members):
         words["effect"] = [effect_words(candidate, shapes) for candidate in shown]
-    numbers = {}
     if findings.tests:
         numbers["p-value"] = [p_value(candidate.p_value) for candidate in shown]
-    if findings.method == "knockoffs":
-        numbers["W"] = [number(candidate.W) for candidate in shown]
+    if any(candidate.rows_tested < findings.outcome.rows for candidate in shown):
+        numbers["rows tested"] = [number(candidate.rows_tested) for candidate in shown]
+    if uses_knockoffs(findings):
+        numbers["mean W" if combines_draws(findings) else "W"] = [number(candidate.W) for candidate in shown]
     numbers[lowest_title(findings)] = [candidate.lowest_target for candidate in shown]
     if combines_draws(findings):
         numbers["frequency"] = [f"{candidate.frequency:.0%}" for candidate in shown]
-    return aligned(words, numbers)
+    return words, numbers
+
+
+def _table(findings: Findings, shown: list[Candidate]) -> list[str]:
+    words, numbers = columns(findings, shown)
+    return aligned({unit(findings): [candidate.label(48) for candidate in shown]} | words, numbers)
 
 
 def _and_more(count: int, where: str) -> list[str]:
@@ -230,31 +289,26 @@ def _discoveries(findings: Findings, found: list[Candidate]) -> list[str]:
         lines += ["", *_table(findings, found[:LISTED_IN_TERMINAL])]
         lines += _and_more(len(found), "the table of features")
     if claims := set_claims(findings):
-        lines += ["", "  Sets that are beyond doubt:"]
+        lines += ["", "  Significant sets:"]
         lines += [f"  {claim} (p-value {p_value(p)})" for claim, p in claims[:LISTED_IN_TERMINAL]]
         lines += _and_more(len(claims), "significant_sets")
-    meaning = promise(findings) if findings.selected else why_nothing(findings)
-    if not any_beyond_doubt(findings):
-        return [*lines, "", meaning]
-    title = "Selected" if findings.selected else "Why none is selected"
-    return [*lines, "", f"Beyond doubt: {doubt_promise(findings)}", f"{title}: {meaning}"]
+    return [*lines, "", *promises(findings)]
 
 
 def summary(findings: Findings, *, warnings: bool = True) -> str:
     """The short answer for a terminal."""
-    ranked, lines = candidates(findings), [f"{headline(findings)} ({procedure(findings)})."]
-    if findings.tests:  # what is beyond doubt leads, if anything is
-        lines.insert(0 if any_beyond_doubt(findings) else 1, f"{doubt_headline(findings)}.")
+    ranked, lines = candidates(findings), headlines(findings)
     shown = [candidate for candidate in ranked if candidate.found]
-    if shown or any_beyond_doubt(findings):
+    if shown or any_significant(findings):
         lines += _discoveries(findings, shown) + _effect_lines(findings)
     else:
         lines.append(why_nothing(findings))
         if shown := runners_up(ranked):
             lines += ["", f"The top {unit(findings)}s, with the lowest target that would select each:"]
             lines += [*_table(findings, shown), ""]
-    if shown and findings.method == "knockoffs":
+    if shown and uses_knockoffs(findings):
         lines.append(SIGN_NOTE)
+    lines += further_findings(findings)
     if findings.simulation.power is not None:
         scores = findings.simulation.methods or {"this selection": findings.simulation}
         figures = (f"{name} {number(s['power'], 2)} / {number(s['fdp'], 2)}" for name, s in scores.items())
@@ -271,7 +325,10 @@ def one_line(findings: Findings) -> str:
         return f"{line}: {', '.join(shown)}" if shown else line
 
     parts = [named(headline(findings), findings.selected), counted(len(cautions(findings)), "warning")]
-    if any_beyond_doubt(findings):
-        sets = [f"one of a set of {len(members)}" for members in findings.significant_sets]
-        parts.insert(0, named("Beyond doubt", [*findings.significant, *sets]))
+    selected = set(findings.selected)
+    others = [name for name in findings.significant if name not in selected]
+    others += [f"one of a set of {len(members)}" for members in findings.significant_sets]
+    if others:
+        title = "Significant, though not selected" if selected else "Significant"
+        parts.insert(1 if selected else 0, named(title, others))
     return ". ".join(parts)

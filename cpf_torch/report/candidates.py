@@ -11,9 +11,20 @@ from cpf_torch.tables.names import Name
 
 SHARED_BY_GROUP = (
     *("W", "selected", "lowest_fdr", "frequency", "e_value", "knockoff_correlation"),
-    *("p_value", "significant"),
+    *("p_value", "significant", "rows_tested"),
 )
 RUNNERS_UP = 5
+
+
+def label(members: list[Name], limit: int, *, bracketed: bool = False) -> str:
+    """The name of a feature or a group, at most `limit` columns wide before any brackets around a group."""
+    name = ", ".join(map(printable, members))
+    if len(members) == 1:
+        return shorten(name, limit)
+    if width(name) > limit:
+        others = f" (+{len(members) - 1})"
+        name = shorten(members[0], limit - len(others)) + others
+    return f"({name})" if bracketed else name
 
 
 @dataclass(frozen=True)
@@ -30,10 +41,11 @@ class Candidate:
     marginal_distance: float  # the largest among its members
     p_value: float = math.nan
     significant: bool = False
+    rows_tested: float = math.nan
 
     @property
     def found(self) -> bool:
-        """Whether it is on either list."""
+        """Whether it is selected or significant."""
         return self.selected or self.significant
 
     @property
@@ -42,10 +54,7 @@ class Candidate:
 
     def label(self, limit: int) -> str:
         """A name at most `limit` columns wide."""
-        if len(self.members) == 1 or width(self.name) <= limit:
-            return shorten(self.name, limit)
-        others = f" (+{len(self.members) - 1})"
-        return shorten(self.members[0], limit - len(others)) + others
+        return label(self.members, limit)
 
     @property
     def lowest_target(self) -> str:
@@ -71,7 +80,7 @@ def candidates(findings: Findings) -> list[Candidate]:
     ]
 
     def rank(candidate: Candidate) -> tuple[bool, bool, float]:
-        if candidate.significant or findings.method == "crt":
+        if candidate.significant or findings.method != "knockoffs":
             weakness = math.inf if math.isnan(candidate.p_value) else candidate.p_value
         else:
             weakness = -candidate.W
@@ -81,6 +90,6 @@ def candidates(findings: Findings) -> list[Candidate]:
 
 
 def runners_up(ranked: list[Candidate]) -> list[Candidate]:
-    """The best of those that are on neither list."""
+    """The best of those that are neither selected nor significant."""
     promising = (each for each in ranked if each.W > 0 or each.lowest_fdr < 1)
     return [candidate for candidate in promising if not candidate.found][:RUNNERS_UP]

@@ -22,8 +22,8 @@ LOW_TO_HIGH = (BLUE, "#6b7280", RED)
 STATUSES = {
     (False, False): (GREY, "not selected"),
     (False, True): (BLUE, "selected"),
-    (True, False): ("#009e73", "beyond doubt, not selected"),
-    (True, True): (NAVY, "beyond doubt and selected"),
+    (True, False): ("#009e73", "significant, not selected"),
+    (True, True): (NAVY, "selected and significant"),
 }
 NAMED_BARS = 30
 TALLEST_PLAIN_BAR = 20  # beyond p = 1e-20, a linear scale hides the p-values near the thresholds

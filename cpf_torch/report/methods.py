@@ -3,11 +3,12 @@
 import math
 
 from cpf_torch._utils.text import counted, in_words, number, percent, printable
-from cpf_torch.report.answer import combines_draws, error_rate, time_varying, unit
+from cpf_torch.report.answer import combines_draws, error_rate, time_varying, unit, uses_knockoffs
 from cpf_torch.report.sizes import availability
 from cpf_torch.report.study_design import design_sentences
 from cpf_torch.results.estimates import FinalModel
 from cpf_torch.results.findings import Findings, Tests
+from cpf_torch.results.retarget import combined_additions, first_choice
 
 REFERENCES = {
     "Barber and Candès, 2015": "Barber RF, Candès EJ (2015). Controlling the false discovery rate via "
@@ -25,6 +26,8 @@ REFERENCES = {
     "Liu and Xie, 2020": "Liu Y, Xie J (2020). Cauchy combination test: a powerful test with analytic p-value "
     "calculation under arbitrary dependency structures. Journal of the American Statistical Association 115, "
     "393-402.",
+    "Luo et al., 2022": "Luo Y, Fithian W, Lei L (2022). Improving knockoffs with conditional calibration. "
+    "arXiv:2208.09542.",
     "Meinshausen, 2008": "Meinshausen N (2008). Hierarchical testing of variable importance. Biometrika 95, "
     "265-278.",
     "Ren and Barber, 2024": "Ren Z, Barber RF (2024). Derandomised knockoffs: leveraging e-values for false "
@@ -37,7 +40,11 @@ LASSO_STATISTICS = {
     "lsm": "the lasso signed maximum, the largest penalty at which it or its knockoff enters the lasso path",
 }
 SCALINGS = {"normal_scores": "converted to normal scores", "standard": "standardised"}
-METHODS = {"knockoffs": "the knockoff filter", "crt": "the Benjamini-Hochberg procedure"}
+METHODS = {
+    "knockoffs": "the knockoff filter",
+    "crt": "the Benjamini-Hochberg procedure",
+    "combined": "the knockoff filter extended by the p-values",
+}
 GROUPINGS = {"auto": "clustered from the features alone, without the outcome", "given": "given in advance"}
 
 
@@ -57,7 +64,7 @@ def _design(findings: Findings) -> str:
     if unit(findings) == "group":
         origin = GROUPINGS["auto" if settings.grouping == "auto" else "given"]
         text += f" Features were tested in {counted(len(findings.groups), 'group')}, {origin}."
-    if findings.method == "knockoffs" and (knockoffs := settings.knockoffs_description):
+    if uses_knockoffs(findings) and (knockoffs := settings.knockoffs_description):
         text += f" The negative controls were {knockoffs}."
     return text
 
@@ -99,14 +106,26 @@ def _selection(findings: Findings) -> str:
             f"{name} at half the target, and applied the e-BH procedure (Ren and Barber, 2024)"
         )
     text = f"We {rule} at a target {error_rate(findings)}"
-    if first := findings.settings.refiltered_from:
+    if first := first_choice(findings):
         method = first.method or findings.method
         text += f", set after a first analysis at {first.fdr:g}"
-        text += f" with offset {first.offset}" if method == "knockoffs" else ""
+        text += f" with offset {first.offset}" if method != "crt" else ""
         text += f" by {METHODS[method]}" if method != findings.method else ""
     found = len(findings.selected_groups)
+    if findings.method == "combined":
+        found -= len(combined_additions(findings))
     text += f". This selected {counted(found, unit(findings)) if found else 'nothing'}"
     return text + (f" (W ≥ {number(findings.threshold)})." if math.isfinite(findings.threshold) else ".")
+
+
+def _extension(findings: Findings) -> str:
+    added, total, noun = len(combined_additions(findings)), len(findings.selected_groups), unit(findings)
+    return (
+        "We extended the knockoff selection by a step-up procedure on these p-values, with the part of the target "
+        "that the knockoffs left unspent. This follows conditional calibration (Luo et al., 2022) with the other "
+        f"{noun}s' statistics held fixed, so its control of the false discovery rate is approximate. It added "
+        + (f"{counted(added, noun)}, for {total:,} in all." if added else "nothing.")
+    )
 
 
 def _p_values(findings: Findings, tests: Tests) -> str:
@@ -159,7 +178,7 @@ def _final_model(findings: Findings, model: FinalModel) -> str:
 
 def methods_paragraph(findings: Findings) -> str:
     sentences, tests = [_design(findings)], findings.tests
-    if findings.method == "knockoffs":
+    if uses_knockoffs(findings):
         sentences += [_statistic(findings), _selection(findings)]
         if findings.diagnostics.failed:
             failure = "A classifier could tell the knockoffs from the features"
@@ -168,6 +187,8 @@ def methods_paragraph(findings: Findings) -> str:
         sentences.append(_p_values(findings, tests))
         if findings.method == "crt":
             sentences.append(_selection(findings))
+        elif findings.method == "combined":
+            sentences.append(_extension(findings))
         sentences.append(_significance(findings, tests))
     if changing := time_varying(findings):
         names = in_words(changing, 30)

@@ -1,7 +1,6 @@
 """report.html: one file, with no script and nothing to fetch."""
 
 import math
-from collections.abc import Iterable
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -11,25 +10,16 @@ from markupsafe import Markup, escape
 
 from cpf_torch._utils import text
 from cpf_torch.report import answer, figures, methods, size_figures, sizes
-from cpf_torch.report.candidates import Candidate
 from cpf_torch.report.study_design import design_facts
 from cpf_torch.report.svg import forest_rule, forest_scale, forest_strip, svg
 from cpf_torch.results.findings import Findings
 
 TABLE_ROWS = 2000
 OPEN_CURVES = 12
-NAMED_AT_TOP = 20
-NAMED_SETS = 5
 
 
 def _shown(value: Any) -> Any:
     return value if isinstance(value, Markup) else text.printable(value)
-
-
-def _names(shown: Iterable[Candidate]) -> str:
-    """The first few in words, with each group in brackets."""
-    labels = [each.label(60) if len(each.members) == 1 else f"({each.label(60)})" for each in shown]
-    return text.in_words(labels, NAMED_AT_TOP)
 
 
 def _value(value: float | str) -> str:
@@ -52,7 +42,7 @@ def _template() -> jinja2.Template:
     environment.filters.update({each.__name__: each for each in filters}, value=_value)
     environment.globals.update(answer=answer, figures=figures, sizes=sizes, size_figures=size_figures)
     drawings = (svg, forest_strip, forest_scale, forest_rule)
-    environment.globals.update({each.__name__: each for each in drawings}, names=_names)
+    environment.globals.update({each.__name__: each for each in drawings})
     return environment.get_template("page.html")
 
 
@@ -71,8 +61,7 @@ def page(findings: Findings, *, navigation: bool = True) -> str:
         ranked=ranked,
         found=found,
         has_p_values=any(math.isfinite(candidate.p_value) for candidate in ranked),
-        chosen=[candidate for candidate in ranked if candidate.selected],
-        by_knockoffs=findings.method == "knockoffs",
+        by_knockoffs=answer.uses_knockoffs(findings),
         curves=[curves[name] for name in members if name in curves],
         without_curve=[name for name in members if name not in curves],
         forest=size_figures.forest_rows(findings),
@@ -86,7 +75,6 @@ def page(findings: Findings, *, navigation: bool = True) -> str:
         references=methods.references(paragraph),
         TABLE_ROWS=TABLE_ROWS,
         OPEN_CURVES=OPEN_CURVES,
-        NAMED_SETS=NAMED_SETS,
     )
 
 

@@ -1,6 +1,7 @@
 """What an analysis found, as plain data, and the selection that follows from it."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from statistics import NormalDist
@@ -13,11 +14,15 @@ import torch
 from cpf_torch.results import circumstances
 from cpf_torch.results.estimates import FinalModel
 from cpf_torch.results.section import as_declared
+from cpf_torch.statistics.combined import CombinedFilter
 from cpf_torch.statistics.filter import ROUNDING, e_bh, e_values, knockoff_threshold, lowest_targets
 from cpf_torch.tables.names import Name
 
 # Where a continuous feature's effect curve is read: its middle 95%, evenly spaced if it is normal.
 CURVE_QUANTILES = [NormalDist().cdf(1.96 * step / 12) for step in range(-12, 13)]
+# Where the lowest target is searched for, if no formula gives it. The combined list can be read at finer ones.
+TARGETS = [step / 100 for step in range(1, 100)]
+FINE_TARGETS = [step / 1000 for step in range(1, 100)]
 
 
 @dataclass(frozen=True)
@@ -54,13 +59,14 @@ class Tests:
     significant: list[int]  # groups that are significant alone
     sets: list[list[int]]  # sets of groups that hold a true one, though none of them is significant alone
     set_p_values: list[float]
+    rows: list[int] | None = field(default=None, metadata={"optional": True})  # that each group's test used
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Findings:
     """The record of one analysis.
 
-    The selection is derived from W or from the p-values, so it can be made at any target.
+    The selection is derived from W, the p-values or both, so it can be made at any target.
     """
 
     features: list[Feature]
@@ -94,7 +100,7 @@ class Findings:
 
     @property
     def method(self) -> str:
-        """What `selected` comes from: "knockoffs" (the filter on W) or "crt" (the p-values).
+        """What `selected` comes from: "knockoffs" (the filter on W), "crt" (the p-values) or "combined".
 
         Examples:
             >>> result.method
@@ -125,7 +131,7 @@ class Findings:
         places = [len(values) if feature.group is None else feature.group for feature in self.features]
         return np.append(values, np.array(set_aside, dtype=values.dtype))[places]
 
-    def _stored_by_feature(self, by_group: list[float] | None, set_aside: float) -> np.ndarray:
+    def _stored_by_feature(self, by_group: Sequence[float] | None, set_aside: float) -> np.ndarray:
         """NaN throughout for what this result does not hold."""
         if by_group is None:
             return np.full(len(self.features), math.nan)
@@ -148,22 +154,35 @@ class Findings:
     def _passes(self, draw: torch.Tensor, fdr: float) -> torch.Tensor:
         return draw >= knockoff_threshold(draw, fdr, self.offset)
 
+    @cached_property
+    def _combined(self) -> CombinedFilter:
+        p_values = self.tests.p_values if self.tests else [math.nan] * len(self.groups)
+        return CombinedFilter(self._draws, self._draws.new_tensor(p_values), self.offset)
+
     def _selected_groups(self, fdr: float) -> torch.Tensor:
         if self.method == "crt":
             return self._q_values <= fdr * ROUNDING
+        if self.method == "combined":
+            return self._combined.selected(fdr)
         if len(self.draws) == 1:
             return self._passes(self._draws[0], fdr)
         return e_bh(e_values(self._draws, fdr, self.offset), fdr)
 
+    @cached_property
     def _lowest_targets(self) -> torch.Tensor:
         if self.method == "crt":
             return self._q_values
+        if self.method == "combined":
+            return self._lowest_among([*FINE_TARGETS, *TARGETS])
         if len(self.draws) == 1:
             return lowest_targets(self._draws[0], self.offset)
-        # The e-values depend on the target, so search a grid.
-        lowest = torch.full_like(self._draws[0], math.nan)
-        for fdr in sorted({self.fdr, *(step / 100 for step in range(1, 100))}, reverse=True):
-            lowest[self._selected_groups(fdr)] = fdr
+        return self._lowest_among(TARGETS)
+
+    def _lowest_among(self, targets: Iterable[float]) -> torch.Tensor:
+        """A list may lose a feature as the target rises. One that is not selected now gets a higher target."""
+        lowest, selected = torch.full_like(self._draws[0], math.nan), self._selected_groups(self.fdr)
+        for fdr in sorted({self.fdr, *targets}, reverse=True):
+            lowest.masked_fill_(self._selected_groups(fdr) & (selected | (fdr > self.fdr)), fdr)
         return lowest
 
     @property
@@ -180,7 +199,9 @@ class Findings:
 
     @property
     def threshold(self) -> float:
-        """The least W that is selected. Infinite when nothing is; NaN when e-values or p-values decide.
+        """The least W that the knockoff filter selects: infinite if none; NaN with several draws or no W.
+
+        The combined list holds every feature that reaches it, and may hold more.
 
         Examples:
             >>> list(X.columns[result.W >= result.threshold]) == result.selected
@@ -257,9 +278,9 @@ class Findings:
             "feature": [feature.name for feature in self.features],
             "W": self.W,
             "selected": self._by_feature(self._selected_groups(self.fdr), False),
-            "lowest_fdr": self._by_feature(self._lowest_targets(), math.nan),
+            "lowest_fdr": self._by_feature(self._lowest_targets, math.nan),
         }
-        if len(self.draws) > 1 and self.method == "knockoffs":
+        if len(self.draws) > 1 and self.method != "crt":
             passes = torch.stack([self._passes(draw, self.fdr) for draw in self._draws])
             columns["frequency"] = self._by_feature(passes.double().mean(0), 0.0)
             columns["e_value"] = self._by_feature(e_values(self._draws, self.fdr, self.offset), 0.0)
@@ -267,13 +288,15 @@ class Findings:
         types = {"group": "Int64", "knockoff_correlation": float, "marginal_distance": float}
         significant = set(self.significant)
         importance, knockoff_importance = self.importances or (None, None)
-        evidence = {
+        evidence: dict[str, Any] = {
             "p_value": self._stored_by_feature(self.tests.p_values if self.tests else None, math.nan),
             "q_value": self._by_feature(self._q_values, math.nan),
             "significant": [feature.name in significant for feature in self.features],
             "importance": self._stored_by_feature(importance, 0.0),
             "knockoff_importance": self._stored_by_feature(knockoff_importance, 0.0),
         }
+        if self.tests and self.tests.rows:
+            evidence["rows_tested"] = pd.array(self._stored_by_feature(self.tests.rows, math.nan), "Int64")
         return pd.DataFrame(columns).join(details.astype(types)).assign(**evidence)
 
 

@@ -2,7 +2,7 @@
 
 A result is written in the lowest version that holds it, so that an older release can open it. Version 1 is a
 selection by the knockoff filter. Version 2 is a selection by p-values, which a reader of version 1 would
-take for the filter's. Keys that a reader does not know do not raise the version.
+take for the filter's. Version 3 is the combined list. Keys that a reader does not know do not raise the version.
 """
 
 import json
@@ -19,8 +19,8 @@ from cpf_torch.results.model_checks import check_final_model
 from cpf_torch.results.section import Section
 from cpf_torch.statistics.filter import check_target
 
-FORMAT_VERSION = 2  # the newest that can be read
-VERSIONS = {"knockoffs": 1, "crt": 2}
+FORMAT_VERSION = 3  # the newest that can be read
+VERSIONS = {"knockoffs": 1, "crt": 2, "combined": 3}
 # The fields of Findings that are stored under their own names: the short ones first, then all but the settings.
 SHORT = ("seed", "versions", "command", "outcome", "fit", "diagnostics", "warnings", "notices", "simulation")
 LONG = [each.name for each in fields(Findings) if each.name not in (*SHORT, "settings", "fdr", "offset")]
@@ -123,7 +123,7 @@ def _check_statistics(findings: Findings) -> None:
         raise ValueError("the groups of its features are not numbered from 0")
     if findings.method not in tuple(VERSIONS):
         raise ValueError(f"its method is {findings.method!r}")
-    lacks_draws = findings.method == "knockoffs" and not findings.draws
+    lacks_draws = findings.method != "crt" and not findings.draws
     if lacks_draws or any(len(draw) != len(groups) for draw in findings.draws):
         raise ValueError("draws does not hold one W for each tested feature")
     if not all(math.isfinite(W) for draw in findings.draws for W in draw):
@@ -135,11 +135,13 @@ def _check_statistics(findings: Findings) -> None:
 def _check_tests(findings: Findings) -> None:
     tests, groups = findings.tests, range(len(findings.groups))
     if tests is None:
-        if findings.method == "crt":
-            raise ValueError("its method is crt, but it has no p-values")
+        if findings.method != "knockoffs":
+            raise ValueError(f"its method is {findings.method}, but it has no p-values")
         return
     if len(tests.p_values) != len(groups) or len(tests.set_p_values) != len(tests.sets):
         raise ValueError("tests does not hold one p-value for each tested feature and set")
+    if tests.rows and (len(tests.rows) != len(groups) or min(tests.rows) < 0):
+        raise ValueError("tests does not hold a number of rows for each tested feature")
     if any(p < 0 or p > 1 for p in tests.p_values + tests.set_p_values) or not 0 < tests.alpha < 1:
         raise ValueError("a p-value or alpha is not between 0 and 1")
     if not all(group in groups for named in (tests.significant, *tests.sets) for group in named):

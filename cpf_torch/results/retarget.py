@@ -8,9 +8,10 @@ from itertools import chain
 
 from cpf_torch._utils.spelling import option
 from cpf_torch.errors import InputError
-from cpf_torch.results.circumstances import UsedSettings
+from cpf_torch.results.circumstances import Target, UsedSettings
 from cpf_torch.results.findings import AnyFindings, Findings
 from cpf_torch.statistics.filter import check_method, check_target
+from cpf_torch.tables.names import Name
 
 
 def _without(words: list[str], pattern: str, flags: Collection[str] = ()) -> list[str]:
@@ -35,13 +36,13 @@ def _command(command: str, target: dict[str, object]) -> str:
 
 
 def _check_stored(findings: Findings, method: str) -> None:
-    if method == "crt" and findings.tests is None:
+    if method != "knockoffs" and findings.tests is None:
         raise InputError(
-            f"{option('method', 'crt')} selects by p-values, and this result has none: they were off, or an "
+            f"{option('method', method)} selects by p-values, and this result has none: they were off, or an "
             "earlier release saved it. Run the analysis again."
         )
-    if method == "knockoffs" and not findings.draws:
-        way_out = f"Run the analysis again with {option('method', 'knockoffs')}."
+    if method != "crt" and not findings.draws:
+        way_out = f"Run the analysis again with {option('method', method)}."
         raise InputError(f"This result has no W, since no knockoffs were drawn. {way_out}")
 
 
@@ -64,3 +65,23 @@ def retarget(findings: AnyFindings, fdr: float, offset: int, method: str | None 
     command = findings.command and _command(findings.command, target)
     used = UsedSettings.of(settings)
     return replace(findings, fdr=float(fdr), offset=int(offset), settings=used, command=command)
+
+
+def first_choice(findings: Findings) -> Target | None:
+    """The target and the method of the run, if the present ones may have been chosen by looking at its results.
+
+    Moving to the combined list alone is no such choice: it holds the knockoff list whatever the results are.
+    """
+    first = findings.settings.refiltered_from
+    is_same_target = (first.fdr, first.offset) == (findings.fdr, findings.offset)
+    return None if not first or (is_same_target and findings.method == "combined") else first
+
+
+def combined_additions(findings: Findings) -> list[list[Name]]:
+    """The groups that the combined list holds beyond the knockoff list. It needs both W and the p-values."""
+    listed, combined = (
+        replace(findings, settings=findings.settings | {"method": method}).selected_groups
+        for method in ("knockoffs", "combined")
+    )
+    leaders = {members[0] for members in listed}
+    return [members for members in combined if members[0] not in leaders]

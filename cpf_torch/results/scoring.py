@@ -7,6 +7,8 @@ from cpf_torch.results.circumstances import UsedSettings
 from cpf_torch.results.findings import AnyFindings, Findings
 from cpf_torch.tables.names import Name
 
+BY_P_VALUES = {"crt": "CRT", "combined": "Combined"}
+
 
 def power_and_fdp(
     selected: Sequence[Sequence[Name]], tested: Sequence[Sequence[Name]], truth: Collection[Name]
@@ -22,9 +24,9 @@ def power_and_fdp(
 
 
 def method_name(findings: Findings) -> str:
-    """What tables call the procedure behind `selected`: "CRT", or the statistic, with + for knockoff+."""
-    if findings.method == "crt":
-        return "CRT"
+    """What tables call the procedure behind `selected`: "CRT", "Combined", or the statistic, with + for knockoff+."""
+    if findings.method != "knockoffs":
+        return BY_P_VALUES[findings.method]
     return findings.settings.statistic.upper() + "+" * findings.offset
 
 
@@ -57,7 +59,9 @@ def _procedures(findings: Findings) -> dict[str, Findings]:
         for name, draws in statistics.items()
         for offset in (0, 1)
     ]
-    if findings.method == "crt":
+    if findings.method == "combined":
+        selections.append(replace(findings, settings=UsedSettings(method="crt")))
+    if findings.method != "knockoffs":
         selections.append(findings)
     return {method_name(selection): selection for selection in selections}
 

@@ -2,7 +2,7 @@
 
 import math
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -35,12 +35,37 @@ def check_method(method: str, offset: int) -> None:
         )
 
 
-def _estimated_fdp(W: Tensor, offset: int) -> tuple[Tensor, Tensor]:
-    """The non-zero |W| in increasing order, and the estimated false discovery proportion at each."""
-    thresholds, ordered = W.abs()[W != 0].unique(), W.sort().values
-    negatives = torch.searchsorted(ordered, -thresholds, right=True)
-    positives = len(W) - torch.searchsorted(ordered, thresholds)
-    return thresholds, (offset + negatives).double() / positives.clamp(min=1)
+class Tally(NamedTuple):
+    """The non-zero |W| of one draw in increasing order, and how many W reach each on either side of zero."""
+
+    thresholds: Tensor
+    positives: Tensor
+    negatives: Tensor
+
+    @classmethod
+    def of(cls, W: Tensor) -> "Tally":
+        thresholds, ordered = W.abs()[W != 0].unique(), W.sort().values
+        positives = len(W) - torch.searchsorted(ordered, thresholds)
+        return cls(thresholds, positives, torch.searchsorted(ordered, -thresholds, right=True))
+
+    def estimated_fdp(self, offset: int) -> Tensor:
+        return (offset + self.negatives).double() / self.positives.clamp(min=1)
+
+    def threshold(self, fdr: float, offset: int) -> float:
+        passing = self.thresholds[self.estimated_fdp(offset) <= fdr * ROUNDING]
+        return float(passing[0]) if len(passing) else math.inf
+
+    def e_value_rule(self, fdr: float, offset: int) -> tuple[float, float]:
+        """The threshold for e-values, and the e-value of a W that reaches it, as a share of the number of W.
+
+        The draw is filtered at half the target. It stops early once too few features are left to reach that
+        level, which is still a stopping time, and keeps evidence that would otherwise be thrown away.
+        """
+        level = fdr / 2 * ROUNDING
+        stops = ((self.estimated_fdp(offset) <= level) | (self.positives * level < 1)).nonzero()[:, 0]
+        if not len(stops):
+            return math.inf, 0.0
+        return float(self.thresholds[stops[0]]), 1 / (1 + int(self.negatives[stops[0]]))
 
 
 def _as_statistics(W: ArrayLike | Tensor) -> Tensor:
@@ -79,9 +104,7 @@ def knockoff_threshold(W: ArrayLike | Tensor, fdr: float = 0.2, offset: int = 1)
         3.0
     """
     check_target(fdr, offset)
-    thresholds, fdp = _estimated_fdp(_as_statistics(W), offset)
-    passing = thresholds[fdp <= fdr * ROUNDING]
-    return float(passing[0]) if len(passing) else math.inf
+    return Tally.of(_as_statistics(W)).threshold(fdr, offset)
 
 
 def knockoff_filter(W: ArrayLike | Tensor, fdr: float = 0.2, offset: int = 1) -> Tensor:
@@ -112,25 +135,19 @@ def knockoff_filter(W: ArrayLike | Tensor, fdr: float = 0.2, offset: int = 1) ->
 
 def lowest_targets(W: Tensor, offset: int) -> Tensor:
     """The lowest target at which the filter selects each feature; NaN where none below 1 does."""
-    thresholds, fdp = _estimated_fdp(W, offset)
+    tally = Tally.of(W)
+    thresholds, fdp = tally.thresholds, tally.estimated_fdp(offset)
     lowest = torch.full_like(W, math.nan, dtype=torch.float64)
     lowest[W > 0] = fdp.cummin(0).values[torch.searchsorted(thresholds, W[W > 0])]
     return lowest.where(lowest < 1, math.nan)
 
 
 def e_values(W: Tensor, fdr: float, offset: int) -> Tensor:
-    """Ren and Barber's e-values, averaged over the draws in W (draws, p).
-
-    Each draw is filtered at half the target. It stops early once too few features are left to reach that
-    level, which is still a stopping time, and keeps evidence that would otherwise be thrown away.
-    """
-    level, evidence = fdr / 2, torch.zeros_like(W, dtype=torch.float64)
+    """Ren and Barber's e-values, averaged over the draws in W (draws, p)."""
+    evidence = torch.zeros_like(W, dtype=torch.float64)
     for draw, row in zip(W, evidence, strict=True):
-        thresholds, fdp = _estimated_fdp(draw, offset)
-        positives = len(draw) - torch.searchsorted(draw.sort().values, thresholds)
-        stops = thresholds[(fdp <= level * ROUNDING) | (positives * level * ROUNDING < 1)]
-        if len(stops):
-            row[draw >= stops[0]] = len(draw) / (1 + int((draw <= -stops[0]).sum()))
+        threshold, share = Tally.of(draw).e_value_rule(fdr, offset)
+        row[draw >= threshold] = len(draw) * share
     return evidence.mean(0)
 
 

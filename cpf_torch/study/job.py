@@ -14,6 +14,7 @@ from omegaconf import OmegaConf
 
 from cpf_torch.cli.console import tell
 from cpf_torch.errors import InputError, TrainingError
+from cpf_torch.results.scoring import BY_P_VALUES
 from cpf_torch.simulation.simulate import ARMS
 from cpf_torch.study.runner import run_study
 from cpf_torch.study.summary import KEYS, summary_table, write_tables
@@ -56,7 +57,8 @@ def run_job(study: dict[str, Any], overrides: list[str], search_path: Sequence[s
     run_study(arm_configs(study, overrides, search_path), folder, **{key: study[key] for key in RUN_KEYS})
     replicates = write_tables(folder)
     summary = summary_table(replicates)
-    scores = [name for name in summary if name.endswith(("+ power", "+ fdp", "CRT power", "CRT fdp"))]
+    endings = tuple(f"{end} {score}" for end in ("+", *BY_P_VALUES.values()) for score in ("power", "fdp"))
+    scores = [name for name in summary if name.endswith(endings)]
     shown = summary.filter([*KEYS, "replicates", "failed", *scores])
     print(shown.to_string(index=False) if scores else summary.T.to_string(header=False), flush=True)
     tell([f"Means, with standard errors in brackets. The tables are in {folder}."])

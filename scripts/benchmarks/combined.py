@@ -40,7 +40,9 @@ def replicate(kind: str, count: int, seed: int) -> dict[str, float]:
 
 def cells(table: pd.DataFrame, fdr: float, has_effects: bool) -> list[str]:
     """Each method's power and FDR, then the lead of the combined list over the better of the others."""
-    power, fdp = ({each: table[f"{each} {fdr} {measure}"] for each in METHODS} for measure in ("power", "fdp"))
+    power, fdp = (
+        {each: table[f"{each} {fdr} {measure}"] for each in METHODS} for measure in ("power", "fdp")
+    )
     if not has_effects:
         return [*(f"- / {mean_and_error(fdp[each])}" for each in METHODS), ""]
     better = max(power["knockoffs"], power["crt"], key=pd.Series.mean)
