@@ -33,6 +33,7 @@ def analyse(data: Dataset, settings: Settings, command: str, truth: Sequence[Nam
     outcome = analysis.outcome
     tell([f"Outcome {outcome.title}: {outcome.summary()}; {len(outcome):,} rows.", *analysis.notices])
     result = scored(analysis.run(), getattr(data, "truth", None) if truth is None else truth)
+    tell(notice for notice in result.notices if notice not in analysis.notices)
     notices, warnings = [*data.notices, *result.notices], [*data.warnings, *result.warnings]
     return replace(result, command=command, notices=notices, warnings=warnings)
 

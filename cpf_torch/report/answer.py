@@ -89,9 +89,10 @@ def significance_headline(findings: Findings) -> str:
     return f"{'Also significant' if are_selected else 'Significant'}: {' and '.join(parts)}, at {rate}"
 
 
-def headlines(findings: Findings) -> list[str]:
-    """The selection leads, unless it is empty and something is significant."""
-    lines = [f"{headline(findings)} ({procedure(findings)}).", f"{significance_headline(findings)}."]
+def headlines(findings: Findings, *, named: bool = True) -> list[str]:
+    """The selection leads, unless it is empty and something is significant. `named` adds its procedure."""
+    rule = f" ({procedure(findings)})" * named
+    lines = [f"{headline(findings)}{rule}.", f"{significance_headline(findings)}."]
     if not findings.tests:
         return lines[:1]
     return lines[::-1] if any_significant(findings) and not findings.selected else lines
@@ -184,9 +185,11 @@ def further_findings(findings: Findings) -> list[str]:
     untested = [members for members, p in zip(findings.groups, tests.p_values, strict=True) if math.isnan(p)]
     if findings.method == "knockoffs" and len(untested) < len(findings.groups):
         added = _named(combined_additions(findings)) or "nothing"
-        lines.append(f"{option('method', 'combined')}, which also uses the p-values, would add {added}.")
+        lines.append(
+            f"Extending the selection by the p-values, with {option('method', 'combined')}, would add {added}."
+        )
     if untested:
-        lines.append(f"No p-value for {_named(untested)}. The notices say why.")
+        lines.append(f"No p-value for {_named(untested)}. The notes on the data say why.")
     return lines
 
 

@@ -5,10 +5,12 @@ from collections import defaultdict
 
 import pandas as pd
 
+from cpf_torch._utils.spelling import option
 from cpf_torch._utils.text import in_words, number, printable, shorten
 from cpf_torch.cells import tidy
 from cpf_torch.results.estimates import EffectSize, FinalModel
 from cpf_torch.results.findings import Findings
+from cpf_torch.results.retarget import first_choice
 from cpf_torch.tables.names import Name
 
 COLUMNS = (
@@ -64,6 +66,8 @@ def why_no_model(findings: Findings) -> str:
 def _why_unavailable(findings: Findings) -> str:
     if not findings.final_model:
         return why_no_model(findings)
+    if findings.method == "combined" and not first_choice(findings):
+        return f"the final model was fitted to the knockoff list; repeat the run with {option('method', 'combined')}"
     return "the final model was fitted before the result was filtered again; repeat the run at this target"
 
 

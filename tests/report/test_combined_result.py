@@ -138,3 +138,17 @@ def test_every_entry_point_takes_it(table, tmp_path):
     assert load(tmp_path).method == "combined"
     with pytest.raises(InputError, match="cannot go with p_values=False"):
         select(X, y, method="combined", p_values=False)
+
+
+def test_a_feature_that_refiltering_adds_is_told_how_to_get_its_size(table):
+    result = select(*table, fdr=0.05, alpha=1e-300, **QUICK | {"method": "knockoffs"})
+    summary = result.refilter(0.05, method="combined").summary()
+    assert "repeat the run with method='combined'" in summary and "filtered again" not in summary
+
+
+def test_the_terminal_names_what_got_no_p_value_and_why(table, tmp_path, capsys):
+    X, y = table
+    X.assign(total=X.d + X.e, y=y).to_csv(path := tmp_path / "table.csv", index=False)
+    main(["select", str(path), "--outcome", "y", "--method", "crt", "--out", str(tmp_path)])
+    printed = capsys.readouterr()
+    assert "No p-value for d, e and total." in printed.out and "determined exactly by others" in printed.err

@@ -158,6 +158,7 @@ def test_a_mistaken_target_is_named(overrides, message, monkeypatch):
         ([], True, False),
         (["+experiment=cox_linear"], False, False),
         (["+experiment=cox_linear", "method=crt"], True, True),
+        (["+experiment=cox_linear", "method=combined"], True, True),
         (["p_values=true"], True, True),
     ],
 )
@@ -173,6 +174,12 @@ def test_a_study_scores_the_tests(tmp_path):
         tmp_path, ["continuous_linear"], *SMALL, "method=crt", "model=sparse", "alpha=0.01", replicates=1
     )
     assert table["CRT power"].tolist() == [1]
+
+
+def test_a_study_scores_the_combined_list_beside_its_parts(tmp_path, capsys):
+    table = study(tmp_path, ["continuous_linear"], *SMALL, "method=combined", "model=sparse", replicates=1)
+    assert table["Combined power"].tolist() == table["CRT power"].tolist() == [1]
+    assert "CPF+ power" in table and "Combined fdp" in capsys.readouterr().out
 
 
 @pytest.mark.slow
