@@ -6,7 +6,7 @@ from typing import Any
 
 from cpf_torch.errors import InputError
 
-MAX_WIDTH = 10_000  # columns given knockoffs: a few dense width x width matrices must fit in memory
+MAX_WIDTH = 120_000  # columns of one analysis: an array of 100,000 variants, with room for covariates
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:

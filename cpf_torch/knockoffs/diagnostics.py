@@ -16,6 +16,7 @@ from cpf_torch.knockoffs.sampler import ADJUST, Labels, Seed, as_generator, colu
 from cpf_torch.knockoffs.tables import DenseTable, encode_pair
 from cpf_torch.outcomes.metrics import auc
 from cpf_torch.regression.columns import normal_scores, sort_rows, standardise_, tie_bounds
+from cpf_torch.regression.nearest import WIDE
 
 LEVEL = 0.01
 TRIAL_LEVEL = 1e-3  # for a sampler's own trial draw, which is faulted only on clear evidence
@@ -69,6 +70,7 @@ def diagnose(
     swap: by single columns, by products of columns, and by products across a partial swap. Each has mean
     score zero on the other half if the knockoffs are valid. A fourth test, on all rows, asks whether rows
     that are extreme throughout have knockoffs as extreme. The p-values are joined by Bonferroni's rule.
+    Of more than 2,500 columns, the tests see a sample of 2,400.
 
     Args:
         X: A DataFrame, an array or a tensor.
@@ -95,16 +97,25 @@ def diagnose(
     levels, groups = column_layout(X, found_levels if levels is None else levels, groups)
     generator = as_generator(seed if generator is None else generator)
     rows, units = _sample_rows(len(X), clusters, generator)
-    # The work is many small steps, so it is done on the CPU.
-    pooled = torch.cat([table[rows.to(table.device)].cpu().double() for table in (X, X_tilde)])  # (2n, p)
-    if not pooled.isfinite().all():
-        raise InputError("X and its knockoffs must have no missing or infinite values.")
-    groups, scores = groups.cpu(), standardise_(normal_scores(pooled).float())
-    correlation, distance = _closeness(pooled, scores, levels)
+    groups = groups.cpu()
+
+    def pooled_and_scores(columns: Tensor) -> tuple[Tensor, Tensor, list[int]]:
+        """(2n, columns), with their levels. The work is many small steps, so it is done on the CPU."""
+        parts = [table.T[columns.to(table.device)][:, rows.to(table.device)].cpu() for table in (X, X_tilde)]
+        pooled = torch.cat([part.T.double() for part in parts])
+        if not pooled.isfinite().all():
+            raise InputError("X and its knockoffs must have no missing or infinite values.")
+        return pooled, standardise_(normal_scores(pooled).float()), [levels[j] for j in columns.tolist()]
+
+    every, seen = torch.arange(len(levels)), _columns_to_classify(len(levels), generator)
+    pooled, scores, seen_levels = whole = pooled_and_scores(seen)
+    pieces = [whole] if len(seen) == len(every) else map(pooled_and_scores, every.split(BLOCK_FEATURES))
+    correlation, distance = map(torch.cat, zip(*(_closeness(*piece) for piece in pieces), strict=True))
     label = groups.unique(return_inverse=True)[1]
     group_correlation = (label.bincount(correlation) / label.bincount())[label]
 
-    features, source = _features(pooled, scores, levels)
+    groups, label = groups[seen], groups[seen].unique(return_inverse=True)[1]
+    features, source = _features(pooled, scores, seen_levels)
     half = int((units < units[len(units) // 2]).sum())  # no cluster is split
     margins = _held_out_margins(features, groups[source], half)
     unit_margins = group_sums(margins, units[half:], int(units.max()) + 1, dim=1)
@@ -112,13 +123,22 @@ def diagnose(
     p_values = ndtr(-evidence.numpy()).tolist()
     aucs = [_auc(margin) for margin in margins]
 
-    sized = (groups != ADJUST) & torch.tensor([count <= 2 for count in levels])
+    sized = (groups != ADJUST) & torch.tensor([count <= 2 for count in seen_levels])
     scale_evidence, scale_margin = _row_scale_test(scores[:, sized], label[sized], units)
     p_values.append(2 * float(ndtr(-abs(scale_evidence))))
     aucs.append(_auc(scale_margin * math.copysign(1, scale_evidence)))
     best = int(np.argmin(p_values))
     p_value = min(1.0, len(p_values) * p_values[best])
     return Diagnostics(correlation, group_correlation, distance, aucs[best], p_value)
+
+
+def _columns_to_classify(count: int, generator: torch.Generator) -> Tensor:
+    """All columns, or in a wide table some runs of them, taken at random."""
+    if count <= WIDE:
+        return torch.arange(count)
+    runs = torch.arange(count).split(BLOCK_FEATURES // 2)  # a column is two features
+    chosen = torch.randperm(len(runs), generator=generator)[: 2 * WIDE // BLOCK_FEATURES].sort().values
+    return torch.cat([runs[place] for place in chosen])
 
 
 def _sample_rows(

@@ -6,12 +6,16 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import squareform
 from torch import Tensor
 
-from cpf_torch.knockoffs.one_hot import one_hot_blocks
-from cpf_torch.knockoffs.sampler import ADJUST, check_covariates, column_layout
+from cpf_torch.knockoffs.neighbourhoods import neighbourhoods
+from cpf_torch.knockoffs.one_hot import join_one_hot, one_hot_blocks
+from cpf_torch.knockoffs.sampler import ADJUST, check_covariates, column_layout, regression_width
 from cpf_torch.regression.columns import expand_categories, normal_scores, standardise_
+from cpf_torch.regression.nearest import WIDE
 
 NEAR_DUPLICATE = 0.8  # rank correlation
 DETERMINED = 0.02  # the share of a group's variance that the others leave unexplained
+# A wide table is grouped in blocks of columns, which are linked by correlations on a sample of its rows.
+BLOCK, SAMPLING_ERROR = 300, 0.1
 
 
 def group_near_duplicates(X: Tensor, levels: list[int], adjust: Tensor) -> Tensor:
@@ -22,7 +26,20 @@ def group_near_duplicates(X: Tensor, levels: list[int], adjust: Tensor) -> Tenso
     """
     levels, groups = column_layout(X, levels, None)
     check_covariates(X, levels)
-    groups, tested = groups.masked_fill(adjust, ADJUST), groups[~adjust]
+    groups = groups.masked_fill(adjust, ADJUST)
+    if regression_width(levels) <= WIDE:
+        return _group_all_at_once(X, levels, groups)
+    labels = join_one_hot(one_hot_blocks(X, groups), groups)[1].cpu().numpy()
+    for part in neighbourhoods(X, levels, labels, BLOCK, least=NEAR_DUPLICATE - SAMPLING_ERROR):
+        own = torch.from_numpy(part.block).to(X.device)
+        found = _group_all_at_once(X[:, own], [levels[j] for j in part.block], torch.arange(len(own)).to(own))
+        groups[own] = own[found]  # a label that no other block has
+    return groups
+
+
+def _group_all_at_once(X: Tensor, levels: list[int], groups: Tensor) -> Tensor:
+    """`groups` holds each column's position, or ADJUST. The new labels are below the number of columns."""
+    tested = groups[groups != ADJUST]
     if len(tested) == 1:
         return groups
     Z, source = expand_categories(X[:, tested], [levels[j] for j in tested.tolist()])

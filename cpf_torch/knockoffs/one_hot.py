@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from cpf_torch.knockoffs.sampler import ADJUST
+from cpf_torch.regression.nearest import WIDE
 
 MAX_LEVELS = 100
 COVERED = 0.95  # of the rows: a block may have lost the columns of its rarest levels
@@ -17,7 +18,21 @@ def one_hot_blocks(X: Tensor, groups: Tensor) -> list[list[int]]:
     groups = groups.cpu()
     label = groups.unique(return_inverse=True)[1]
     family = label.masked_fill(label.bincount()[label] == 1, -1)
-    columns = ((groups != ADJUST) & ((X == 0) | (X == 1)).all(0).cpu()).nonzero()[:, 0]
+    is_binary = torch.cat([((part == 0) | (part == 1)).all(0) for part in X.split(WIDE, 1)]).cpu()
+    columns = ((groups != ADJUST) & is_binary).nonzero()[:, 0]
+    if len(columns) <= WIDE:
+        return _blocks_among(X, columns, family)
+    # In a wide table, a block is found if its columns lie near each other, as a category's indicators do.
+    blocks: list[list[int]] = []
+    for start in range(0, len(columns), MAX_LEVELS):
+        window = columns[start : start + 2 * MAX_LEVELS]
+        taken = torch.tensor([j for block in blocks[-MAX_LEVELS:] for j in block], dtype=torch.long)
+        found = _blocks_among(X, window[~torch.isin(window, taken)], family)
+        blocks += [block for block in found if block[0] <= window[:MAX_LEVELS][-1]]
+    return blocks
+
+
+def _blocks_among(X: Tensor, columns: Tensor, family: Tensor) -> list[list[int]]:
     hot = X[:, columns].float().cpu()
     counts = hot.sum(0).tolist()
     exclusive = ((hot.T @ hot == 0) & (family[columns, None] == family[columns])).numpy()

@@ -18,6 +18,9 @@ Seed: TypeAlias = int | torch.Generator
 Labels: TypeAlias = Tensor | np.ndarray | Sequence[int]
 
 ADJUST = -1  # the group label of a column that is conditioned on and never tested
+MOST_AT_ONCE = (
+    10_000  # columns that are drawn in one piece: a few dense matrices of their pairs must fit in memory
+)
 LIMITS = {  # what a sampler's `refuses` may hold
     "categories": "categories of three or more levels",
     "groups": "groups of columns",
@@ -93,6 +96,7 @@ class BaseSampler:
 
     title: str  # what messages call it
     refuses: frozenset[str] = frozenset()  # keys of LIMITS
+    most_columns = MOST_AT_ONCE
 
     @cpu_by_default()
     def fit(self, X: Kind, levels: list[int] | None = None, groups: Labels | None = None) -> BaseFitted[Kind]:
@@ -117,6 +121,7 @@ class BaseSampler:
         table = encode(X)
         levels, groups = column_layout(table.values, table.levels if levels is None else levels, groups)
         check_covariates(table.values, levels, list(getattr(X, "columns", ())))
+        self._check_width(regression_width(levels))
         tested = groups[groups != ADJUST].tolist()
         needs = {
             "categories": max(levels) > 2,
@@ -126,6 +131,19 @@ class BaseSampler:
         for need in filter(needs.get, needs):
             check_supported(self, need)
         return table, levels, groups
+
+    def _check_width(self, width: int) -> None:
+        if width > self.most_columns:
+            advice = "Keep fewer, chosen without the outcome (say, those of highest variance)."
+            if width <= MAX_WIDTH:
+                advice = (
+                    "select and make_knockoffs take more, in blocks, with the default, sequential and Gaussian "
+                    "samplers, if no covariance is given and no group is as large."
+                )
+            raise InputError(
+                f"Knockoffs can be drawn for at most {self.most_columns:,} columns at once, counting each level "
+                f"of a category, and X has {width:,}. {advice}"
+            )
 
     def _fit(self, X: Tensor, levels: list[int], groups: Tensor) -> BaseFitted:
         """X is checked and in float64, and `groups` is on its device."""
@@ -181,12 +199,11 @@ def check_covariates(X: Tensor, levels: list[int], names: Sequence[object] = ())
             place = int(faulty.nonzero()[0])
             advice = ", or use make_knockoffs, which takes gaps and constants" if names else ""
             raise InputError(f"Column {names[place] if names else place!r} of X {fault}{advice}.")
-    width = sum(max(1, count - 1) for count in levels)
-    if width > MAX_WIDTH:
-        raise InputError(
-            f"Knockoffs can be drawn for at most {MAX_WIDTH:,} columns, counting each level of a category, "
-            f"and X has {width:,}. Keep fewer, chosen without the outcome (say, those of highest variance)."
-        )
+
+
+def regression_width(levels: list[int]) -> int:
+    """The number of columns, counting all but one level of a category."""
+    return sum(max(1, count - 1) for count in levels)
 
 
 def group_members(groups: Tensor) -> list[Tensor]:

@@ -13,6 +13,7 @@ from cpf_torch.cells import as_array, label_key, listed, parse_labels, parse_num
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs import Diagnostics, Sampler, diagnose
 from cpf_torch.knockoffs.auto import make_sampler
+from cpf_torch.knockoffs.blockwise import for_width
 from cpf_torch.knockoffs.conditioned import FitSampler, FittedGiven
 from cpf_torch.knockoffs.fixed import FixedXSampler
 from cpf_torch.knockoffs.grouped_rows import GroupedRows
@@ -98,7 +99,7 @@ def fit_sampler(covariates: Covariates, rows: np.ndarray, options: SamplerOption
     if isinstance(choice, str):
         choice = make_sampler(choice, progress=options.progress)
     if isinstance(choice, Sampler):
-        return _fit_by_design(choice, covariates, options)
+        return _fit_by_design(for_width(choice, covariates.levels, options.progress), covariates, options)
     return GivenKnockoffs(choice, covariates, rows)
 
 

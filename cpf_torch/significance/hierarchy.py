@@ -15,11 +15,13 @@ import torch
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import squareform
 
+from cpf_torch.regression.nearest import WIDE, find_nearest
 from cpf_torch.significance.inputs import Inputs
 
 # The mean absolute correlation at which sets still join. Below it, neither hides the other's effect.
 LEAST_CORRELATION = 0.5
 SETS_SHARE = 0.3  # a third less alpha costs a single about 0.1 standard errors of power
+MOST_IN_A_TREE = 500  # inputs of a wide table, which is clustered in blocks of related inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,17 @@ def correlation_trees(inputs: Inputs, blocks: Sequence[list[int]]) -> list[Node]
     """The largest sets, by average linkage on one less the absolute correlation. They come from X alone."""
     in_blocks = {group for block in blocks for group in block}
     leaves = [*blocks, *([group] for group in range(len(inputs.members)) if group not in in_blocks)]
+    if len(inputs) <= WIDE:
+        return _trees(inputs, leaves)
+    leaf_of = np.full(len(inputs), -1)
+    for place, leaf in enumerate(leaves):
+        for group in leaf:
+            leaf_of[inputs.members[group]] = place
+    parts = find_nearest(inputs.z).blocks(leaf_of, MOST_IN_A_TREE, LEAST_CORRELATION)
+    return [tree for part in parts for tree in _trees(inputs, [leaves[k] for k in np.unique(leaf_of[part])])]
+
+
+def _trees(inputs: Inputs, leaves: list[list[int]]) -> list[Node]:
     nodes = {place: Node(groups) for place, groups in enumerate(leaves)}
     if len(leaves) > 1:
         merges = linkage(_distances(inputs, leaves), "average")

@@ -9,6 +9,7 @@ from torch import Tensor
 from cpf_torch.models.sparse.evidence import Evidence
 from cpf_torch.models.sparse.prior import Prior
 from cpf_torch.regression.bases import MAX_FACTORS, NO_FACTOR, expand, multiply, parabola
+from cpf_torch.regression.nearest import WIDE
 
 N_BINS = 64  # of an input's range: fine enough to rank smooth curves, and a bin's number fits a byte
 CHUNK = 2**21  # entries at a time, which bounds the memory
@@ -19,6 +20,8 @@ SAMPLE_ROWS, RIVAL_ROWS = 2500, 1000
 MOST_RIVALS, RIVAL_CORRELATION = 5, 0.5
 LONG_COLUMN = 2000  # rows from which a CPU is quicker one column at a time, reading the bins as bytes
 MANY_INPUTS = 1024  # past this, each input is tried only with its likeliest partner
+# Past this many, only the inputs on which the size of the residuals depends most are tried with all others.
+SCREEN_FROM, SCREENED = 2 * WIDE, 128
 MAX_ANCHORS = 48  # terms of the model that are tried times every input. Each costs one pass over the table
 TRIPLE_INPUTS = 24  # about 2,000 triples, where all of them would cost inputs^3
 MOST_FOUND = 32  # products from one block of the search, so that no block fills the working set
@@ -121,6 +124,11 @@ def _above_even_odds(
     return [divmod(place, width) for place in kept if place >= 0]
 
 
+def _most_favoured(chi_squares: Tensor, log_prior: float) -> list[tuple[int, int]]:
+    best = chi_squares.flatten().topk(min(MOST_FOUND, chi_squares.numel()))
+    return _above_even_odds(best.values, best.indices, log_prior, chi_squares.shape[1])
+
+
 def _weighted_products(left: Tensor, right: Tensor, weight: Tensor) -> Tensor:
     """left' diag(weight) right. The weights (N, 1) go on the narrower side."""
     if left.shape[1] <= right.shape[1]:
@@ -136,13 +144,33 @@ class ProductSearch:
         rows = slice(None, None, math.ceil(len(sample.z) / MAX_PRODUCT_ROWS))
         self.z, self.residual, self.weight = sample.z[rows], residual[rows], weight[rows, None]
         self.sample, self.inputs = sample, sample.z.shape[1]
+        self.step = (
+            self.inputs if self.inputs <= SCREEN_FROM else max(1, CHUNK // len(self.z))
+        )  # inputs at a time
 
     def _best(self, left: Tensor, right: Tensor, log_prior: float) -> list[tuple[int, int]]:
         """The index pairs of the columns of `left` and `right` whose product has posterior odds above one."""
+        return _most_favoured(self._chi_squares(left, right), log_prior)
+
+    def _best_with_any(
+        self, left: Tensor, log_prior: float, parabolas: bool = False
+    ) -> list[tuple[int, int]]:
+        """`_best` with the line, or the parabola, of every input on the right."""
+        parts = zip(self._parts(), self.sample.curved.split(self.step), strict=True)
+        rights = (parabola(z) * curved if parabolas else z for z, curved in parts)
+        return _most_favoured(torch.cat([self._chi_squares(left, right) for right in rights], 1), log_prior)
+
+    def _parts(self) -> tuple[Tensor, ...]:
+        return self.z.split(self.step, 1)
+
+    def _chi_squares(self, left: Tensor, right: Tensor) -> Tensor:
         variance = _weighted_products(left.square(), right.square(), self.weight) + self.weight.mean()
-        chi_square = (self._squared_scores(left, right) / variance).flatten()
-        best = chi_square.topk(min(MOST_FOUND, len(chi_square)))
-        return _above_even_odds(best.values, best.indices, log_prior, right.shape[1])
+        return self._squared_scores(left, right) / variance
+
+    def _size_scores(self) -> Tensor:
+        """(inputs,): how the size of the residuals grows with each input's. A product makes it grow with both."""
+        size = self.residual.square().sum(1)
+        return torch.cat([(size - size.mean()) @ z.square() for z in self._parts()])
 
     def _best_partners(self, left: Tensor, right: Tensor, log_prior: float) -> list[tuple[int, int]]:
         """`_best` at a third of the cost, among the pairs in which a column of `left` has its largest score."""
@@ -160,8 +188,13 @@ class ProductSearch:
         return sum(others, first)
 
     def pairs(self) -> dict[Product, float]:
-        """Every product of two inputs."""
+        """Every product of two inputs; in a very wide table, every one with an input that passes a screen."""
         log_prior, found = math.log(PAIR_SHARE * 2 / self.inputs**2), {}
+        if self.inputs > SCREEN_FROM:
+            screened = self._size_scores().topk(SCREENED).indices
+            best_pairs = self._best_with_any(self.z[:, screened], log_prior)
+            pairs = [(int(screened[a]), b) for a, b in best_pairs]
+            return {as_product(2 * a, 2 * b): log_prior for a, b in pairs if a != b}
         step = min(256, max(16, CHUNK // self.inputs))
         best = self._best_partners if self.inputs > MANY_INPUTS else self._best
         for start in range(0, self.inputs, step):
@@ -179,10 +212,9 @@ class ProductSearch:
         if not anchors:
             return {}
         left, found = multiply(self.z, as_factors(anchors, self.z)), {}
-        searches = [(self.z, TIMES_LINE_SHARE), (parabola(self.z) * self.sample.curved, TIMES_PARABOLA_SHARE)]
-        for k, (right, share) in enumerate(searches):
+        for k, share in enumerate([TIMES_LINE_SHARE, TIMES_PARABOLA_SHARE]):
             log_prior = math.log(share / (len(anchors) * self.inputs))
-            for a, b in self._best(left, right, log_prior):
+            for a, b in self._best_with_any(left, log_prior, parabolas=k == 1):
                 if all(factor // 2 != b for factor in anchors[a]):
                     found[as_product(*anchors[a], 2 * b + k)] = log_prior
         return found
@@ -191,8 +223,7 @@ class ProductSearch:
         """Products of three of the inputs on which the size of the residuals depends most."""
         if self.inputs < 3:
             return {}
-        size = self.residual.square().sum(1)
-        inputs = ((size - size.mean()) @ self.z.square()).topk(min(TRIPLE_INPUTS, self.inputs)).indices
+        inputs = self._size_scores().topk(min(TRIPLE_INPUTS, self.inputs)).indices
         names, pairs = inputs.tolist(), torch.triu_indices(len(inputs), len(inputs), 1, device=inputs.device)
         z, pair_names = self.z[:, inputs].contiguous(), list(combinations(names, 2))
         log_prior = math.log(TRIPLE_SHARE / math.comb(self.inputs, 3))
