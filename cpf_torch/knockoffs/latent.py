@@ -15,6 +15,7 @@ from scipy.special import ndtr, ndtri
 
 from cpf_torch.knockoffs.grouped_rows import GroupedRows
 from cpf_torch.knockoffs.partners import choose_partners, nearest_columns, neighbours, unit_rows
+from cpf_torch.regression.nearest import WIDE, find_nearest
 
 SWEEPS = 20  # of the Gibbs sampler. The slopes of a binary column settle in about ten
 # Ties hide the sum of their cubed shares of a column's rank variance. Below this, mid-ranks are as good.
@@ -98,7 +99,8 @@ def latent_variables(
 def _partners(variables: np.ndarray, targets: list[int]) -> dict[int, np.ndarray]:
     """For each target, the few variables that clearly predict it."""
     columns = unit_rows(torch.from_numpy(variables))
-    nearest, partners = nearest_columns(columns), {}
+    nearest = nearest_columns(columns) if len(columns) <= WIDE else find_nearest(columns).index
+    partners = {}
     for k in targets:
         near = neighbours(nearest, torch.tensor([k])).numpy()
         partners[k] = near[choose_partners(columns[near], columns[[k]], max(len(columns), 2))]

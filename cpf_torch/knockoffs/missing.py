@@ -20,7 +20,11 @@ LEAK = 0.3  # standard errors that a stand-in would gain for each unit of the mi
 
 
 def complete(
-    X: Tensor, levels: list[int], generator: torch.Generator, clusters: Tensor | None = None
+    X: Tensor,
+    levels: list[int],
+    generator: torch.Generator,
+    clusters: Tensor | None = None,
+    rounds: int = ROUNDS,
 ) -> Tensor:
     """X with each NaN replaced by the value of a row with a similar prediction.
 
@@ -35,7 +39,7 @@ def complete(
     sources = {} if grouped is None else _shared_values(X.numpy(), incomplete, grouped)
     for j in incomplete:
         X[gaps[:, j], j] = X[rng.choice(np.flatnonzero(~gaps[:, j]), gaps[:, j].sum()), j]
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         columns, places = regression_columns(X, levels)
         nearest = nearest_columns(columns)
         for j in incomplete:
@@ -120,7 +124,9 @@ def blank(
         link = (precision * scale * scale[:, None])[: len(partners), len(partners) :].abs() * len(X) ** 0.5
         needed = max(CLEAR_LINK, LEAK / float(missing[:, j].double().mean()))
         stand_ins = groups[source[partners[(link > needed).any(1)]]]
-        copied |= missing[:, j, None] & torch.isin(groups, stand_ins[stand_ins != groups[j]])
+        copied[missing[:, j].nonzero(), torch.isin(groups, stand_ins[stand_ins != groups[j]]).nonzero().T] = (
+            True
+        )
     if clusters is not None:
         takes_lesser = clusters.cpu()[:, None] % 2 == 0
         X[copied] = torch.where(takes_lesser, X.minimum(X_tilde), X.maximum(X_tilde))[copied]

@@ -12,9 +12,9 @@ from cpf_torch._utils.devices import device_for
 from cpf_torch._utils.spelling import option
 from cpf_torch.cells import listed
 from cpf_torch.errors import InputError
-from cpf_torch.knockoffs.missing import complete
 from cpf_torch.knockoffs.near_duplicates import group_near_duplicates
 from cpf_torch.knockoffs.sampler import ADJUST, Sampler
+from cpf_torch.knockoffs.wide_gaps import complete_in_blocks
 from cpf_torch.options.analysis import CovariateOptions
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.study_design import StudyDesign
@@ -91,7 +91,9 @@ def prepare_covariates(
                 "as a DataFrame, and they will be handled by the documented rule."
             )
         missing = values.isnan()
-        values = complete(values, levels, options.generator("missing"), design.clusters)
+        values = complete_in_blocks(
+            values, levels, options.generator("missing"), design.clusters, options.progress
+        )
     groups = _groups(features, values, levels, adjusted, options)
     return Covariates(features, columns, values, missing, levels, groups, design, design_input.rows)
 

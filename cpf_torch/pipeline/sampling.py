@@ -17,10 +17,10 @@ from cpf_torch.knockoffs.blockwise import for_width
 from cpf_torch.knockoffs.conditioned import FitSampler, FittedGiven
 from cpf_torch.knockoffs.fixed import FixedXSampler
 from cpf_torch.knockoffs.grouped_rows import GroupedRows
-from cpf_torch.knockoffs.missing import blank
 from cpf_torch.knockoffs.one_hot import join_one_hot, one_hot_blocks
 from cpf_torch.knockoffs.sampler import ADJUST, FittedSampler, check_supported
 from cpf_torch.knockoffs.two_level import FittedTwoLevel
+from cpf_torch.knockoffs.wide_gaps import blank_in_blocks
 from cpf_torch.options.analysis import SamplerOptions
 from cpf_torch.outcomes.study_design import StudyDesign
 from cpf_torch.pipeline.conditioning import MOST_STRATA_COLUMNS, given_columns
@@ -178,7 +178,9 @@ def draw_pair(
         generator = options.generator("diagnostics")
         diagnostics = diagnose(X, X_tilde, levels, swapped_together, generator, clusters=clusters)
     if covariates.missing is not None:
-        X, X_tilde = blank(X, X_tilde, covariates.missing, levels, groups, clusters)
+        X, X_tilde = blank_in_blocks(
+            X, X_tilde, covariates.missing, levels, groups, clusters, options.progress
+        )
     return X, X_tilde, diagnostics
 
 

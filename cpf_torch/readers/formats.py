@@ -16,6 +16,8 @@ _READ = {
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "xpt": rb"HEADER RECORD\*{7}LIB",
     "h5ad": rb"\x89HDF\r\n\x1a\n",
+    "bed": rb"\x6c\x1b[\x00\x01]",
+    "vcf": rb"##fileformat=VCF|(##.*\n)*#CHROM\tPOS\tID\tREF\tALT",
 }
 _IN_R = "In R, load it and save it with write.csv"
 _NAMED = {
@@ -32,9 +34,8 @@ _NAMED = {
     rb"SQLite format 3\x00": ("an SQLite database", "Export its table as CSV"),
     rb"[\s\S]{8}DUCK[\x00-\x7f]\x00": ("a DuckDB database", "Export its table as CSV or Parquet"),
     rb"\x00\x01\x00\x00Standard (Jet|ACE) DB": ("an Access database", "Export its table as CSV"),
-    rb"\x6c\x1b[\x00\x01]": ("a PLINK .bed file", "Convert it with plink --recode A"),
-    rb"\x6c\x1b[\x02-\x11]": ("a PLINK .pgen file", "Convert it with plink2 --export A"),
-    rb"BCF\x02": ("a BCF file of variants", "Convert it with plink --recode A"),
+    rb"\x6c\x1b[\x02-\x11]": ("a PLINK .pgen file", "Convert it with plink2 --make-bed"),
+    rb"BCF\x02": ("a BCF file of variants", "Convert it with plink2 --bcf FILE --make-bed"),
     rb"BAM\x01|CRAM[\x01-\x04]": ("a BAM or CRAM file of reads", "Give a table of counts"),
     rb"FCS\d\.\d    ": ("an FCS file of flow cytometry", READABLE),
     rb"\*\*COMPRESSED\*\*": ("a SAS CPORT file", "In SAS, save it as .sas7bdat or .xpt"),
@@ -64,7 +65,7 @@ _ZIPPED = {
 
 
 def format_of(start: bytes) -> str:
-    """The key of a binary format that can be read, or else "text".
+    """The key of a format that can be read, or else "text".
 
     Raises:
         InputError: For any other binary format that is known, with its name.

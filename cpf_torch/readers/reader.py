@@ -19,6 +19,7 @@ from cpf_torch.readers import geo
 from cpf_torch.readers.binary_files import read_anndata, read_parquet
 from cpf_torch.readers.declared_missing import DeclaredMissing, unmatched_warnings
 from cpf_torch.readers.formats import START_BYTES, check_zip, format_of
+from cpf_torch.readers.genotypes import read_plink, read_vcf
 from cpf_torch.readers.grids import Grid, NumberGrid, grid_of
 from cpf_torch.readers.layout import lay_out
 from cpf_torch.readers.options import FileFormat, Intent, Source
@@ -50,7 +51,7 @@ def read_table(
 
     Args:
         path: A CSV or TSV file (gzipped or not), a GEO series matrix, an xlsx workbook, or a Parquet, SPSS,
-            Stata, SAS or AnnData file.
+            Stata, SAS, AnnData, PLINK .bed or VCF file.
         sheet: The name of a workbook's sheet, or its number from 1.
         header: The row of column names, counted from 1. With 0, the columns are V1, V2 and so on.
         delimiter: One character, "tab" or "space".
@@ -62,7 +63,8 @@ def read_table(
     Returns:
         The table. Columns of plain numbers are numeric, and the rest is tidy text, which `select` types.
         `attrs["notices"]` says what was skipped or assumed. For an AnnData file, the columns of `obs` come
-        before those of `X`. For a transposed series matrix, `attrs["characteristics"]` maps the name of each
+        before those of `X`. Genotypes are counts of an allele, after `IID` and a .fam file's `FID`, `sex` and
+        `phenotype`. For a transposed series matrix, `attrs["characteristics"]` maps the name of each
         sample characteristic to its values.
 
     Raises:
@@ -115,11 +117,17 @@ def _read(path: Path, form: FileFormat, intent: Intent) -> FileTable:
             raise InputError(f"it is not a workbook, so leave out {format_option('sheet')}")
         if kind == "h5ad":
             return read_anndata(path if data is None else io.BytesIO(data), form)
+        if kind == "bed":
+            if data is not None:
+                raise InputError("it is a gzipped PLINK .bed file. Unpack it")
+            return read_plink(path, form)
         if data is None:
             check_memory(path.stat().st_size * (QUICK_BYTES if kind == "text" else 2), "the file", SMALLER)
             data = file.read()
     if kind == "text":
         return _text_file(data, form, intent)
+    if kind == "vcf":
+        return read_vcf(data, form)
     if kind == "workbook":
         from cpf_torch.readers.workbooks import read_sheet  # openpyxl is slow to import
 

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cpf_torch.regression.nearest import WIDE, find_nearest
+
 PREDICTORS = 8  # of a column with gaps. Each pattern of gaps among them has its own regression
 CLEAR_CORRELATION = 3.0  # standard errors: chance reaches it for one column in 400
 LEAST_EIGENVALUE = 0.02  # correlations that come from different rows need not be positive definite
@@ -18,22 +20,25 @@ COLLINEAR = 1e-6  # the share of the largest singular value below which helpers 
 
 def filled(z: Tensor, gaps: Tensor, source: np.ndarray) -> Tensor:
     """z with each gap set to its mean given the row's other values, as if the inputs were jointly normal."""
-    means, known = z.clone(), (~gaps).float()
-    for chosen in gaps.any(1).nonzero()[:, 0].split(256):
-        counts = (known[chosen] @ known.T).clamp(min=1)
-        evidence = (z[chosen] @ z.T).abs() / counts.sqrt()
-        evidence[torch.from_numpy(source[chosen.numpy(), None] == source)] = 0
-        nearest = evidence.topk(min(PREDICTORS, len(z)), dim=1)
+    means = z.clone()
+    candidates = find_nearest(z).index if len(z) > WIDE else None
+    for chosen in gaps.any(1).nonzero()[:, 0].split(256 if candidates is None else 32):
+        pool = torch.arange(len(z)) if candidates is None else candidates[chosen].unique()
+        values, absent = (z, gaps) if candidates is None else (z[pool], gaps[pool])
+        counts = ((~gaps[chosen]).float() @ (~absent).float().T).clamp(min=1)
+        evidence = (z[chosen] @ values.T).abs() / counts.sqrt()
+        evidence[torch.from_numpy(source[chosen.numpy(), None] == source[pool.numpy()])] = 0
+        nearest = evidence.topk(min(PREDICTORS, len(pool)), dim=1)
         for target, strengths, others in zip(chosen.tolist(), *nearest, strict=True):
-            if len(predictors := others[strengths > CLEAR_CORRELATION]):
-                means[target, gaps[target]] = _conditional_means(z, known, target, predictors)
+            if len(predictors := pool[others[strengths > CLEAR_CORRELATION]]):
+                means[target, gaps[target]] = _conditional_means(z, gaps, target, predictors)
     return means
 
 
-def _conditional_means(z: Tensor, known: Tensor, target: int, predictors: Tensor) -> Tensor:
+def _conditional_means(z: Tensor, gaps: Tensor, target: int, predictors: Tensor) -> Tensor:
     """Of input `target`, in the rows where it is missing, given the predictors that each of those rows has."""
     chosen = torch.cat([predictors, torch.tensor([target])])
-    values, present = z[chosen].double(), known[chosen].double()
+    values, present = z[chosen].double(), (~gaps[chosen]).double()
     sizes = values.square() @ present.T  # of each input, over the rows that it shares with another
     correlation = values @ values.T / (sizes * sizes.T).sqrt().clamp(min=1e-12)
     eigenvalues, directions = torch.linalg.eigh(correlation)

@@ -62,6 +62,7 @@ class Matrix:
 
     values: Any
     names: list[Name]
+    dtype: type = np.float64  # of its dense tables
 
     def frame(self, places: Iterable[int], rows: np.ndarray | None = None) -> pd.DataFrame:
         """These columns as a dense table. `rows` are positions."""
@@ -74,7 +75,7 @@ class Matrix:
         block = self.values[:, chosen] if rows is None else self.values[:, chosen][rows]
         dense = block.toarray() if hasattr(block, "toarray") else block
         names = pd.Index([self.names[place] for place in chosen], dtype=object)
-        return pd.DataFrame(np.asarray(dense, dtype=np.float64), columns=names, copy=False)
+        return pd.DataFrame(np.asarray(dense, dtype=self.dtype), columns=names, copy=False)
 
     def without(self, is_missing: Callable[[np.ndarray], np.ndarray]) -> "Matrix":
         """A copy with NaN for the stored values that `is_missing` marks."""

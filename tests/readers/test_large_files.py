@@ -79,6 +79,8 @@ def test_both_readers_agree(tmp_path, monkeypatch, name, transpose):
 
 @pytest.mark.parametrize("flags", ["", "--transpose"])
 def test_a_table_that_is_too_wide_is_refused_before_its_cells_are_parsed(load, monkeypatch, flags):
+    for module in ("readers.dataset", "tables.limits"):  # a file past the real limit is slow to write
+        monkeypatch.setattr(f"cpf_torch.{module}.MAX_WIDTH", 10_000)
     values = rng.integers(10_000, 99_999, size=(21, 10_050))
     names = [f"g{k}" for k in range(10_050)]
 

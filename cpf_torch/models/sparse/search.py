@@ -84,13 +84,21 @@ class CurveSearch:
         for start in range(0, self.inputs, self.chunk):
             part = slice(start, start + self.chunk)
             self.bins[part] = ((z.T[part] - low[part, None]) / width[part, None]).round_().to(torch.uint8)
-        table = expand(low[:, None] + width[:, None] * torch.arange(N_BINS, device=z.device))
-        shares = self._totals(z.new_ones(len(z)))[..., None] / len(z)
-        self.table = table - (shares * table).sum(1, keepdim=True)  # (inputs, bins, N_BASIS)
-        covariance = (shares * self.table).mT @ self.table
-        self.covariance = covariance.cpu()
+        counts = self._totals(z.new_ones(len(z)))
         spreads, variances = prior.spreads.to(z.device), prior.variances(information).to(z.device)
-        self.evidence = Evidence(information * covariance[None], covariance, spreads, variances)
+        self.parts: list[tuple[Tensor, Evidence]] = []  # each with its table (inputs, bins, N_BASIS)
+        covariances = []
+        for start in range(0, self.inputs, SCREEN_FROM):
+            part = slice(start, start + SCREEN_FROM)
+            table = expand(low[part, None] + width[part, None] * torch.arange(N_BINS, device=z.device))
+            shares = counts[part, :, None] / len(z)
+            table = table - (shares * table).sum(1, keepdim=True)
+            covariance = (shares * table).mT @ table
+            self.parts.append(
+                (table, Evidence(information * covariance[None], covariance, spreads, variances))
+            )
+            covariances.append(covariance.cpu())
+        self.covariance = torch.cat(covariances)
 
     def _totals(self, values: Tensor) -> Tensor:
         """(inputs, bins): the sum of `values` over the rows in each bin."""
@@ -107,13 +115,18 @@ class CurveSearch:
 
         `scale` (inputs,) multiplies the scores, where they would not have that variance.
         """
-        total = torch.zeros_like(self.evidence.complexity)
-        for column in residual.T * math.sqrt(self.information / len(residual)):
-            score = (self._totals(column)[..., None] * self.table).sum(1)
-            if scale is not None:
-                score *= scale[:, None]
-            total += self.evidence.log_bayes_factors(self.evidence.rotate(score.view(1, -1)))
-        return (total.cpu() + prior.curves).flatten(1).logsumexp(1)
+        columns = residual.T * math.sqrt(self.information / len(residual))
+        totals = torch.stack([self._totals(column) for column in columns]).split(SCREEN_FROM, 1)
+        factors = []
+        for place, (table, evidence) in enumerate(self.parts):
+            total = torch.zeros_like(evidence.complexity)
+            for sums in totals[place]:
+                score = (sums[..., None] * table).sum(1)
+                if scale is not None:
+                    score *= scale.split(SCREEN_FROM)[place][:, None]
+                total += evidence.log_bayes_factors(evidence.rotate(score.view(1, -1)))
+            factors.append((total.cpu() + prior.curves).flatten(1).logsumexp(1))
+        return torch.cat(factors)
 
 
 def _above_even_odds(
