@@ -23,7 +23,7 @@ from cpf_torch.statistics.kernel import cpf
 from cpf_torch.version import __version__
 
 REQUIRED = ("torch", "lightning", "hydra-core", "numpy", "scipy", "pandas", "pyarrow", "scikit-learn")
-OPTIONAL = ("matplotlib", "pycox", "scikit-survival", "pyreadstat", "anndata")
+OPTIONAL = ("matplotlib", "pycox", "scikit-survival", "pyreadstat", "anndata", "bed-reader")
 CPU = torch.device("cpu")
 
 

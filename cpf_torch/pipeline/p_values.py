@@ -19,12 +19,14 @@ from cpf_torch.models.sparse.terms import sparse_terms
 from cpf_torch.pipeline.conditioning import MOST_STRATA_COLUMNS, given_numbers
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.pipeline.settings import Settings
+from cpf_torch.regression.nearest import WIDE
 from cpf_torch.result import Result
 from cpf_torch.results.findings import Tests
 from cpf_torch.significance.crt import ConditionalTests
 from cpf_torch.significance.determined import Block, determined_blocks, sums_to_a_constant
 from cpf_torch.significance.hierarchy import correlation_trees, significant_groups_and_sets
 from cpf_torch.significance.inputs import make_inputs
+from cpf_torch.significance.screen import worth_testing
 from cpf_torch.tables.names import Name
 
 TRACE = 0.01  # the p-value of a member that makes a set worth testing
@@ -81,14 +83,17 @@ def _tested(
     determined = [group for block in blocks for group in block.groups]
     testable = np.setdiff1d(np.arange(len(inputs.members)), determined)
     p_values = np.full(len(inputs.members), math.nan)
-    with progress_bar("P-values", len(testable), show=settings.progress, unit="feature") as bar:
-        p_values[testable] = tests.p_values([inputs.members[group] for group in testable], bar.update)
+    p_values[testable] = 1.0
+    screened = testable[worth_testing(inputs, tests.fit)[testable]]
+    with progress_bar("P-values", len(screened), show=settings.progress, unit="feature") as bar:
+        p_values[screened] = tests.p_values([inputs.members[group] for group in screened], bar.update)
+    trace = TRACE * min(1, WIDE / len(p_values))  # so that chance leads to no more sets in a wider table
 
     def test_sets(sets: list[list[int]]) -> np.ndarray:
         """A set with no trace in the fit or in its members' own tests stands no chance, and is passed over."""
         hypotheses = [np.concatenate([inputs.members[group] for group in groups]) for groups in sets]
         has_trace = [
-            tests.fit.is_used[own].any() or not p_values[groups].min() > TRACE
+            tests.fit.is_used[own].any() or not p_values[groups].min() > trace
             for own, groups in zip(hypotheses, sets, strict=True)
         ]
         found = np.ones(len(sets))
@@ -103,6 +108,11 @@ def _tested(
         return [name for group in groups for name in result.groups[group]]
 
     notices = _block_notices(blocks, names)
+    if len(screened) < len(testable):
+        notices.append(
+            f"In so wide a table, only the {len(screened):,} most promising of {len(testable):,} features were "
+            "tested. The rest have a p-value of 1, and count in the error rates all the same."
+        )
     if failed := names(testable[np.isnan(p_values[testable])].tolist()):
         notices.append(
             f"No p-value could be computed for {listed(failed)}: the other columns leave too little of each "

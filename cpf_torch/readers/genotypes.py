@@ -88,7 +88,7 @@ def read_vcf(data: bytes, form: FileFormat) -> FileTable:
             counts[len(names)] = _allele_counts(keys.split(b":"), calls, len(samples))
         except ValueError:
             raise InputError(
-                f"line {number:,} does not hold a genotype (GT) or a dosage (DS) for each of the {len(samples):,} samples"
+                f"line {number:,} lacks a genotype (GT) or a dosage (DS) for some of the {len(samples):,} samples"
             ) from None
         names.append(_variant_name(name, chromosome, position, reference, others))
     if not names:

@@ -32,8 +32,9 @@ def worth_testing(inputs: Inputs, fit: FullFit) -> np.ndarray:
     is_worth = np.zeros(len(sizes), dtype=bool)
     is_worth[ranked[sizes[ranked].cumsum() - sizes[ranked] < MOST_TESTED]] = True
 
-    clear, suspects = fit.holds[fit.holds >= 0], fit.is_used.copy()
-    suspects[inputs.nearest.index[clear][inputs.nearest.closeness[clear] > RIVAL].numpy()] = True
+    clear = torch.from_numpy(np.unique(fit.holds[fit.holds >= 0])).to(inputs.z.device)
+    is_rival = ((inputs.z[clear] @ inputs.z.T).abs_() > RIVAL * inputs.rows).any(0)
+    suspects = fit.is_used | is_rival.cpu().numpy()
     is_worth[group[suspects[is_tested]]] = True
     return is_worth
 
