@@ -8,8 +8,8 @@ table, truth = demo_table()
 X = table.drop(columns=["patient_id", "years", "status"])
 y = cpf_torch.Survival(table["years"], table["status"], censored="alive")
 
-# With fewer than 10 / fdr features, select by the p-values: knockoffs make 1 / fdr discoveries or none.
-result = cpf_torch.select(X, y, fdr=0.1, method="crt")
+# Knockoffs alone make 1 / fdr discoveries or none. The combined list extends theirs by the p-values.
+result = cpf_torch.select(X, y, fdr=0.1, method="combined")
 print(result.summary())
 print("The simulation's true features:", truth)
 
