@@ -14,7 +14,7 @@ from cpf_torch.models.sparse.learner import RoughSparseLearner, SparseLearner
 from cpf_torch.options.analysis import RunOptions
 from cpf_torch.outcomes import Outcome
 from cpf_torch.pipeline.problem import Problem
-from cpf_torch.regression.columns import expand_categories, standardise_
+from cpf_torch.regression.columns import standardised_columns
 from cpf_torch.results.circumstances import HeldOutFit
 from cpf_torch.statistics.lasso import Lasso, fit_lasso
 
@@ -68,8 +68,7 @@ class FitCheck:
         if self.learner and self.learner.scaling != "standard":
             # On normal scores the lasso would lose the effects that are linear in a column's own units.
             covariates = self.problem.covariates
-            Z, source = expand_categories(covariates.X, covariates.levels)
-            Z = standardise_(Z).float()
+            Z, source = standardised_columns(covariates.X, covariates.levels)
             fitted_to = Z[(~held_out).nonzero()[:, 0]]
             free = covariates.groups[source] == ADJUST
             lasso = None

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+WIDE_CHUNK = 2500  # columns at a time
+
 
 def normal_scores(X: Tensor) -> Tensor:
     """The normal quantile of each value's mid-rank in its column. Equal values get equal scores."""
@@ -52,6 +54,18 @@ def expand_categories(X: Tensor, levels: list[int]) -> tuple[Tensor, Tensor]:
     parts = [indicators(x)[:, 1:] if count > 2 else x[:, None] for x, count in zip(X.T, levels, strict=True)]
     widths = torch.tensor([part.shape[1] for part in parts], device=X.device)
     return torch.cat(parts, 1), torch.repeat_interleave(widths)
+
+
+def standardised_columns(X: Tensor, levels: list[int]) -> tuple[Tensor, Tensor]:
+    """`expand_categories`, standardised and in float32. No whole float64 copy of a wide table is made."""
+    columns = X.new_empty(sum(max(1, count - 1) for count in levels), len(X), dtype=torch.float32)
+    sources, filled = [], 0
+    for start in range(0, len(levels), WIDE_CHUNK):
+        part, source = expand_categories(X[:, start : start + WIDE_CHUNK], levels[start : start + WIDE_CHUNK])
+        columns[filled : filled + len(source)] = standardise_(part).T
+        sources.append(source + start)
+        filled += len(source)
+    return columns[:filled].T, torch.cat(sources)
 
 
 def regression_columns(X: Tensor, levels: list[int]) -> tuple[Tensor, tuple[Tensor, ...]]:

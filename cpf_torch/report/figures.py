@@ -27,6 +27,7 @@ STATUSES = {
 }
 NAMED_BARS = 30
 TALLEST_PLAIN_BAR = 20  # beyond p = 1e-20, a linear scale hides the p-values near the thresholds
+MOST_POINTS, POINT_GRID = 3000, (150, 50)  # the grid's cells are about as large as a point
 MOST_TIME_CURVES = 6
 METRICS = {"mse": "mean squared error", "auc": "AUC", "accuracy": "accuracy", "concordance": "concordance"}
 FITTED = {"model": "Model", "lasso": "Lasso", "constant": "Constant"}
@@ -38,9 +39,23 @@ def _by_selection(
     series = []
     for status, (colour, label) in STATUSES.items():
         if rows := [row for row, each in enumerate(shown) if (each.significant, each.selected) == status]:
+            if style == "points" and not any(status):
+                rows = _thinned(rows, place)
             x, y = zip(*map(place, rows), strict=True)
             series.append(Series(style, x, y, colour, label, [_tip(shown[row]) for row in rows]))
     return series
+
+
+def _thinned(rows: list[int], place: Callable[[int], tuple[float, float]]) -> list[int]:
+    """Of very many points, one from each cell of a grid, which draws the same cloud in a small file."""
+    if len(rows) <= MOST_POINTS:
+        return rows
+    points = np.array([place(row) for row in rows])
+    points[:, 1] = np.sign(points[:, 1]) * np.sqrt(
+        np.abs(points[:, 1])
+    )  # the finest scale that an axis takes
+    cells = ((points - points.min(0)) / np.ptp(points, axis=0).clip(min=1e-300) * POINT_GRID).round()
+    return [rows[first] for first in np.sort(np.unique(cells, axis=0, return_index=True)[1])]
 
 
 def _tip(candidate: Candidate) -> str:

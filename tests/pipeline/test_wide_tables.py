@@ -6,6 +6,7 @@ import torch
 import cpf_torch
 from cpf_torch.models.sparse import search
 from cpf_torch.models.sparse.model import SparseModel
+from cpf_torch.report import figures
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpf_torch.errors.AnalysisWarning")
 
@@ -37,3 +38,11 @@ def test_the_screen_of_pairs_finds_a_product_with_no_main_effects(monkeypatch):
     )
     assert model.factors[model.products.abs().argmax()].tolist() == [-1, 6, 680]
     assert model.inputs[model.curves.abs().sum((0, 2)).argmax()] == 220
+
+
+def test_a_cloud_of_points_is_thinned_without_losing_those_that_stand_alone():
+    heights = np.random.default_rng(0).exponential(size=50_000)
+    heights[[7, 40_000]] = 30, -5
+    kept = figures._thinned(list(range(50_000)), lambda row: (row, heights[row]))
+    assert {7, 40_000} <= set(kept)
+    assert 1000 < len(kept) < 5000
