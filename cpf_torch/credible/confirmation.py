@@ -5,35 +5,36 @@ for that part. So the other effects' columns are fitted more freely, to the outc
 and what is left of the two must still go together (Shah and Peters's generalised covariance measure).
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from cpf_torch._utils.devices import gram
 from cpf_torch.credible.working_model import TINY, WorkingModel
 from cpf_torch.regression.bases import N_BASIS
 from cpf_torch.regression.trees import Binned, grow, leaf_means
 
+LEAST_CHI_SQUARE = 9.0  # three standard errors. The search for the column is paid for by its Bayes factor
+CLEAR_MISFIT = 4.0  # standard errors
 ROWS_PER_FUNCTION = 20  # so that the smooth fit costs a true effect at most a tenth of its evidence
 RIDGE = 1e-6  # of a function's squared length: it only keeps repeated functions apart
-MOST_TREES, DEPTH, RATE = 20, 4, 0.7
-MOST_TREE_INPUTS = 12
+MOST_TREES, DEPTH, RATE = 24, 4, 0.8
+MOST_RIVALS = 12  # inputs that enter products and trees
 LEAST_LEAF = 8  # rows of average weight
-CHANCE_GAIN = 10.0  # in noise variances: about what the best split of a node gains where there is nothing
+PACE_TREES = 3  # over which the fall of a statistic is measured
 
 
-def chi_square_left(model: WorkingModel, effect: Tensor, residual: Tensor, others: Tensor, rivals: Tensor) -> float:
-    """The squared z statistic of `effect` (C, N), after a flexible fit on the inputs `rivals`, strongest first.
+def survives(model: WorkingModel, effect: Tensor, residual: Tensor, others: Tensor, rivals: Tensor) -> bool:
+    """Whether `effect` (C, N) is still clear after a flexible fit on the inputs `rivals`, the strongest first.
 
     `residual` (C, N) is whitened, and holds this effect but not the `others` (L, C, N).
     """
     both = torch.cat([residual, model.whiten(effect)]).double()
     if len(rivals):
-        basis = model.whiten(torch.cat([others.flatten(0, 1), _smooth_basis(model, rivals)])).double()
-        basis = basis / basis.norm(dim=1, keepdim=True).clamp(min=TINY)
-        gram = basis @ basis.T
-        gram.diagonal().add_(RIDGE)
-        both = both - torch.linalg.solve_ex(gram, basis @ both.T).result.T @ basis
-        both = _less_trees(both, model, rivals[:MOST_TREE_INPUTS])
+        both = _less_basis(both, model, torch.cat([others.flatten(0, 1), _smooth_basis(model, rivals)]))
+        both = _less_trees(both, model, rivals[:MOST_RIVALS])
     outcome, column = both.chunk(2)
     score, information = (outcome * column).sum(), column.square().sum().clamp(min=TINY)
     terms = model.design.cluster_sums(((outcome - column * score / information) * column).sum(0))
@@ -41,7 +42,15 @@ def chi_square_left(model: WorkingModel, effect: Tensor, residual: Tensor, other
     sandwich = (terms.square() / (1 - leverage).clamp(min=0.01)).sum()
     statistic = score.clamp(min=0).square() / sandwich.maximum(information)
     # A few rows with early events, or large counts, are far less evidence than least squares takes them for.
-    return float(statistic * model.share_of_quadratic(effect).clamp(0, 1))
+    return bool(statistic * model.share_of_quadratic(effect).clamp(0, 1) >= LEAST_CHI_SQUARE)
+
+
+def is_misfit(model: WorkingModel, residual: Tensor, leads: Tensor) -> bool:
+    """Whether finer curves and products of the inputs `leads` find more in the whitened `residual` than chance."""
+    basis = _smooth_basis(model, leads)
+    gain = residual.double().square().sum() - _less_basis(residual.double(), model, basis).square().sum()
+    freedom = len(basis) * len(residual)
+    return bool(gain > freedom + CLEAR_MISFIT * math.sqrt(2 * freedom))
 
 
 def _smooth_basis(model: WorkingModel, rivals: Tensor) -> Tensor:
@@ -49,27 +58,39 @@ def _smooth_basis(model: WorkingModel, rivals: Tensor) -> Tensor:
     inputs = model.regression.inputs
     affordable = inputs.rows // ROWS_PER_FUNCTION
     curves = inputs.adjustment(rivals, min(max(affordable // len(rivals), 1), N_BASIS)).flatten(0, 1).float()
-    z = inputs.z[rivals[:MOST_TREE_INPUTS]]
+    z = inputs.z[rivals[:MOST_RIVALS]]
     later, earlier = torch.tril_indices(len(z), len(z), -1, device=z.device)[:, :affordable]
     return torch.cat([curves[curves.any(1)], z[later] * z[earlier]])
 
 
-def _less_trees(whitened: Tensor, model: WorkingModel, rivals: Tensor) -> Tensor:
-    """What boosted trees leave of `whitened` (k, N).
+def _less_basis(whitened: Tensor, model: WorkingModel, functions: Tensor) -> Tensor:
+    """What least squares on `functions` (m, N) leaves of `whitened` (k, N)."""
+    basis = model.whiten(functions).double()
+    basis /= basis.norm(dim=1, keepdim=True).clamp(min=TINY)
+    products = gram(basis.T)
+    products.diagonal().add_(RIDGE)
+    return whitened - torch.linalg.solve_ex(products, basis @ whitened.T).result.T @ basis
 
-    All k share each tree. Its splits see their sizes but not their product, so no rows need be held out.
+
+def _less_trees(whitened: Tensor, model: WorkingModel, rivals: Tensor) -> Tensor:
+    """What boosted trees leave of `whitened` (2 C, N): the outcome's residuals, and then the effect.
+
+    Both share each tree. Its splits see their sizes but not their product, so no rows need be held out.
     """
     codes = Binned(model.regression.inputs.z[rivals].cpu().numpy()).codes
     root = model.root.double().cpu().numpy()
     root = root / np.sqrt(np.square(root).mean())
     left, weights = whitened.cpu().numpy() / root, np.square(root)
-    outputs = len(left) // 2
-    for _ in range(MOST_TREES):
-        # The outcome's noise has variance 1 already.
-        spread = np.sqrt((np.square(left[outputs:]) * weights).mean()) + TINY
-        targets = np.concatenate([left[:outputs], left[outputs:] / spread])
+    (outcome, effect), statistics = np.split(left, 2), []
+    for remaining in range(MOST_TREES, 0, -1):
+        information = (np.square(effect) * weights).sum() + TINY
+        statistics.append((outcome * effect * weights).sum() ** 2 / information)
+        if len(statistics) > PACE_TREES:
+            pace = max(statistics[-1 - PACE_TREES] - statistics[-1], 0) / PACE_TREES
+            if statistics[-1] - remaining * pace > 3 * LEAST_CHI_SQUARE:  # the rest could not bring it near
+                break
+        # The effect is given the variance of the outcome's noise, which is 1.
+        targets = np.concatenate([outcome, effect * np.sqrt(effect.size / information)])
         tree, leaves = grow(codes, targets, weights, DEPTH, LEAST_LEAF)
-        if tree.gains.sum() <= (CHANCE_GAIN + len(left)) * np.count_nonzero(tree.gains):
-            break
-        left = left - RATE * leaf_means(leaves, tree.n_leaves, left, weights)[:, leaves]
+        left -= RATE * leaf_means(leaves, tree.n_leaves, left, weights)[:, leaves]
     return torch.from_numpy(left * root).to(whitened.device)

@@ -1,7 +1,7 @@
 """From single effects to the sets that are reported, and each column's inclusion probability."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cpf_torch.credible.candidates import Candidates
-from cpf_torch.credible.confirmation import chi_square_left
+from cpf_torch.credible.confirmation import is_misfit, survives
 from cpf_torch.credible.single_effects import MOST_EFFECTS, SingleEffects, fit_single_effects
 from cpf_torch.credible.working_model import Regression
 
@@ -17,6 +17,7 @@ COVERAGE = 0.95
 LEAST_CORRELATION = 0.5  # SuSiE's rule. A set with a weaker pair is a loose module
 CLEAR_BAYES_FACTOR = 100.0  # "decisive" on Jeffreys's scale. A loose module needs as much
 TIE = 1e-3  # of a probability: copies of a column differ by rounding, and enter a set together
+RUNNERS_UP = 4  # columns that may be added to a set
 MOST_COMPARED = 1000  # leading columns, of a set whose least correlation is sought
 
 
@@ -28,6 +29,7 @@ class Found:
     log_bayes_factor: float
     least_correlation: float
     effects: list[int] = field(default_factory=list)  # that lie on it: a strong curve may take several
+    is_widened: bool = False  # by columns that a flexible fit cannot tell from the leading one
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,11 @@ def credible_sets(regression: Regression, advance: Callable[[int], object] = int
     if not np.isfinite(probabilities).all():
         raise FloatingPointError("the fit did not stay finite")
     proposed = _proposed(probabilities, effects.log_bayes_factors.cpu().numpy(), candidates)
-    found = _confirmed(proposed, effects, candidates)
+    found = _Review(proposed, effects, candidates).run()
+    for each in found:
+        if each.is_widened:  # its weights are not to be trusted
+            probabilities[each.effects] = 0
+            probabilities[each.effects[0], each.places] = 1 / len(each.places)
     explained_away = [effect for each in proposed if each not in found for effect in each.effects]
     inclusion = 1 - np.prod(1 - np.delete(probabilities, explained_away, 0), axis=0)
     is_full = len(probabilities) > MOST_EFFECTS and probabilities[-1].sum() > COVERAGE
@@ -85,28 +91,55 @@ def least_correlation(candidates: Candidates, places: np.ndarray) -> float:
     return 1.0 if len(places) == 1 else min(float(np.maximum.reduceat(by_column, starts, 1).min()), 1.0)
 
 
-def _confirmed(proposed: list[Found], effects: SingleEffects, candidates: Candidates) -> list[Found]:
-    """The weakest is judged first, so that a stand-in is gone before it can explain a true effect away."""
-    model, values, kept = effects.model, effects.values.clone(), list(proposed)
-    inputs = candidates.inputs
-    given = torch.from_numpy(np.flatnonzero(inputs.group < 0)).to(values.device)
-    for each in reversed(proposed):
-        others = [other for other in kept if other is not each]
-        effect = values[each.effects].sum(0)
-        residual = model.response - model.whiten(values.sum(0) - effect)
-        rivals = torch.cat([candidates.inputs_of([other.places[0] for other in others]), given])
-        fitted = values[[number for other in others for number in other.effects]]
-        left = chi_square_left(model, effect, residual, fitted, rivals)
-        if left < _break_even(effects, each.effects[0]):
-            kept.remove(each)
-            values[each.effects] = 0
-    return kept
+class _Review:
+    """Drops or widens the sets that rest on the fit's being a sum of curves."""
 
+    def __init__(self, proposed: list[Found], effects: SingleEffects, candidates: Candidates) -> None:
+        self.kept, self.candidates, self.model = list(proposed), candidates, effects.model
+        self.values, self.log_odds = effects.values.clone(), effects.log_odds
+        self.given = torch.from_numpy(np.flatnonzero(candidates.inputs.group < 0)).to(self.values.device)
 
-def _break_even(effects: SingleEffects, effect: int) -> float:
-    """The chi-square at which its Bayes factor would be 1: the price of the search for its column and shape."""
-    model = effects.model
-    column: Tensor = model.whiten(effects.values[effect]).double()
-    residual = model.response - model.whiten(effects.values.sum(0)) + column
-    chi_square = (residual * column).sum().square() / column.square().sum()
-    return float(chi_square - 2 * effects.log_bayes_factors[effect])
+    def run(self) -> list[Found]:
+        self._drop_explained()
+        residual = self.model.response - self.model.whiten(self.values.sum(0))
+        if self.kept and is_misfit(self.model, residual, self._inputs(self.kept, [])):
+            for each in self.kept:
+                self._widen(each)
+            if any(each.is_widened for each in self.kept):
+                self._drop_explained()
+        return self.kept
+
+    def _drop_explained(self) -> None:
+        """The weakest is judged first, so that a stand-in is gone before it can explain a true effect away."""
+        for each in self.kept[::-1]:
+            if not self._survives(each, []):
+                self.kept.remove(each)
+                self.values[each.effects] = 0
+
+    def _widen(self, found: Found) -> None:
+        """Where effects act together, a neighbour that carries some of that can outweigh the true column."""
+        taken = {*found.places.tolist(), *(each.places[0] for each in self.kept)}
+        log_odds = self.log_odds[found.effects[0]]
+        ranked = log_odds.topk(min(len(log_odds), len(taken) + RUNNERS_UP)).indices.tolist()
+        runners_up = [
+            place
+            for place in [place for place in ranked if place not in taken][:RUNNERS_UP]
+            if least_correlation(self.candidates, np.array([found.places[0], place])) >= LEAST_CORRELATION
+        ]
+        if runners_up and not self._survives(found, runners_up):
+            found.places, found.is_widened = np.append(found.places, runners_up), True
+            found.least_correlation = least_correlation(self.candidates, found.places)
+
+    def _survives(self, found: Found, runners_up: list[int]) -> bool:
+        others = [other for other in self.kept if other is not found]
+        effect = self.values[found.effects].sum(0)
+        residual = self.model.response - self.model.whiten(self.values.sum(0) - effect)
+        fitted = self.values[[number for other in others for number in other.effects]]
+        added = [place for other in others if other.is_widened for place in other.places[-RUNNERS_UP:]]
+        added = [place for place in added if place not in found.places]
+        return survives(self.model, effect, residual, fitted, self._inputs(others, runners_up, added))
+
+    def _inputs(self, sets: list[Found], first: list[int], last: Sequence[int] = ()) -> Tensor:
+        """Of the leading columns of `sets`, of some more candidates, and of the adjustment covariates."""
+        places = dict.fromkeys([*first, *(each.places[0] for each in sets), *last])
+        return torch.cat([self.candidates.inputs_of(list(places)), self.given])
