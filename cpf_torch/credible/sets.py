@@ -12,9 +12,8 @@ from cpf_torch.credible.candidates import Candidates
 from cpf_torch.credible.confirmation import is_misfit, survives
 from cpf_torch.credible.single_effects import MOST_EFFECTS, SingleEffects, fit_single_effects
 from cpf_torch.credible.working_model import Regression
+from cpf_torch.results.inclusion import COVERAGE, LEAST_CORRELATION
 
-COVERAGE = 0.95
-LEAST_CORRELATION = 0.5  # SuSiE's rule. A set with a weaker pair is a loose module
 CLEAR_BAYES_FACTOR = 100.0  # "decisive" on Jeffreys's scale. A loose module needs as much
 TIE = 1e-3  # of a probability: copies of a column differ by rounding, and enter a set together
 RUNNERS_UP = 4  # columns that may be added to a set

@@ -55,9 +55,7 @@ def fit_single_effects(
     regression: Regression, candidates: Candidates, advance: Callable[[int], object] = int
 ) -> SingleEffects:
     """`advance` is told of the columns that each pass has done."""
-    model = WorkingModel(regression, regression.no_fit())
-    values = regression.no_fit()[None][:0]
-    model = _fit_shortlist([], len(candidates), model, values)[0] if len(regression.given) > 1 else model
+    model, values = null_model(regression), regression.no_fit()[None][:0]
     affordable = max(SHORTLIST_ENTRIES // (regression.inputs.rows * (N_FUNCTIONS + 1)), 2 * MOST_EFFECTS)
     size = min(max(LEAST_SHORTLIST, int(SHORTLIST_SHARE * len(candidates))), affordable)
     found = None if len(candidates) <= size else _whole_pass(candidates, model, values, advance)
@@ -70,6 +68,12 @@ def fit_single_effects(
             break
     assert found is not None
     return found
+
+
+def null_model(regression: Regression) -> WorkingModel:
+    """Around a fit of the adjustment covariates alone."""
+    model = WorkingModel(regression, regression.no_fit())
+    return _fit_shortlist([], 0, model, model.fit[None][:0])[0] if len(regression.given) > 1 else model
 
 
 def _shortlist(found: SingleEffects, size: int) -> np.ndarray:

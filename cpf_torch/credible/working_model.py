@@ -89,7 +89,11 @@ class WorkingModel:
 
     def whiten(self, values: Tensor) -> Tensor:
         """(..., N) functions of the rows, as columns of the least-squares problem."""
-        flat = self._decorrelated(values).reshape(-1, values.shape[-1])
+        return self.less_given(self._decorrelated(values))
+
+    def less_given(self, values: Tensor) -> Tensor:
+        """The last step of `whiten`. It may overwrite `values`."""
+        flat = values.reshape(-1, values.shape[-1])
         return flat.addmm_(flat @ self.given.T * self.given_shares, self.given, alpha=-1).view(values.shape)
 
     def with_given(self, effects: Tensor) -> Tensor:
