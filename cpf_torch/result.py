@@ -19,6 +19,7 @@ from cpf_torch.outcomes.base import registered
 from cpf_torch.outcomes.links import ApplyLink
 from cpf_torch.report import answer, figures, size_figures, sizes
 from cpf_torch.report.chart import Chart
+from cpf_torch.report.inclusion_figure import inclusion_chart
 from cpf_torch.report.methods import methods_paragraph
 from cpf_torch.report.page import framed_page
 from cpf_torch.results.estimates import FinalModel
@@ -213,6 +214,16 @@ class Result(Findings):
             whole_number("top", top)
         return _plot([figures.p_value_chart(self, answer.candidates(self), top)], ax)
 
+    def plot_inclusion(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Each feature's inclusion probability in column order, with a colour for each credible set.
+
+        Examples:
+            >>> result.plot_inclusion().savefig("inclusion.png")
+        """
+        if not self.inclusion or self.inclusion.has_failed:
+            raise InputError("This result has no inclusion probabilities. Run it again with p_values=True.")
+        return _plot([inclusion_chart(self, self.inclusion)], ax)
+
     def plot_effects(
         self,
         features: Name | list[Name] | None = None,
@@ -233,6 +244,7 @@ class Result(Findings):
         """
         if features is None:
             features = [name for each in answer.candidates(self) if each.found for name in each.members]
+            features += [each.lead for each in self.further_sets]
         names = _as_list(features)
         if not names:
             raise InputError("Nothing was selected. Name the features whose fitted effects you want to see.")

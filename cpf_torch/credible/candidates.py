@@ -15,7 +15,7 @@ from cpf_torch.significance.inputs import Inputs
 N_FUNCTIONS = 6  # of the normal scores: a line, a parabola and four waves. A line in own units follows them
 # The prior probability of each shape, and the spread of its coefficients. Lines get most, so that a linear
 # effect is placed almost as sharply as if nothing else were sought.
-SHAPES = [
+SHAPES: list[tuple[float, list[float]]] = [
     (0.50, [0, 0, 0, 0, 0, 0, 1]),  # a line in the column's own units, such as a count of alleles
     (0.25, [1, 0, 0, 0, 0, 0, 0]),  # a line in its normal scores
     (0.10, [0.3, 1, 0, 0.3, 0, 0.05, 0]),  # a bowl
@@ -28,7 +28,7 @@ CHUNK_ENTRIES = 2**21  # of the functions that are made at a time, so that they 
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class CandidateBlock:
     """M candidates with K functions each."""
 
     places: np.ndarray  # (M,) among all candidates
@@ -57,28 +57,32 @@ class Candidates:
         return len(self.columns)
 
     def inputs_of(self, places: np.ndarray | list[int]) -> Tensor:
-        ranges = [np.arange(self.widths[place]) + self.first[place] for place in places]
+        ranges = [np.arange(int(self.widths[place])) + self.first[place] for place in places]
         return self._on_device(np.concatenate([self.first[:0], *ranges]))
 
-    def blocks(self, places: np.ndarray, most_entries: float = math.inf) -> Iterator[Block]:
+    def blocks(self, places: np.ndarray, most_entries: float = math.inf) -> Iterator[CandidateBlock]:
         for kind in np.unique(self.kinds[places]).tolist():
             own = places[self.kinds[places] == kind]
             entries = len(own) * (kind or N_FUNCTIONS + 1) * self.inputs.rows
             for part in np.array_split(own, min(len(own), 1 + int(entries / most_entries))):
                 yield self._levels(part, kind) if kind else self._curves(part)
 
-    def _curves(self, places: np.ndarray) -> Block:
+    def _curves(self, places: np.ndarray) -> CandidateBlock:
         inputs, chosen = self.inputs, self._on_device(self.first[places])
         line = inputs.own_units(chosen).float()
         if (missing := inputs.missing(chosen)) is not None:
             line = torch.where(missing, inputs.z[chosen], line)
-        return Block(places, torch.cat([inputs.functions(chosen, N_FUNCTIONS), line[:, None]], 1), SHAPES)
+        return CandidateBlock(
+            places, torch.cat([inputs.functions(chosen, N_FUNCTIONS), line[:, None]], 1), SHAPES
+        )
 
-    def _levels(self, places: np.ndarray, width: int) -> Block:
+    def _levels(self, places: np.ndarray, width: int) -> CandidateBlock:
         levels = np.arange(width)
         is_level = levels < self.widths[places, None]
         functions = self.inputs.z[self._on_device(self.first[places, None] + levels * is_level)]
-        return Block(places, functions * self._on_device(is_level)[..., None], [(1.0, [1.0] * width)])
+        return CandidateBlock(
+            places, functions * self._on_device(is_level)[..., None], [(1.0, [1.0] * width)]
+        )
 
     def _on_device(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.inputs.z.device)
@@ -87,7 +91,7 @@ class Candidates:
 class Weighed:
     """A block's Bayes factors and posterior means, for residuals of a working model."""
 
-    def __init__(self, block: Block, model: WorkingModel) -> None:
+    def __init__(self, block: CandidateBlock, model: WorkingModel) -> None:
         whitened = model.whiten(block.functions)
         self.columns = whitened.flatten(0, 1)  # (M K, N)
         information = (whitened @ whitened.mT).double()

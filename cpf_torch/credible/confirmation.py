@@ -55,7 +55,7 @@ def is_misfit(model: WorkingModel, residual: Tensor, leads: Tensor) -> bool:
 
 def _smooth_basis(model: WorkingModel, rivals: Tensor) -> Tensor:
     """(m, N): the rivals' curves and their products in pairs, as far as the rows allow."""
-    inputs = model.regression.inputs
+    inputs = model.table.inputs
     affordable = inputs.rows // ROWS_PER_FUNCTION
     curves = inputs.adjustment(rivals, min(max(affordable // len(rivals), 1), N_BASIS)).flatten(0, 1).float()
     z = inputs.z[rivals[:MOST_RIVALS]]
@@ -77,7 +77,7 @@ def _less_trees(whitened: Tensor, model: WorkingModel, rivals: Tensor) -> Tensor
 
     Both share each tree. Its splits see their sizes but not their product, so no rows need be held out.
     """
-    codes = Binned(model.regression.inputs.z[rivals].cpu().numpy()).codes
+    codes = Binned(model.table.inputs.z[rivals].cpu().numpy()).codes
     root = model.root.double().cpu().numpy()
     root = root / np.sqrt(np.square(root).mean())
     left, weights = whitened.cpu().numpy() / root, np.square(root)

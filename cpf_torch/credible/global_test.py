@@ -10,17 +10,17 @@ from torch import Tensor
 from cpf_torch._utils.devices import draw
 from cpf_torch.credible.candidates import CHUNK_ENTRIES
 from cpf_torch.credible.single_effects import null_model
-from cpf_torch.credible.working_model import Regression, WorkingModel
+from cpf_torch.credible.working_model import FittedTable, WorkingModel
 
 FLIPS = (19, *[160] * 3)  # in batches, of which noise seldom needs the second. To beat all is p = 0.002
 ROUNDING = 1e-4  # a flip of every sign, which is likely with few clusters, ties with the data
 
 
-def predicts_plainly(regression: Regression, generator: torch.Generator) -> bool:
-    model = null_model(regression)
-    units = regression.outcome.clusters if regression.strata is None else regression.strata
+def predicts_plainly(table: FittedTable, generator: torch.Generator) -> bool:
+    model = null_model(table)
+    units = table.outcome.clusters if table.strata is None else table.strata
     if units is None:
-        units = torch.arange(regression.inputs.rows, device=model.root.device)
+        units = torch.arange(table.inputs.rows, device=model.root.device)
     observed = _statistics(model, model.response[None])
     for count in FLIPS:
         signs = draw(torch.randn, count, 1, len(units), generator=generator, like=model.root).sign()
@@ -32,7 +32,7 @@ def predicts_plainly(regression: Regression, generator: torch.Generator) -> bool
 
 def _statistics(model: WorkingModel, residuals: Tensor) -> Tensor:
     """(B,) from whitened residuals (B, C, N), whatever their length."""
-    inputs = model.regression.inputs
+    inputs = model.table.inputs
     tested = torch.from_numpy((inputs.group >= 0).nonzero()[0]).to(residuals.device)
     total = residuals.new_zeros(len(residuals))
     for chosen in tested.split(max(1, CHUNK_ENTRIES // inputs.rows)):

@@ -11,7 +11,7 @@ from torch import Tensor
 from cpf_torch.credible.candidates import Candidates
 from cpf_torch.credible.confirmation import is_misfit, survives
 from cpf_torch.credible.single_effects import MOST_EFFECTS, SingleEffects, fit_single_effects
-from cpf_torch.credible.working_model import Regression
+from cpf_torch.credible.working_model import FittedTable
 from cpf_torch.results.inclusion import COVERAGE, LEAST_CORRELATION
 
 CLEAR_BAYES_FACTOR = 100.0  # "decisive" on Jeffreys's scale. A loose module needs as much
@@ -39,9 +39,9 @@ class Sets:
     is_full: bool  # whether there may be more effects than were sought
 
 
-def credible_sets(regression: Regression, advance: Callable[[int], object] = int) -> Sets:
-    candidates = Candidates(regression.inputs)
-    effects = fit_single_effects(regression, candidates, advance)
+def credible_sets(table: FittedTable, advance: Callable[[int], object] = int) -> Sets:
+    candidates = Candidates(table.inputs)
+    effects = fit_single_effects(table, candidates, advance)
     probabilities = effects.probabilities.cpu().numpy()
     if not np.isfinite(probabilities).all():
         raise FloatingPointError("the fit did not stay finite")
@@ -66,7 +66,9 @@ def covering(probabilities: np.ndarray) -> np.ndarray:
     return order[probabilities[order] >= (1 - TIE) * probabilities[order[last]]]
 
 
-def _proposed(probabilities: np.ndarray, log_bayes_factors: np.ndarray, candidates: Candidates) -> list[Found]:
+def _proposed(
+    probabilities: np.ndarray, log_bayes_factors: np.ndarray, candidates: Candidates
+) -> list[Found]:
     proposed: list[Found] = []
     for effect in np.argsort(-log_bayes_factors[:-1], kind="stable").tolist():
         if not len(places := covering(probabilities[effect])):

@@ -14,11 +14,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus, threshold
 
-from cpf_torch.credible.candidates import CHUNK_ENTRIES, N_FUNCTIONS, Block, Candidates, Weighed
-from cpf_torch.credible.working_model import Regression, WorkingModel
+from cpf_torch.credible.candidates import CHUNK_ENTRIES, N_FUNCTIONS, CandidateBlock, Candidates, Weighed
+from cpf_torch.credible.working_model import FittedTable, WorkingModel
 
 MOST_EFFECTS = 30
-LOG_PRIOR_ODDS = math.log(4)  # that an effect is present. SuSiE takes that as certain, which narrow tables belie
+LOG_PRIOR_ODDS = math.log(
+    4
+)  # that an effect is present. SuSiE takes that as certain, which narrow tables belie
 TRIALS = 2  # effects that are tried beyond those with evidence, since two may hide each other
 MOST_PASSES = 6  # over the whole table
 MOST_STEPS, SWEEPS = 12, 2  # working models for one shortlist, and updates of every effect in each
@@ -52,11 +54,11 @@ def _log_total(log_bayes_factor: Tensor) -> Tensor:
 
 
 def fit_single_effects(
-    regression: Regression, candidates: Candidates, advance: Callable[[int], object] = int
+    table: FittedTable, candidates: Candidates, advance: Callable[[int], object] = int
 ) -> SingleEffects:
     """`advance` is told of the columns that each pass has done."""
-    model, values = null_model(regression), regression.no_fit()[None][:0]
-    affordable = max(SHORTLIST_ENTRIES // (regression.inputs.rows * (N_FUNCTIONS + 1)), 2 * MOST_EFFECTS)
+    model, values = null_model(table), table.no_fit()[None][:0]
+    affordable = max(SHORTLIST_ENTRIES // (table.inputs.rows * (N_FUNCTIONS + 1)), 2 * MOST_EFFECTS)
     size = min(max(LEAST_SHORTLIST, int(SHORTLIST_SHARE * len(candidates))), affordable)
     found = None if len(candidates) <= size else _whole_pass(candidates, model, values, advance)
     for _ in range(MOST_PASSES):
@@ -70,10 +72,10 @@ def fit_single_effects(
     return found
 
 
-def null_model(regression: Regression) -> WorkingModel:
+def null_model(table: FittedTable) -> WorkingModel:
     """Around a fit of the adjustment covariates alone."""
-    model = WorkingModel(regression, regression.no_fit())
-    return _fit_shortlist([], 0, model, model.fit[None][:0])[0] if len(regression.given) > 1 else model
+    model = WorkingModel(table, table.no_fit())
+    return _fit_shortlist([], 0, model, model.fit[None][:0])[0] if len(table.given) > 1 else model
 
 
 def _shortlist(found: SingleEffects, size: int) -> np.ndarray:
@@ -103,20 +105,22 @@ def _whole_pass(
 
 
 def _fit_shortlist(
-    blocks: list[Block], count: int, model: WorkingModel, values: Tensor
+    blocks: list[CandidateBlock], count: int, model: WorkingModel, values: Tensor
 ) -> tuple[WorkingModel, Tensor]:
     """The working model and the effects (L, C, N), from those given. There are `count` candidates in all."""
-    regression = model.regression
+    table = model.table
     for number in range(MOST_STEPS):
-        parameters = float(len(regression.given))
+        parameters = float(len(table.given))
         if blocks:
             values, used = _Sweeps(blocks, count, model).run(values, explore=number < 2)
             parameters += used
         step = model.with_given(values.sum(0)) - model.fit
-        if not regression.outcome.is_least_squares:
+        if not table.outcome.is_least_squares:
             step = step.clamp(-LONGEST_STEP, LONGEST_STEP)
-        length = float(model.whiten(step).square().sum()) if blocks else float((step * model.root).square().sum())
-        model = WorkingModel(regression, model.fit + step, parameters)
+        length = (
+            float(model.whiten(step).square().sum()) if blocks else float((step * model.root).square().sum())
+        )
+        model = WorkingModel(table, model.fit + step, parameters)
         if length < TOLERANCE * max(1, len(values)):
             break
     return model, values
@@ -133,7 +137,7 @@ class _Effect:
 class _Sweeps:
     """Iterative Bayesian stepwise selection, within one working model."""
 
-    def __init__(self, blocks: list[Block], count: int, model: WorkingModel) -> None:
+    def __init__(self, blocks: list[CandidateBlock], count: int, model: WorkingModel) -> None:
         self.blocks, self.model, self.log_count = blocks, model, math.log(count)
         self.weighed = [Weighed(block, model) for block in blocks]
 
@@ -163,8 +167,12 @@ class _Sweeps:
                 return values[:0], 0.0
             whitened = [effect.whitened for effect in effects]
         is_present = torch.stack([effect.log_bayes_factor for effect in effects]) > 0
-        by_block = zip(self.blocks, zip(*(effect.coefficients for effect in effects), strict=True), strict=True)
-        parts = [torch.stack(coefficients) @ block.functions.flatten(0, 1) for block, coefficients in by_block]
+        by_block = zip(
+            self.blocks, zip(*(effect.coefficients for effect in effects), strict=True), strict=True
+        )
+        parts = [
+            torch.stack(coefficients) @ block.functions.flatten(0, 1) for block, coefficients in by_block
+        ]
         return torch.stack(parts).sum(0)[is_present], float(sum(effect.parameters for effect in effects))
 
     def _single_effect(self, residual: Tensor, *, on_best: bool = False) -> _Effect:

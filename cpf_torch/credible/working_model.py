@@ -24,7 +24,7 @@ TINY = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class FittedTable:
     """What stays the same from one fit to the next."""
 
     inputs: Inputs
@@ -49,7 +49,9 @@ class Regression:
             return eta.new_ones(1, 1)
         gradient = self.outcome.noise_model(eta).derivatives(eta)[0]
         variances, directions = torch.linalg.eigh(gradient.T @ gradient)
-        return (directions * (variances.mean() / variances).sqrt())[:, variances > LEAST_DIRECTION * variances[-1]]
+        return (directions * (variances.mean() / variances).sqrt())[
+            :, variances > LEAST_DIRECTION * variances[-1]
+        ]
 
     def no_fit(self) -> Tensor:
         return self.inputs.z.new_zeros(self.directions.shape[1], self.inputs.rows)
@@ -67,19 +69,19 @@ class WorkingModel:
         root: (N,) the square root of each row's information.
     """
 
-    def __init__(self, regression: Regression, fit: Tensor, parameters: float = 0.0) -> None:
-        self.regression, self.fit, self.design = regression, fit, regression.outcome.design
-        eta = regression.eta(fit)
-        self.likelihood = regression.outcome.noise_model(eta, parameters)
+    def __init__(self, table: FittedTable, fit: Tensor, parameters: float = 0.0) -> None:
+        self.table, self.fit, self.design = table, fit, table.outcome.design
+        eta = table.eta(fit)
+        self.likelihood = table.outcome.noise_model(eta, parameters)
         gradient, curvature = self.likelihood.derivatives(eta)
         self.weights = curvature.mean(1).clamp(min=TINY).float()
-        self.scores = -(gradient @ regression.directions).T.float()
+        self.scores = -(gradient @ table.directions).T.float()
         self.root = self.weights.sqrt()
         self.cluster_shares = None if self.design.clusters is None else self._cluster_shares()
         self.root = self.root * self._dispersion(eta).rsqrt()
 
         # Under their prior, the given functions are taken out not wholly, but by a share of each direction.
-        given = self._decorrelated(regression.given).double()
+        given = self._decorrelated(table.given).double()
         sizes, self.rotation = torch.linalg.eigh(given @ given.T)
         self.sizes = sizes.clamp(min=TINY)
         self.given = (self.rotation.T @ given).float()
@@ -100,17 +102,17 @@ class WorkingModel:
         """(C, N): the whole fit, from the sum of the effects."""
         left = self._decorrelated(self.unwhitened_response - effects)
         coefficients = (left @ self.given.T / (1 + self.sizes)) @ self.rotation.T
-        return effects + coefficients.float() @ self.regression.given
+        return effects + coefficients.float() @ self.table.given
 
     def share_of_quadratic(self, effect: Tensor) -> Tensor:
         """What the likelihood loses without `effect` (C, N), over what least squares expects it to lose."""
         effect = self._centred(effect)
         effect = effect - effect @ self.weights[:, None] / self.weights.sum()
-        without, whole = (self.likelihood.loss(self.regression.eta(f)) for f in (self.fit - effect, self.fit))
+        without, whole = (self.likelihood.loss(self.table.eta(f)) for f in (self.fit - effect, self.fit))
         return (without - whole) / (effect * (self.scores + self.weights * effect / 2)).sum().clamp(min=TINY)
 
     def _centred(self, values: Tensor) -> Tensor:
-        if (strata := self.regression.strata) is None:
+        if (strata := self.table.strata) is None:
             return values
         count = self.design.n_strata
         sums, totals = (group_sums(each, strata, count, -1) for each in (values * self.weights, self.weights))
@@ -136,7 +138,7 @@ class WorkingModel:
 
     def _dispersion(self, eta: Tensor) -> Tensor:
         """How much more a score varies than the weights say, as with sampling weights or overdispersion."""
-        z = self.regression.inputs.z
+        z = self.table.inputs.z
         probes = z[:: -(-len(z) // PROBES)]
         probes = probes - probes @ self.weights[:, None] / self.weights.sum()
         columns = self._decorrelated(probes)
@@ -147,4 +149,6 @@ class WorkingModel:
             return sandwich.clamp(min=LEAST_WITHIN)
         # Rows that are compared with each other, as in a matched set, hide variance from the sandwich.
         information = self.likelihood.working_information(eta, probes.T.double())
-        return sandwich.maximum(information.diagonal(dim1=1, dim2=2).sum(1).mean().float() / expected).clamp(min=TINY)
+        return sandwich.maximum(information.diagonal(dim1=1, dim2=2).sum(1).mean().float() / expected).clamp(
+            min=TINY
+        )

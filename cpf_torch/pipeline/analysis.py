@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from cpf_torch._utils.devices import cpu_by_default
@@ -11,6 +11,7 @@ from cpf_torch.knockoffs.blinding import Blinded, without_knockoffs
 from cpf_torch.models.learners import Fit, Learner, Task
 from cpf_torch.models.sparse.learner import SparseLearner
 from cpf_torch.pipeline.advice import advice_on_method
+from cpf_torch.pipeline.credible_sets import with_credible_sets
 from cpf_torch.pipeline.effects import effect_curves, time_varying
 from cpf_torch.pipeline.final import with_final_model
 from cpf_torch.pipeline.fit_check import FitCheck
@@ -22,6 +23,8 @@ from cpf_torch.pipeline.recording import record, with_knockoffs
 from cpf_torch.pipeline.sampling import knockoff_notices
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.pipeline.statistics import as_statistic
+from cpf_torch.pipeline.tested import tested_table
+from cpf_torch.report.sizes import found
 from cpf_torch.result import Result
 from cpf_torch.results.circumstances import SimulationScores
 from cpf_torch.results.scoring import scored
@@ -82,6 +85,7 @@ class Analysis:
         result = scored(result)
         if self.settings.study.selection_only:
             return result
+        result = self._find_credible_sets(result)
         fit = fit or self._fit_without_knockoffs()
         result = self._note_time_varying(result, fit)
         result = self._check_fit(result, fit, lasso)
@@ -107,6 +111,10 @@ class Analysis:
             settings.p_values and not settings.study.selection_only
         )
         return with_p_values(result, self.problem, settings, self.test_rows) if is_wanted else result
+
+    def _find_credible_sets(self, result: Result) -> Result:
+        table = partial(tested_table, self.problem, self.test_rows)
+        return with_credible_sets(result, self.problem, table, self.settings) if result.tests else result
 
     def _fit_without_knockoffs(self) -> Fit | None:
         """The model that curves and `keep` need, where the selection fitted none."""
@@ -145,7 +153,7 @@ class Analysis:
     def _worth_a_curve(self, result: Result) -> list[int]:
         """The positions in X of the selected and the significant features, and of the next best."""
         table = result.table.dropna(subset="group")
-        table = table.assign(found=table.selected | table.significant)
+        table = table.assign(found=table.feature.isin(found(result)))
         ranked = table.sort_values(["found", "W", "p_value"], ascending=[False, False, True]).feature
         count = min(MOST_CURVES, max(LEAST_CURVES, 2 * int(table.found.sum())))
         position = {column.name: j for j, column in enumerate(self.problem.covariates.columns)}

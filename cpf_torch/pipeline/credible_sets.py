@@ -8,7 +8,7 @@ from cpf_torch._utils.progress import progress_bar
 from cpf_torch.credible.global_test import predicts_plainly
 from cpf_torch.credible.sets import credible_sets
 from cpf_torch.credible.single_effects import MOST_EFFECTS
-from cpf_torch.credible.working_model import Regression
+from cpf_torch.credible.working_model import FittedTable
 from cpf_torch.options.analysis import RunOptions
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.result import Result
@@ -22,18 +22,19 @@ TOO_MANY = (
 
 
 def with_credible_sets(
-    result: Result, problem: Problem, make_regression: Callable[[], Regression], options: RunOptions
+    result: Result, problem: Problem, make_table: Callable[[], FittedTable], options: RunOptions
 ) -> Result:
     """`result` with credible sets. If they fail, it gets a notice and loses nothing."""
     try:
-        regression = make_regression()
+        table = make_table()
         with progress_bar("Credible sets", show=options.progress, unit="column") as bar:
-            sets = credible_sets(regression, bar.update)
-        is_diffuse = not sets.found and predicts_plainly(regression, options.generator("global test"))
+            sets = credible_sets(table, bar.update)
+        is_diffuse = not sets.found and predicts_plainly(table, options.generator("global test"))
     except Exception as error:  # whatever went wrong, the selection stands
         cause = f"{type(error).__name__}: {error}"
         notice = f"The credible sets could not be computed ({cause}). The selection does not use them."
-        return replace(result, notices=[*result.notices, notice])
+        unknown = Inclusion([math.nan] * len(result.features), [], is_diffuse=False)
+        return replace(result, inclusion=unknown, notices=[*result.notices, notice])
     names = [problem.covariates.columns[j].name for j in sets.columns]
     by_name = {name: float(f"{p:.{DIGITS}g}") for name, p in zip(names, sets.inclusion, strict=True)}
     found = [

@@ -12,6 +12,7 @@ from cpf_torch.errors import TrainingError
 from cpf_torch.final_model.building import Input, fit_final_model
 from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.pipeline.problem import Problem
+from cpf_torch.report import sizes
 from cpf_torch.result import Result
 
 
@@ -22,7 +23,7 @@ def with_final_model(problem: Problem, result: Result, test_rows: Tensor | None 
     The rows in the mask `test_rows` are left out.
     """
     covariates, outcome = problem.covariates, problem.outcome.to("cpu")
-    found, groups = {*result.selected, *result.significant}, covariates.groups.tolist()
+    found, groups = set(sizes.found(result)), covariates.groups.tolist()
     used = [j for j, column in enumerate(covariates.columns) if column.name in found or groups[j] == ADJUST]
     columns = [(covariates.columns[j], groups[j]) for j in used]
     inputs = [Input(each.name, each.levels, None if group == ADJUST else group) for each, group in columns]
@@ -49,6 +50,12 @@ def with_final_model(problem: Problem, result: Result, test_rows: Tensor | None 
         note = (
             f"The sizes are not adjusted for {listed(left_out)}, though some of these matter, since none could be "
             "singled out. That can bias the size of a correlated feature."
+        )
+        model = replace(model, notes=[*model.notes, note])
+    if leads := [each.lead for each in result.further_sets]:
+        note = (
+            f"The model holds the leading column of each credible set: {listed(leads)}. Its size may belong to "
+            "another member of its set."
         )
         model = replace(model, notes=[*model.notes, note])
     return replace(result, final_model=model, apply_link=outcome.predict)

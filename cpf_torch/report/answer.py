@@ -4,7 +4,7 @@ import math
 
 from cpf_torch._utils.spelling import option
 from cpf_torch._utils.text import aligned, counted, in_words, number, p_value, percent, printable, shorten
-from cpf_torch.report import sizes
+from cpf_torch.report import credible, sizes
 from cpf_torch.report.candidates import Candidate, candidates, label, runners_up
 from cpf_torch.results.findings import Findings
 from cpf_torch.results.retarget import combined_additions, first_choice
@@ -67,7 +67,7 @@ def headline(findings: Findings) -> str:
     found, tested = len(findings.selected_groups), counted(len(findings.groups), unit(findings))
     if found:
         opening = f"Selected {found:,} of {tested}"
-    elif any_significant(findings):
+    elif any_significant(findings) or credible.shown(findings):
         # Beside a list of significant features, a bare "nothing" would read as a contradiction.
         opening = "Nothing was selected in addition,"
     else:
@@ -89,13 +89,20 @@ def significance_headline(findings: Findings) -> str:
     return f"{'Also significant' if are_selected else 'Significant'}: {' and '.join(parts)}, at {rate}"
 
 
+def credible_headline(findings: Findings) -> str:
+    return credible.headline(findings, is_first=not (findings.selected or any_significant(findings)))
+
+
 def headlines(findings: Findings, *, named: bool = True) -> list[str]:
-    """The selection leads, unless it is empty and something is significant. `named` adds its procedure."""
+    """The selection leads, unless it is empty and something else was found. `named` adds its procedure."""
     rule = f" ({procedure(findings)})" * named
     lines = [f"{headline(findings)}{rule}.", f"{significance_headline(findings)}."]
     if not findings.tests:
         return lines[:1]
-    return lines[::-1] if any_significant(findings) and not findings.selected else lines
+    sets = [f"{line}."] if (line := credible_headline(findings)) else []
+    if findings.selected:
+        return lines + sets
+    return [lines[1], *sets, lines[0]] if any_significant(findings) else sets + lines
 
 
 def significance_promise(findings: Findings) -> str:
@@ -161,16 +168,18 @@ def why_nothing(findings: Findings) -> str:
         cause = f"Too few {noun}s stood clear of the knockoffs. {cause}"
     if any_significant(findings):
         return f"{cause} This takes nothing away from what is significant."
+    if credible.shown(findings):
+        return f"{cause} This takes nothing away from the credible sets."
     return f"{cause} This is not evidence that no {noun} matters."
 
 
 def promises(findings: Findings) -> list[str]:
-    """What the selection promises, or why it is empty; then what significance does."""
+    """What the selection promises, or why it is empty; then what significance and credible sets do."""
     meaning = promise(findings) if findings.selected else why_nothing(findings)
-    if not any_significant(findings):
-        return [meaning]
+    others = [f"Significant: {significance_promise(findings)}"] * any_significant(findings)
+    others += [f"Credible sets: {credible.promise(findings)}"] * bool(credible.shown(findings))
     title = "Selected" if findings.selected else "Why none is selected"
-    return [f"{title}: {meaning}", f"Significant: {significance_promise(findings)}"]
+    return [f"{title}: {meaning}", *others] if others else [meaning]
 
 
 def _named(groups: list[list[Name]]) -> str:
@@ -295,6 +304,8 @@ def _discoveries(findings: Findings, found: list[Candidate]) -> list[str]:
         lines += ["", "  Significant sets:"]
         lines += [f"  {claim} (p-value {p_value(p)})" for claim, p in claims[:LISTED_IN_TERMINAL]]
         lines += _and_more(len(claims), "significant_sets")
+    if sets := credible.shown(findings):
+        lines += ["", "  Credible sets:", *aligned(*credible.columns(sets, sizes.shapes(findings)))]
     return [*lines, "", *promises(findings)]
 
 
@@ -302,7 +313,7 @@ def summary(findings: Findings, *, warnings: bool = True) -> str:
     """The short answer for a terminal."""
     ranked, lines = candidates(findings), headlines(findings)
     shown = [candidate for candidate in ranked if candidate.found]
-    if shown or any_significant(findings):
+    if shown or any_significant(findings) or credible.shown(findings):
         lines += _discoveries(findings, shown) + _effect_lines(findings)
     else:
         lines.append(why_nothing(findings))
@@ -334,4 +345,6 @@ def one_line(findings: Findings) -> str:
     if others:
         title = "Significant, though not selected" if selected else "Significant"
         parts.insert(1 if selected else 0, named(title, others))
+    if line := credible_headline(findings):
+        parts.insert(len(parts) - 1 if selected or others else 0, line)
     return ". ".join(parts)

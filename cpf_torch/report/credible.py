@@ -26,7 +26,9 @@ def headline(findings: Findings, *, is_first: bool) -> str:
     return f"{'Found' if is_first else 'Also found'}: {' and '.join(parts)}, led by {leads}"
 
 
-def columns(sets: list[CredibleSet], shapes: dict[Name, str]) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+def columns(
+    sets: list[CredibleSet], shapes: dict[Name, str]
+) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
     """The table's columns by title: words, then numbers."""
     words = {"leading column": [shorten(each.lead, 32) for each in sets]}
     if any(each.lead in shapes for each in sets):
@@ -56,7 +58,7 @@ def promise(findings: Findings) -> str:
 
 
 def methods_sentences(findings: Findings) -> list[str]:
-    if not findings.inclusion:
+    if not findings.inclusion or findings.inclusion.has_failed:
         return []
     return [
         "We fitted a sum of single effects (Wang et al., 2020), extended to curves, which assumes that few features "

@@ -3,6 +3,7 @@
 import math
 
 from cpf_torch._utils.text import counted, in_words, number, percent, printable
+from cpf_torch.report import credible
 from cpf_torch.report.answer import combines_draws, error_rate, time_varying, unit, uses_knockoffs
 from cpf_torch.report.sizes import availability
 from cpf_torch.report.study_design import design_sentences
@@ -34,6 +35,9 @@ REFERENCES = {
     "discovery rate control. Journal of the Royal Statistical Society B 86, 122-154.",
     "Shi and Martens, 2023": "Shi Y, Martens M (2023). The conditional prediction function: a novel "
     "technique to control false discovery rate for complex models. arXiv:2310.04919.",
+    "Wang et al., 2020": "Wang G, Sarkar A, Carbonetto P, Stephens M (2020). A simple new approach to variable "
+    "selection in regression, with application to genetic fine mapping. Journal of the Royal Statistical "
+    "Society B 82, 1273-1300.",
 }
 LASSO_STATISTICS = {
     "lcd": "the lasso coefficient difference, with the penalty chosen by cross-validation",
@@ -152,6 +156,7 @@ def _significance(findings: Findings, tests: Tests) -> str:
 
 def _final_model(findings: Findings, model: FinalModel) -> str:
     columns = "the features that were selected" + " or significant" * bool(findings.tests)
+    columns += " or led a credible set" * bool(findings.further_sets)
     columns += " and the adjustment covariates" * bool(findings.settings.adjust)
     columns += " in the first analysis" * bool(availability(findings))
     sentences = [f"We then fitted an unpenalised {model.family} regression to {columns}."]
@@ -189,7 +194,7 @@ def methods_paragraph(findings: Findings) -> str:
             sentences.append(_selection(findings))
         elif findings.method == "combined":
             sentences.append(_extension(findings))
-        sentences.append(_significance(findings, tests))
+        sentences += [_significance(findings, tests), *credible.methods_sentences(findings)]
     if changing := time_varying(findings):
         names = in_words(changing, 30)
         sentences.append(f"The hazards were not proportional: the effect changed with time for {names}.")

@@ -9,7 +9,8 @@ import jinja2
 from markupsafe import Markup, escape
 
 from cpf_torch._utils import text
-from cpf_torch.report import answer, figures, methods, size_figures, sizes
+from cpf_torch.report import answer, credible, figures, methods, size_figures, sizes
+from cpf_torch.report.inclusion_figure import inclusion_chart
 from cpf_torch.report.study_design import design_facts
 from cpf_torch.report.svg import forest_rule, forest_scale, forest_strip, svg
 from cpf_torch.results.findings import Findings
@@ -41,7 +42,8 @@ def _template() -> jinja2.Template:
     filters = (text.number, text.p_value, text.decimals, text.counted, text.in_words)
     environment.filters.update({each.__name__: each for each in filters}, value=_value)
     environment.globals.update(answer=answer, figures=figures, sizes=sizes, size_figures=size_figures)
-    drawings = (svg, forest_strip, forest_scale, forest_rule)
+    environment.globals.update(credible=credible)
+    drawings = (inclusion_chart, svg, forest_strip, forest_scale, forest_rule)
     environment.globals.update({each.__name__: each for each in drawings})
     return environment.get_template("page.html")
 
@@ -50,6 +52,7 @@ def page(findings: Findings, *, navigation: bool = True) -> str:
     ranked = answer.candidates(findings)
     found = [candidate for candidate in ranked if candidate.found]
     members = [name for candidate in found for name in candidate.members]
+    members += [each.lead for each in findings.further_sets]
     curves = {curve.feature: curve for curve in findings.effects}
     banded = {curve.feature: curve for curve in findings.final_model.curves} if findings.final_model else {}
     measured = [candidate for candidate in ranked if math.isfinite(candidate.knockoff_correlation)]

@@ -30,8 +30,8 @@ RESPONSES = {
 
 
 def found(findings: Findings) -> list[Name]:
-    """The features that are selected or significant, in column order."""
-    names = {*findings.selected, *findings.significant}
+    """The features that are selected or significant, or that lead a further credible set, in column order."""
+    names = {*findings.selected, *findings.significant, *(each.lead for each in findings.further_sets)}
     return [feature.name for feature in findings.features if feature.name in names]
 
 

@@ -13,6 +13,7 @@ import torch
 
 from cpf_torch.results import circumstances
 from cpf_torch.results.estimates import FinalModel
+from cpf_torch.results.inclusion import CredibleSet, Inclusion
 from cpf_torch.results.section import as_declared
 from cpf_torch.statistics.combined import CombinedFilter
 from cpf_torch.statistics.filter import ROUNDING, e_bh, e_values, knockoff_threshold, lowest_targets
@@ -88,6 +89,7 @@ class Findings:
     # (2, groups): the importance of each group, then of its knockoff, as means over draws; or empty
     importances: list[list[float]] = field(default_factory=list)
     final_model: FinalModel | None = None
+    inclusion: Inclusion | None = None
 
     def __post_init__(self) -> None:
         for each in fields(self):
@@ -267,6 +269,36 @@ class Findings:
         return [self._members(groups) for groups in self.tests.sets] if self.tests else []
 
     @property
+    def credible_sets(self) -> list[list[Name]]:
+        """Sets of features that each hold a true one with probability 0.95, if few features act.
+
+        The strongest set comes first, and in each set the likeliest feature. It is a Bayesian statement, which
+        bears on neither `selected` nor `significant`. There are none if the p-values were off.
+
+        Examples:
+            >>> twins = X.assign(age_again=X.age + 0.001 * rng.normal(size=400))
+            >>> sets = cpf_torch.select(twins, y, method="crt").credible_sets
+            >>> [sorted(members) for members in sets if len(members) > 1]
+            [['age', 'age_again']]
+        """
+        return [list(each.members) for each in self.inclusion.sets] if self.inclusion else []
+
+    @cached_property
+    def further_sets(self) -> list[CredibleSet]:
+        """The credible sets of which no member is selected or significant. The final model takes each `lead`.
+
+        Examples:
+            >>> result.further_sets
+            []
+        """
+        listed = {*self.selected, *self.significant}
+        return (
+            [each for each in self.inclusion.sets if listed.isdisjoint(each.members)]
+            if self.inclusion
+            else []
+        )
+
+    @property
     def table(self) -> pd.DataFrame:
         """One row per feature, in column order. What was not computed is NaN.
 
@@ -297,6 +329,8 @@ class Findings:
         }
         if self.tests and self.tests.rows:
             evidence["rows_tested"] = pd.array(self._stored_by_feature(self.tests.rows, math.nan), "Int64")
+        if self.inclusion:
+            evidence["inclusion_probability"] = self.inclusion.probabilities
         return pd.DataFrame(columns).join(details.astype(types)).assign(**evidence)
 
 

@@ -1,5 +1,6 @@
 """What the sum of single effects found: credible sets and inclusion probabilities."""
 
+import math
 from dataclasses import dataclass
 
 from cpf_torch.tables.names import Name
@@ -28,6 +29,10 @@ class Inclusion:
     probabilities: list[float]  # by feature; NaN for one that was set aside
     sets: list[CredibleSet]  # the strongest first
     is_diffuse: bool  # whether there is no set, though the features together plainly predict the outcome
+
+    @property
+    def has_failed(self) -> bool:
+        return all(map(math.isnan, self.probabilities))
 
     def check(self, names: list[Name]) -> None:
         """Raises ValueError unless it fits features of these names."""

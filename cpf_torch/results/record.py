@@ -57,6 +57,7 @@ def to_json(findings: Findings) -> str:
         "threshold": findings.threshold,
         "significant": findings.significant,
         "significant_sets": findings.significant_sets,
+        "credible_sets": findings.credible_sets,
         **scores,
         "settings": {**findings.settings, "fdr": findings.fdr, "offset": findings.offset},
         **{name: getattr(findings, name) for name in STORED},
@@ -156,6 +157,8 @@ def _findings(record: dict[str, Any]) -> Findings:
     findings = Findings(**_read_fields(record | target, Findings))
     _check_statistics(findings)
     _check_tests(findings)
+    if findings.inclusion:
+        findings.inclusion.check([feature.name for feature in findings.features])
     if findings.final_model:
         names = {feature.name for feature in findings.features}
         check_final_model(findings.final_model, names, findings.outcome.kind)

@@ -70,7 +70,10 @@ def drawn(kind: str, signal: np.ndarray, noise: np.ndarray, rng: np.random.Gener
         return Continuous(signal + noise)
     if kind == "binary":
         return Categorical(LOGIT_SCALE * signal + logit(ndtr(noise)) > 0)
-    time, censoring = -np.log(ndtr(noise)) * np.exp(-LOG_HAZARD_SCALE * signal), rng.exponential(3, len(noise))
+    time, censoring = (
+        -np.log(ndtr(noise)) * np.exp(-LOG_HAZARD_SCALE * signal),
+        rng.exponential(3, len(noise)),
+    )
     return Survival(np.minimum(time, censoring), time <= censoring)
 
 
