@@ -105,7 +105,8 @@ def test_the_methods_paragraph_and_the_page_state_the_design(fitted):
     assert "100 (id), of 2 rows" in page(result)
 
 
-def test_a_note_names_a_significant_set_that_the_sizes_do_not_allow_for():
+def test_a_note_names_a_significant_set_that_the_sizes_do_not_allow_for(monkeypatch):
+    monkeypatch.setattr("cpf_torch.pipeline.analysis.with_credible_sets", lambda result, *_: result)
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(300, 2)), columns=["dose", "age"])
     y = X.dose + X.age + rng.normal(size=300)
