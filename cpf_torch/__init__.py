@@ -8,7 +8,7 @@ from cpf_torch.errors import AnalysisWarning, InputError, TrainingError
 from cpf_torch.version import __version__
 
 if TYPE_CHECKING:
-    from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Outcome, Survival
+    from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Counts, Ordinal, Outcome, Survival
     from cpf_torch.pipeline import select
     from cpf_torch.pipeline.make_knockoffs import make_knockoffs
     from cpf_torch.readers.reader import read_table
@@ -23,8 +23,10 @@ __all__ = [
     "Categorical",
     "CompetingRisks",
     "Continuous",
+    "Counts",
     "InputError",
     "KnockoffSelector",
+    "Ordinal",
     "Outcome",
     "Result",
     "Survival",
@@ -43,6 +45,7 @@ __all__ = [
 # Imported at first use, so that `cpf --help` does not wait for torch.
 _HOMES = {
     **dict.fromkeys(("Categorical", "CompetingRisks", "Continuous", "Outcome", "Survival"), "outcomes"),
+    **dict.fromkeys(("Counts", "Ordinal"), "outcomes"),
     **dict.fromkeys(("Result", "load"), "result"),
     "KnockoffSelector": "selector",
     "calibrate": "simulation.calibration",

@@ -131,8 +131,9 @@ class Result(Findings):
 
         Returns:
             For a continuous outcome, a Series of means in its own units. Otherwise a DataFrame with a column
-            for each class, "P(yes)", or for each time, "S(5)" or "CIF(5)". A time after the end of follow-up
-            gets NaN and a warning.
+            for each class, "P(yes)", or for each time, "S(5)", "CIF(5)" or "events(5)". A time after the end of
+            follow-up gets NaN and a warning. Counts give a Series of means; or, with a time at risk, the columns
+            "count" and "rate". Matched sets give a Series of odds, relative to an average row's.
 
         Raises:
             InputError: If a column is absent, a level is new, or this result holds no final model.

@@ -31,6 +31,7 @@ class RowValues(TypedDict, total=False):
 
     sample_weight: ArrayLike | None
     cluster: ArrayLike | None
+    frequency: ArrayLike | None
 
 
 class KnockoffSelector(SelectorMixin, BaseEstimator):
@@ -75,6 +76,7 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         adjust: Sequence[Name] | Name | None = None,
         cluster: ByRow | bool = None,
         weights: ByRow = None,
+        frequency: ByRow = None,
         types: Mapping[Name, str] | None = None,
         outcome_type: str | None = None,
         top_variance: int | None = None,
@@ -96,7 +98,7 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         Args:
             X: A pandas or Polars DataFrame, or an array.
             y: What `select` takes, or scikit-survival's structured array.
-            by_row: `sample_weight`, a sampling weight for each row, and `cluster`, a label for each row.
+            by_row: For each row: `sample_weight`, a sampling weight; `cluster`, a label; `frequency`, a count.
 
         Returns:
             The selector itself.
@@ -110,13 +112,15 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         options = self.get_params(deep=False)
         if unknown := by_row.keys() - RowValues.__annotations__:
             raise TypeError(f"KnockoffSelector.fit() got an unexpected keyword argument {unknown.pop()!r}")
-        for name, values in (("weights", by_row.get("sample_weight")), ("cluster", by_row.get("cluster"))):
+        of_rows = {"weights": "sample_weight", "cluster": "cluster", "frequency": "frequency"}
+        for name, keyword in of_rows.items():
+            values = by_row.get(keyword)
             if values is not None and options[name] is not None:
                 raise InputError(f"{name} is given both to KnockoffSelector and to its fit. Give one.")
             options[name] = options[name] if values is None else values
         if not isinstance(X, pd.DataFrame):  # its rows have no labels to match
             y = _by_position(y)
-            options |= {name: _by_position(options[name]) for name in ("weights", "cluster")}
+            options |= {name: _by_position(options[name]) for name in of_rows}
         seed = options.pop("random_state")
         if seed is None or isinstance(seed, np.random.RandomState):
             seed = int((seed or np.random.RandomState()).randint(2**31))
@@ -150,4 +154,4 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
 
 
 def _by_position(values: Any) -> Any:
-    return values.reset_index(drop=True) if isinstance(values, pd.Series) else values
+    return values.reset_index(drop=True) if isinstance(values, pd.Series | pd.DataFrame) else values

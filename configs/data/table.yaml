@@ -3,16 +3,21 @@ path: null
 source: null # where to get the data, shown when path is not given
 outcome: null
 outcome_type: null
+positive: null
+levels: []
+at_risk: null
 time: null # a column, or a list of two
 origin: null
 date_order: null
 event: null
 cause: null
 censored: []
+recurrent: false
 entry: null
-strata: null
-cluster: null # false turns off the clustering on a repeated identifier
+strata: null # a column, or a list
+cluster: null # likewise; false turns off the clustering on a repeated identifier
 weights: null
+frequency: null
 outcomes: null
 id: []
 id_prefix: false

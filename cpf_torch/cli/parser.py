@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import os
 import re
 from typing import Any, NoReturn
 
@@ -67,7 +68,7 @@ def _add_options(parser: Parser, options: dict[str, Option]) -> None:
 
 
 def _add_analysis(parser: Parser) -> None:
-    # Not required as far as argparse knows, since --time may have taken it: see `parse`.
+    # Not required as far as argparse knows, since a flag may have taken it: see `parse`.
     parser.add_argument("file", help=FORMATS).required = False
     for title in ("outcome", "study design", "columns and rows"):  # these come first in --help
         parser.heading(title)
@@ -128,6 +129,21 @@ def build() -> tuple[Parser, dict[str, Parser]]:
     return parser, commands
 
 
+def _take_back_file(options: argparse.Namespace) -> str | None:
+    """In `--strata A FILE`, the flag has taken the file for a column. It is the word that is most like a file."""
+    lists = [names for names in (options.time, options.strata, options.cluster) if isinstance(names, list)]
+    candidates = [(names, place) for names in lists for place in range(len(names) - 1, 0, -1)]
+    if not candidates:
+        return None
+
+    def likeness(candidate: tuple[list[str], int]) -> tuple[bool, bool]:
+        word = candidate[0][candidate[1]]
+        return os.path.exists(word) and not os.path.isdir(word), "." in word
+
+    names, place = max(candidates, key=likeness)
+    return names.pop(place)
+
+
 def parse(words: list[str]) -> argparse.Namespace:
     parser, commands = build()
     options, unknown = parser.parse_known_args(words)
@@ -136,10 +152,10 @@ def parse(words: list[str]) -> argparse.Namespace:
         close = difflib.get_close_matches(unknown[0].partition("=")[0], command._option_string_actions, 1)
         command.error(f"there is no argument {unknown[0]}." + (f" Did you mean {close[0]}?" if close else ""))
     if options.command in ("select", "calibrate"):
-        if (
-            options.file is None and len(options.time or ()) > 1
-        ):  # in `--time A FILE`, the last word is the file
-            options.file = options.time.pop()
+        options.file = options.file or _take_back_file(options)
+        for name in ("strata", "cluster"):
+            if isinstance(names := getattr(options, name), list) and len(names) < 2:
+                setattr(options, name, names[0] if names else None)
         if options.file is None:
             command.error("the following arguments are required: file")
     if options.command == "refilter" and options.fdr is None and options.method is None:

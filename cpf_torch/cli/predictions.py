@@ -13,6 +13,7 @@ from cpf_torch.cells import tidy
 from cpf_torch.cli.console import show, tell
 from cpf_torch.errors import AnalysisWarning, InputError
 from cpf_torch.options import among
+from cpf_torch.outcomes.design import crossed_names
 from cpf_torch.readers.declared_missing import unmatched_warnings
 from cpf_torch.readers.options import FileFormat, Intent
 from cpf_torch.readers.reader import read
@@ -53,7 +54,14 @@ def _new_rows(result: Result, options: Namespace) -> tuple[pd.DataFrame, list[Na
     predictor = result.final_model and result.final_model.predictor
     variables = predictor.variables if predictor else []
     strata = options.strata or (predictor and predictor.strata_column)
-    needed = [*(str(each.name) for each in variables), *([str(strata)] if strata else [])]
+    needed = [str(each.name) for each in variables]
+    needed += [str(strata)] if strata and len(crossed_names(strata)) == 1 else []
+    # Without the time at risk there are still rates, and strata may be in one column or in several.
+    useful = [
+        *(predictor.columns if predictor else ()),
+        *([strata, *crossed_names(strata)] if strata else ()),
+    ]
+    wanted = list(dict.fromkeys([*needed, *map(str, useful)]))
     set_aside = {feature.name for feature in result.features if feature.kind == "identifier"}
 
     def identifies(name: Name) -> bool:
@@ -62,7 +70,7 @@ def _new_rows(result: Result, options: Namespace) -> tuple[pd.DataFrame, list[Na
         return str(name) not in needed and (name in set_aside or named_as_identifier(name))
 
     intent = Intent(
-        wanted=needed,
+        wanted=wanted,
         required=needed,
         only_wanted=True,
         labels=[str(each.name) for each in variables if each.levels],
@@ -71,7 +79,7 @@ def _new_rows(result: Result, options: Namespace) -> tuple[pd.DataFrame, list[Na
     )
     form = FileFormat(**among(vars(options), FileFormat))
     table = read(options.file, form, intent)
-    table.bring_in([*needed, *options.id])
+    table.bring_in([*wanted, *options.id])
     tell(table.notices)
     tell(table.warnings + unmatched_warnings(form.missing, table.found_missing), "Warning: ")
     columns = table.frame.columns

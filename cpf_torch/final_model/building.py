@@ -75,7 +75,7 @@ def fit_final_model(
     robust = "robust" if outcome.clusters is None else "cluster-robust"
     return FinalModel(
         features=[inputs[j].name for j in features],
-        family=outcome.family,
+        family=fit.likelihood.outcome.family or outcome.family,
         measure=outcome.measure,
         variance=robust if fit.is_robust else "model-based",
         sizes=[size for j in features for size in sizes.effect_sizes(j, j in borderline)],
@@ -83,7 +83,7 @@ def fit_final_model(
         interactions=sizes.interactions(is_feature),
         splines=[inputs[j].name for j in sorted(sizes.curved)],
         time_varying=[inputs[j].name for j in sorted(sizes.timed)],
-        notes=outcome.notes() + _notes(fit, table),
+        notes=_outcome_notes(fit, table, features) + _notes(fit, table),
         predictor=_predictor(fit, table, times),
     )
 
@@ -97,6 +97,16 @@ def _borderline(fit: RegressionFit, inputs: Sequence[Input], searched: int) -> l
             by_group[group].append(parameter)
     weak = {group for group, parameters in by_group.items() if fit.p_value(parameters) > bar}
     return [j for j, each in enumerate(inputs) if each.group in weak]
+
+
+def _outcome_notes(fit: RegressionFit, table: BasisTable, features: Sequence[int]) -> list[str]:
+    """What the outcome has to say, with its own parameters as they were fitted."""
+    outcome, matrix = fit.likelihood.outcome, torch.from_numpy(fit.matrix)
+    lines = {}
+    for j in features:
+        own = [Parameter(((j, k),)) for k in range(line_width(table.variables[j]))]
+        lines[table.variables[j].name] = torch.from_numpy(table.matrix(own))
+    return outcome.notes() + outcome.misfit_notes(torch.from_numpy(fit.eta), matrix, lines)
 
 
 def _notes(fit: RegressionFit, table: BasisTable) -> list[str]:

@@ -10,7 +10,7 @@ import pandas as pd
 from cpf_torch._utils.spelling import option, phrase
 from cpf_torch.cells import Cells, as_array, is_numeric, label_key, listed, read_numbers, tidy
 from cpf_torch.errors import InputError
-from cpf_torch.outcomes.design import design_column, rows_phrase
+from cpf_torch.outcomes.design import crossed, crossed_names, design_column, rows_phrase
 from cpf_torch.results.estimates import Variable
 from cpf_torch.tables.frames import as_frame
 from cpf_torch.tables.names import Name, nearest
@@ -95,6 +95,17 @@ class NewTable:
         places = [self._places[name]] if name in self._places else self._by_text.get(tidy(name), [])
         return self.frame.iloc[:, places[0]] if len(places) == 1 else None
 
+    def _find_crossed(self, name: Name) -> pd.Series | None:
+        """The column of that name, or the labels that the columns behind it make together."""
+        if (column := self._find(name)) is not None:
+            return column
+        parts = [self._find(each) for each in crossed_names(name)]
+        return None if any(part is None for part in parts) else crossed(pd.concat(parts, axis=1))
+
+    def numbers(self, name: Name) -> np.ndarray | None:
+        column = self._find(name)
+        return None if column is None else read_numbers(column, f"Column {name!r}")[0]
+
     def values(self, variables: Sequence[Variable]) -> np.ndarray:
         """(rows, variables): numbers, the codes of levels, and NaN in the gaps."""
         names = [variable.name for variable in variables]
@@ -133,7 +144,7 @@ class NewTable:
             column, title = design_column(given, "strata", len(self.frame), self.index)
         else:
             name = name if given is None else given
-            column, title = None if name is None else self._find(name), f"Column {name!r}"
+            column, title = None if name is None else self._find_crossed(name), f"Column {name!r}"
         if column is None:
             lack = "" if name is None else f", and the new table has no column {name!r}"
             way_out = phrase("Give each row's stratum as strata=", "Name its column with --strata COL")

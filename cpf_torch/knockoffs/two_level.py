@@ -51,7 +51,9 @@ class FittedTwoLevel:
 
         self.X, labels = X.numpy(), groups.numpy()
         time = None if starts is None else starts.cpu().numpy()
-        self.rows = rows = GroupedRows(clusters.cpu().numpy(), time)
+        # A matched set often lists its case first, and contrasts in that order would show the outcome.
+        order = torch.randperm(len(X), generator=generator).numpy() if keep_means else time
+        self.rows = rows = GroupedRows(clusters.cpu().numpy(), order)
         is_constant = rows.are_constant(self.X)
         for block in blocks:
             is_constant[block] = is_constant[block].all()

@@ -43,13 +43,14 @@ class DataOptions:
     """What both the reader and the analysis take. To the analysis, a column may also be given by its values."""
 
     outcome_type: str | None = about_outcome(
-        None, "in place of the inferred type", choices=("continuous", "categorical")
+        None, "in place of the inferred type", choices=("continuous", "categorical", "counts", "ordinal")
     )
     # False forbids the automatic choice of clusters.
     cluster: Any = about_design(
-        None, "the patient, family or site of each row (an identifier that repeats)", "COL"
+        None, "the patient, family or site of each row (an identifier that repeats)", "COL", action="extend"
     )
-    weights: Any = about_design(None, "a weight for each row", "COL")
+    weights: Any = about_design(None, "a sampling weight for each row", "COL")
+    frequency: Any = about_design(None, "how many identical rows each row stands for", "COL")
     top_variance: int | None = about_columns(
         None, "keep the K numeric columns of highest variance", "K", type=int
     )
@@ -59,7 +60,10 @@ class DataOptions:
 class TableOptions(FileFormat, DataOptions):
     """The table options of `cpf select`, of `data=table`, and of nothing else."""
 
-    outcome: str | None = about_outcome(None, "a continuous, binary or multiclass outcome", "COL")
+    outcome: str | None = about_outcome(None, "a number, a class, a count or a grade", "COL")
+    positive: str | int | None = about_outcome(None, "of two classes, the one that is modelled", "LABEL")
+    levels: Sequence[str] = about_outcome((), "the grades of an ordinal outcome, lowest first", "LABEL")
+    at_risk: str | None = about_outcome(None, "the time or population in which events were counted", "COL")
     time: str | Sequence[str] | None = about_outcome(
         None, "the time to an event or censoring; of two, the first filled", "COL", nargs="+"
     )
@@ -72,10 +76,13 @@ class TableOptions(FileFormat, DataOptions):
     cause: str | int | None = about_outcome(
         None, "the cause of interest; the others compete with it", "LABEL"
     )
+    recurrent: bool = about_outcome(False, "start/stop rows go on after an event")
     entry: str | None = about_design(
         None, "when each row comes to be at risk: delayed entry, or its start", "COL"
     )
-    strata: str | None = about_design(None, "a baseline hazard for each of its values", "COL")
+    strata: str | Sequence[str] | None = about_design(
+        None, "a baseline hazard, or a matched set, for each value or combination", "COL", action="extend"
+    )
     drop: Sequence[str] = about_columns((), "columns to leave out; * and ? match any letters", "COL")
     categorical: Sequence[str] = about_columns((), "columns whose numbers are labels", "COL")
     continuous: Sequence[str] = about_columns((), "columns to take as numbers", "COL")

@@ -49,7 +49,7 @@ class Outcome(OutcomeLikelihood):
     measure: str = "difference"
     link: str = "identity"
     scale: float = 1.0  # of the measure, or of its logarithm, for each unit of eta
-    classes: Sequence[str] = ()  # their labels, if the first target numbers unordered classes
+    classes: Sequence[str] = ()  # their labels, if the first target numbers classes
     is_time_to_event: ClassVar[bool] = False
     takes_design: ClassVar[tuple[str, ...]] = ()  # the parts that its loss takes, beside weights
     lower_is_better: ClassVar[bool] = False  # in the first of its metrics
@@ -78,6 +78,10 @@ class Outcome(OutcomeLikelihood):
 
     def logged(self) -> "Outcome | None":
         """Its logarithm, if a model that adds its effects up would fit that far better."""
+        return None
+
+    def loosened(self, eta: Tensor, Z: Tensor) -> "Outcome | None":
+        """The same rows under fewer assumptions, if the fit `eta` to the columns Z clearly breaks one."""
         return None
 
     def numbers(self) -> np.ndarray | None:
@@ -153,6 +157,10 @@ class Outcome(OutcomeLikelihood):
         """What a reader of its effect sizes must know."""
         return []
 
+    def misfit_notes(self, eta: Tensor, basis: Tensor, lines: Mapping[Any, Tensor]) -> list[str]:
+        """Which features break an assumption of the regression on `basis`. `lines` holds the columns of each."""
+        return []
+
     def fitted_link(self, eta: Tensor) -> Link:
         """What `predict` needs, given the fitted values of these rows."""
         return Link(link=self.link, scale=self.scale)
@@ -195,8 +203,7 @@ class Outcome(OutcomeLikelihood):
             setattr(outcome, name, state[name].tolist())
         names = {part: SAVED_AS.get(part, part) for part in ("weights", *cls.takes_design)}
         parts = {part: state[name] for part, name in names.items() if name in state}
-        outcome.design = StudyDesign.of_parts(parts)
-        return outcome
+        return outcome.of_rows(outcome.targets, StudyDesign.of_parts(parts))
 
 
 def registered(kind: str) -> type[Outcome]:

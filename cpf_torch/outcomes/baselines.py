@@ -64,13 +64,17 @@ def _cumulative_hazard(baseline: Baseline, eta: np.ndarray, times: np.ndarray) -
 
 
 def predicted_curves(link: Link, eta: np.ndarray, rows: NewRows) -> pd.DataFrame:
-    """Each row's survival or cumulative incidence, with a column for each time."""
+    """Each row's survival, cumulative incidence or mean number of events, with a column for each time."""
     times = rows.times(link.times)
     codes = rows.strata([each.stratum for each in link.baselines], link.strata_column)
     hazard = np.empty((len(eta), len(times)))
     for code in np.unique(codes):
         hazard[codes == code] = _cumulative_hazard(link.baselines[code], eta[codes == code], times)
-    symbol, curves = ("S", np.exp(-hazard)) if link.link == "survival" else ("CIF", -np.expm1(-hazard))
+    symbol, curves = {
+        "survival": ("S", np.exp(-hazard)),
+        "incidence": ("CIF", -np.expm1(-hazard)),
+        "mean events": ("events", hazard),
+    }[link.link]
 
     if late := [f"{time:g}" for time in times[np.isnan(hazard).any(0)]]:
         end = min(link.baselines[code].last_time for code in np.unique(codes))

@@ -1,6 +1,7 @@
 """A binary or multiclass outcome."""
 
-from typing import Self
+from collections.abc import Hashable
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,65 +10,33 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from cpf_torch._utils.devices import cpu_by_default, gram, group_sums
-from cpf_torch.cells import as_series, parse_labels
+from cpf_torch.cells import as_series
 from cpf_torch.cells.column import read_number
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Outcome, Times
+from cpf_torch.outcomes.grades import read_classes
 from cpf_torch.outcomes.heads import ClassProbabilities
 from cpf_torch.outcomes.links import Link, NewRows
 from cpf_torch.outcomes.losses import cross_entropy
+from cpf_torch.outcomes.matched import MatchedSets
 from cpf_torch.outcomes.metrics import auc
 
 MAX_CLASSES = 20
 
 
-@Outcome.register
-class Categorical(Outcome):
-    """A class for each row. M is the vector of class probabilities.
+class Classes(Outcome):
+    """What classes share, with or without an order. The target is each row's place in `classes`."""
 
-    eta is one logit for two classes, and one logit a class for more.
-
-    Args:
-        y: A label for each row: text, numbers or truth values. Rows where it is missing are left out.
-
-    Raises:
-        InputError: If there is only one class, or more than 20.
-
-    Examples:
-        >>> outcome = Categorical(["relapse", "cure", "cure", "death"])
-        >>> outcome.kind, outcome.classes
-        ('multiclass', ['cure', 'death', 'relapse'])
-    """
-
-    kinds = ("categorical", "binary", "multiclass")
-    prediction = "class probabilities"
-    measure, link = "odds ratio", "logit"
-    takes_weights = True
-
-    @cpu_by_default()
-    def __init__(self, y: ArrayLike | Tensor) -> None:
-        column, self.name = as_series(y, "y")
-        codes, self.classes = parse_labels(column)
-        (values,) = self._keep_observed(y, {self.name: np.where(codes < 0, np.nan, codes)})
-        count = len(self.classes)
-        if count == 1:
-            raise InputError(f"The outcome {self.name} is constant: every value is {self.classes[0]!r}.")
-        if count > MAX_CLASSES:
+    def _keep_classes(self, y: ArrayLike | Tensor, codes: np.ndarray, labels: list[str]) -> None:
+        (values,) = self._keep_observed(y, {self.name: codes})
+        if len(labels) == 1:
+            raise InputError(f"The outcome {self.name} is constant: every value is {labels[0]!r}.")
+        if len(labels) > MAX_CLASSES:
             raise InputError(
-                f"The outcome {self.name} has {count} classes, and the limit is {MAX_CLASSES}. "
+                f"The outcome {self.name} has {len(labels)} classes, and the limit is {MAX_CLASSES}. "
                 "Merge rare classes, or treat it as continuous."
             )
-        self.targets = (values.long(),)
-        self.kind = "binary" if count == 2 else "multiclass"
-        self.n_outputs = 1 if count == 2 else count
-
-    @property
-    def family(self) -> str:  # type: ignore[override]
-        return "logistic" if self.n_outputs == 1 else "multinomial logistic"
-
-    @property
-    def reference_outputs(self) -> int:  # type: ignore[override]
-        return int(self.n_outputs > 1)
+        self.targets, self.classes = (values.long(),), labels
 
     def _counts(self) -> Tensor:
         return self.targets[0].bincount(minlength=len(self.classes))
@@ -82,6 +51,88 @@ class Categorical(Outcome):
 
     def split_labels(self) -> Tensor:
         return self.targets[0]
+
+    def information_count(self) -> tuple[int, str]:
+        return len(self) - int(self._counts().max()), "rows outside the commonest class"
+
+    def head_labels(self, times: Times = None) -> list[str]:
+        return [f"P({label})" for label in self.classes]
+
+    def summary(self) -> str:
+        sizes = ", ".join(
+            f"{label}: {n}" for label, n in zip(self.classes, self._counts().tolist(), strict=True)
+        )
+        return f"{self.kind} ({sizes})"
+
+    def numbers(self) -> np.ndarray:
+        return np.array([read_number(label, ".") for label in self.classes])[self.targets[0].cpu().numpy()]
+
+    def estimator_target(self) -> tuple[np.ndarray, None]:
+        return self.targets[0].numpy().copy(), None
+
+
+@Outcome.register
+class Categorical(Classes):
+    """A class for each row. M is the vector of class probabilities.
+
+    eta is one logit for two classes, and one logit a class for more.
+
+    Args:
+        y: A label for each row: text, numbers or truth values. Rows where it is missing are left out.
+        positive: Of two classes, the one whose odds are modelled. By default it is the last in sorted order.
+        strata: For cases and controls, the matched set of each row, in one column or several. The likelihood is
+            then the exact conditional one, and M is the log odds within a set. A set needs a case and a control.
+
+    Raises:
+        InputError: If there is only one class, or more than 20; or more than two with `positive` or `strata`.
+
+    References:
+        Breslow NE, Day NE (1980). Statistical Methods in Cancer Research, volume 1. IARC.
+
+    Examples:
+        >>> outcome = Categorical(["relapse", "cure", "cure", "death"])
+        >>> outcome.kind, outcome.classes
+        ('multiclass', ['cure', 'death', 'relapse'])
+        >>> Categorical(["case", "control"] * 2, positive="case", strata=[1, 1, 2, 2]).summary()
+        'binary in 2 matched sets (control: 2, case: 2)'
+    """
+
+    kinds = ("categorical", "binary", "multiclass")
+    prediction = "class probabilities"
+    measure, link = "odds ratio", "logit"
+    takes_weights = True
+
+    @cpu_by_default()
+    def __init__(
+        self,
+        y: ArrayLike | Tensor,
+        positive: Hashable | None = None,
+        strata: ArrayLike | Tensor | None = None,
+    ) -> None:
+        if strata is not None:
+            raise InputError(f"{type(self).__name__} cannot take strata. Categorical itself can.")
+        column, self.name = as_series(y, "y")
+        codes, labels, self.remarks = read_classes(column, self.name, positive)
+        self._keep_classes(y, codes, labels)
+        self.kind = "binary" if len(labels) == 2 else "multiclass"
+        self.n_outputs = 1 if len(labels) == 2 else len(labels)
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        """Matched sets have another likelihood, and so a class of their own."""
+        strata = arguments[2] if len(arguments) > 2 else options.get("strata")
+        if cls is Categorical and strata is not None:
+            return MatchedSets(*arguments, **options)
+        return super().__new__(cls)
+
+    __new__.__wrapped__ = __init__  # type: ignore[attr-defined]  # whose signature is the one to show
+
+    @property
+    def family(self) -> str:  # type: ignore[override]
+        return "logistic" if self.n_outputs == 1 else "multinomial logistic"
+
+    @property
+    def reference_outputs(self) -> int:  # type: ignore[override]
+        return int(self.n_outputs > 1)
 
     def null_eta(self) -> Tensor:
         weights = self.row_weights()
@@ -112,14 +163,8 @@ class Categorical(Outcome):
             hessian[own[:, None], own] += gram(basis[:, own] * share.sqrt()[:, None])
         return hessian
 
-    def information_count(self) -> tuple[int, str]:
-        return len(self) - int(self._counts().max()), "rows outside the commonest class"
-
     def head(self, eta: Tensor, times: Times = None) -> nn.Module:
         return ClassProbabilities()
-
-    def head_labels(self, times: Times = None) -> list[str]:
-        return [f"P({label})" for label in self.classes]
 
     def metrics(self, eta: Tensor) -> dict[str, float]:
         probability, y = ClassProbabilities()(eta.double()), self.targets[0]
@@ -132,18 +177,6 @@ class Categorical(Outcome):
     def eta_from(self, prediction: Tensor) -> Tensor:
         logs = prediction.clamp(min=1e-12).log()
         return logs[..., 1:] - logs[..., :1] if self.n_outputs == 1 else logs
-
-    def summary(self) -> str:
-        sizes = ", ".join(
-            f"{label}: {n}" for label, n in zip(self.classes, self._counts().tolist(), strict=True)
-        )
-        return f"{self.kind} ({sizes})"
-
-    def numbers(self) -> np.ndarray:
-        return np.array([read_number(label, ".") for label in self.classes])[self.targets[0].cpu().numpy()]
-
-    def estimator_target(self) -> tuple[np.ndarray, None]:
-        return self.targets[0].numpy().copy(), None
 
     def comparisons(self) -> dict[str, np.ndarray]:
         if self.n_outputs == 1:

@@ -41,6 +41,12 @@ def observation_curve(
     log_kept = _log_ratio(exposed - lost, exposed)
     log_gained = -_log_ratio(after_exits, after_entries)
     steps = log_kept + log_gained
+    # Unless others enter just then, as when every patient's rows are split at one time: those rows were not lost.
+    steps = (
+        np.where((after_exits == 0) & (lost > 0), _log_ratio(after_entries, exposed), steps)
+        if events_first
+        else steps
+    )
     log_curve = np.cumsum(steps) - steps
     span = len(exits) + 1  # of one stratum's keys. Each starts at one, or many strata would underflow
     stratum_start = np.searchsorted(keys, keys // span * span)

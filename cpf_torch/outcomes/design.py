@@ -5,14 +5,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpf_torch.cells import Cells, as_series, parse_labels, parse_numbers, rows_phrase
+from cpf_torch.cells import Cells, as_array, as_series, parse_labels, parse_numbers, rows_phrase
 from cpf_torch.errors import InputError
+
+AND = " & "  # between the parts of a label, or of a name, that stands for several columns
+
+
+def crossed(columns: Any) -> pd.Series:
+    """One label for each combination of the columns' values, such as "A & F". It is missing where any is."""
+    frame = columns if isinstance(columns, pd.DataFrame) else pd.DataFrame(as_array(columns, "labels"))
+    parts, has_gap = [], np.zeros(len(frame), dtype=bool)
+    for _, column in frame.items():
+        cells = Cells(column)
+        parts.append(cells.by_row(np.array([text.replace("&", "\\&") for text in cells.texts], object), ""))
+        has_gap |= ~cells.by_row(cells.present, False)
+    name = AND.join(map(str, frame.columns)) if isinstance(columns, pd.DataFrame) else None
+    return pd.Series([*map(AND.join, zip(*parts, strict=True))], frame.index, object, name).mask(has_gap)
+
+
+def crossed_names(name: Any) -> list[Any]:
+    """The names of the columns behind one that `crossed` may have made."""
+    return name.split(AND) if isinstance(name, str) else [name]
 
 
 def design_column(values: Any, role: str, n_rows: int, index: pd.Index | None) -> tuple[pd.Series, str]:
     """One value a row as a Series, and what messages call it. `index` holds the row labels that it must fit."""
     if isinstance(values, str):
         raise InputError(f"{role} takes one value for each row, such as table[{values!r}], not a name.")
+    if role in ("strata", "cluster") and getattr(values, "shape", ())[1:] > (1,):
+        values = crossed(values.to_pandas() if hasattr(values, "to_pandas") else values)
     column, name = as_series(values, role)
     if len(column) != n_rows:
         raise InputError(

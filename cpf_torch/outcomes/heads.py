@@ -25,6 +25,31 @@ class ClassProbabilities(nn.Module):
         return logits.softmax(dim=-1)
 
 
+class Rate(nn.Module):
+    """exp(centre + eta)."""
+
+    def __init__(self, centre: float) -> None:
+        super().__init__()
+        self.centre = centre
+
+    def forward(self, output: Tensor) -> Tensor:
+        return (output.double() + self.centre).exp()
+
+
+class GradeProbabilities(nn.Module):
+    """The probability of every grade, where logit P(grade <= k) = cut-point k - eta."""
+
+    cut_points: Tensor
+
+    def __init__(self, cut_points: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("cut_points", cut_points)
+
+    def forward(self, output: Tensor) -> Tensor:
+        up_to = (self.cut_points.to(output.dtype) - output).sigmoid()
+        return nn.functional.pad(up_to, (0, 1), value=1) - nn.functional.pad(up_to, (1, 0))
+
+
 class HazardCurve(nn.Module):
     """S(t) = exp(-H0(t) e^eta) at fixed times, or 1 - S(t) when `incidence` is set.
 

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from cpf_torch._utils.spelling import option
-from cpf_torch.cells import Cells, as_series, is_numeric, parse_numbers
+from cpf_torch.cells import Cells, as_series, is_numeric, parse_labels, parse_numbers
 from cpf_torch.cells.measurements import Measurements
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import REGISTRY, Outcome
+from cpf_torch.outcomes.grades import evident_order
+from cpf_torch.outcomes.matched import MatchedSets
 from cpf_torch.outcomes.survival import Survival
 
 MAX_CODED_CLASSES = 10
@@ -32,6 +34,7 @@ def as_outcome(y: Any, kind: str | None = None) -> Outcome:
     if kind in (None, "auto"):
         kind, y, _ = _infer(y)
     types: dict[Any, Any] = {name: each for name, each in REGISTRY.items() if len(each.target_names) == 1}
+    del types[MatchedSets.kind]  # it needs its sets too
     if kind not in types:
         raise InputError(f"The outcome type must be one of {', '.join(types)}, not {kind!r}.")
     outcome = types[kind](y)
@@ -42,7 +45,34 @@ def as_outcome(y: Any, kind: str | None = None) -> Outcome:
 
 def outcome_notices(y: Any) -> list[str]:
     """What `as_outcome(y)` assumes that the user may want to overrule."""
-    return [] if isinstance(y, Outcome) or _is_structured(y) else _infer(y)[2]
+    if isinstance(y, Outcome) or _is_structured(y):
+        return []
+    kind, values, notices = _infer(y)
+    return notices + _other_types(*as_series(values, "y"), kind)
+
+
+def _other_types(column: pd.Series, name: str, kind: str) -> list[str]:
+    """A notice for an outcome that looks like counts or grades. Neither is ever chosen unasked."""
+    values = (
+        pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        if column.dtype.kind not in "mM"
+        else np.zeros(0)
+    )
+    values, notices = values[np.isfinite(values)], []
+    is_ordered = getattr(column.dtype, "ordered", False)
+    if len(np.unique(values)) > 2 and (values == values.round()).all() and not is_ordered:
+        is_skewed = values.mean() - values.min() < values.max() - values.mean()
+        if values.min() >= 0 and is_skewed and (values.min() == 0 or values.min() < values.std() / 2):
+            notices.append(
+                f"The outcome {name} looks like counts, but is taken as {kind}. For rate ratios, and to allow "
+                f"for a time at risk, {_state('counts')}."
+            )
+    if kind == "categorical" and len(labels := parse_labels(column)[1]) > 2 and evident_order(column, labels):
+        notices.append(
+            f"The classes of {name} seem to have an order, which is not used. For common odds ratios, and "
+            f"mostly more power, {_state('ordinal')}."
+        )
+    return notices
 
 
 def _is_structured(y: Any) -> bool:

@@ -23,6 +23,7 @@ class OutcomeLikelihood(OutcomeRows, ABC):
     is_quasi: ClassVar[bool] = (
         False  # whether the scores' variance differs from the Hessian, whatever the design
     )
+    may_be_quasi: ClassVar[bool] = False  # whether it often does, so that the residuals must decide
     cuts: Sequence[float] = ()  # the times that part windows of follow-up, each of which may have its own eta
 
     def null_eta(self) -> Tensor:
@@ -93,6 +94,20 @@ class OutcomeLikelihood(OutcomeRows, ABC):
     def row_scores(self, eta: Tensor, basis: Tensor, pattern: Tensor) -> Tensor:
         """(N, m): each row's part of the score in those coefficients."""
         return basis * (-self.derivatives(eta)[0] @ pattern.T)
+
+    def efficient_information(
+        self, eta: Tensor, basis: Tensor, pattern: Tensor, *, exact: bool = True
+    ) -> Tensor:
+        """`hessian`, less what the outcome's own parameters take from it. Its inverse is the covariance."""
+        return self.hessian(eta, basis, pattern, exact=exact)
+
+    def efficient_scores(self, eta: Tensor, basis: Tensor, pattern: Tensor) -> Tensor:
+        """`row_scores`, less their regression on the scores of the outcome's own parameters."""
+        return self.row_scores(eta, basis, pattern)
+
+    def departure(self, eta: Tensor) -> Tensor | None:
+        """(N, 1): the gradient in a kind of effect that eta cannot hold, and that the tests should see too."""
+        return None
 
     def information_count(self) -> tuple[int, str]:
         """What limits the number of coefficients, and its name: the rows, or the events."""

@@ -36,6 +36,8 @@ class Link:
     times: list[float] = field(default_factory=list)  # where curves are read by default
     # The outcome's own, such as a dispersion or cut-points. A file leaves them out if there are none.
     parameters: list[float] = field(default_factory=list, metadata={"optional": True})
+    # The columns that it reads from a new table beside the features, such as the time at risk.
+    columns: list[str | int] = field(default_factory=list, metadata={"optional": True})
 
 
 class NewRows(Protocol):
@@ -49,6 +51,9 @@ class NewRows(Protocol):
 
     def strata(self, labels: Sequence[str], column: str | int | None) -> np.ndarray:
         """Each row's place in `labels`."""
+
+    def numbers(self, column: str | int) -> np.ndarray | None:
+        """The values of a column, with NaN in its gaps. None if there is no such column."""
 
 
 ApplyLink = Callable[[Link, np.ndarray, NewRows], pd.Series | pd.DataFrame]  # an outcome's `predict`

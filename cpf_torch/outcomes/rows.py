@@ -36,6 +36,7 @@ class OutcomeRows:
     targets: tuple[Tensor, ...]  # what follows x in a training batch
     observed: np.ndarray  # which of the input's rows have an outcome, and so are in `targets`
     gaps: list[str]  # the arguments that have missing values
+    uninformative: int = 0  # how many complete rows are not `observed`, since they say nothing
     index: pd.Index | None  # the input's row labels, to catch tables in different orders
     wild_rows: Sequence[int] = ()  # those whose values lie absurdly far from all others
     remarks = Remarks()  # on how the input was read
@@ -57,8 +58,10 @@ class OutcomeRows:
         self.remarks = Remarks(notices)
         return self._keep_observed(y, {self.name: numbers})[0]
 
-    def _keep_observed(self, source: Any, columns: dict[str, np.ndarray]) -> list[Tensor]:
-        """Record which rows are complete, and return those rows of each column."""
+    def _keep_observed(
+        self, source: Any, columns: dict[str, np.ndarray], uninformative: np.ndarray | None = None
+    ) -> list[Tensor]:
+        """Record which rows are complete and not in the mask `uninformative`, and return those of each column."""
         if len({len(values) for values in columns.values()}) > 1:
             lengths = " and ".join(f"{name} has {len(values)} rows" for name, values in columns.items())
             raise InputError(f"The lengths differ: {lengths}.")
@@ -70,6 +73,9 @@ class OutcomeRows:
         self.title = self.name if label is None else str(label)
         self.gaps = [name for name, values in columns.items() if np.isnan(values).any()]
         self.observed = ~np.isnan(np.stack(list(columns.values()))).any(axis=0)
+        if uninformative is not None:
+            self.uninformative = int((self.observed & uninformative).sum())
+            self.observed &= ~uninformative
         if not self.observed.any():
             raise InputError(f"No row has a value for {' and '.join(columns)}.")
         return [torch.tensor(values[self.observed]) for values in columns.values()]
@@ -179,14 +185,14 @@ class OutcomeRows:
     strata = split_labels  # its name in earlier releases
 
     def _units(self) -> Tensor:
-        """Each row's cluster, or its own number. On the CPU."""
-        return torch.arange(len(self)) if self.clusters is None else self.clusters.cpu()
+        """Each row's cluster or matched set, or its own number. On the CPU."""
+        return torch.arange(len(self)) if self.design.units is None else self.design.units.cpu()
 
     def _shuffled_units(self, generator: torch.Generator) -> Tensor:
         """The clusters, or the rows, in random order within each class or kind of event."""
-        labels = self.split_labels().cpu()
-        if self.clusters is not None:  # a patient counts by the event that ends their rows
-            labels = labels.new_zeros(self.n_clusters).scatter_reduce(0, self._units(), labels, "amax")
+        labels, units = self.split_labels().cpu(), self._units()
+        if self.design.units is not None:  # a patient counts by the event that ends their rows
+            labels = labels.new_zeros(int(units.max()) + 1).scatter_reduce(0, units, labels, "amax")
         shuffled = torch.randperm(len(labels), generator=generator)
         return shuffled[labels[shuffled].argsort(stable=True)]
 
@@ -200,7 +206,7 @@ class OutcomeRows:
         """A mask of that share of the rows or clusters, with classes or events in proportion. On the CPU."""
         units = self._shuffled_units(generator)
         count = round(fraction * len(units))
-        if self.clusters is not None and 0 < fraction < 1:
+        if self.design.units is not None and 0 < fraction < 1:
             count = min(max(count, 1), len(units) - 1)
         mask = torch.zeros(len(units), dtype=torch.bool)
         mask[units[(2 * torch.arange(count) + 1) * len(units) // (2 * count)]] = True
@@ -209,7 +215,7 @@ class OutcomeRows:
     @cpu_by_default()
     def resample(self, generator: torch.Generator) -> Tensor:
         """The rows of a bootstrap sample, which draws whole clusters with replacement. On the CPU."""
-        count = self.n_clusters
+        count = int(self._units().max()) + 1
         times_drawn = torch.randint(count, (count,), generator=generator).bincount(minlength=count)
         return torch.repeat_interleave(times_drawn[self._units()])
 

@@ -31,11 +31,12 @@ def check_intervals(
     rows: np.ndarray,
     *,
     competing: bool,
+    recurrent: bool = False,
 ) -> tuple[bool, list[str]]:
     """Whether each cluster is one patient's start/stop rows, and any warning. `rows` masks the input's rows.
 
     Raises:
-        InputError: If a patient's intervals overlap, or go on after an event.
+        InputError: If a patient's intervals overlap, or go on after an event that is not `recurrent`.
     """
     earlier, later = _successive(clusters, start)
     rounding = 1e-9 * np.abs(stop[earlier])
@@ -48,7 +49,7 @@ def check_intervals(
         return rows_phrase(mask)
 
     are_different_people = 1 - overlaps.mean() < LEAST_SUCCESSIVE or is_joined.mean() < LEAST_JOINED
-    if overlaps.any() and are_different_people:
+    if overlaps.any() and are_different_people and not recurrent:
         return False, [
             f"Intervals overlap within a cluster, as in {where(later[overlaps])}, so a cluster's rows were "
             "taken as different people, each with an entry time. If they are one patient's start/stop rows, "
@@ -59,18 +60,19 @@ def check_intervals(
             f"A patient's intervals overlap: the start is before the previous stop in {where(later[overlaps])}. "
             "Each start/stop row must start at or after the end of the one before it."
         )
-    if (is_early := event[earlier] > 0).any():
+    if not recurrent and (is_early := event[earlier] > 0).any():
+        repeats = option("recurrent", True, python="Survival(stop, event, entry=start, recurrent=True)")
         raise InputError(
             f"An event comes before the patient's last interval in {where(earlier[is_early])}. Mark the event "
-            "in the last row alone. For events that recur, keep each patient's rows up to the first."
+            f"in the last row alone. For events that recur, give {repeats}."
         )
-    if competing:
-        raise InputError(
-            "Competing risks cannot take start/stop rows: Fine and Gray's model needs the covariates after a "
-            "competing event. Keep one row a patient, or count the other causes as censored "
-            f"({option('censored')}) for a cause-specific analysis."
-        )
-    return True, []
+    if not competing:
+        return True, []
+    return True, [
+        "In Fine and Gray's model a patient stays at risk after a competing event, and is taken to keep the values "
+        "of their last row. An effect of a feature that changes is then no effect on the cumulative incidence. For "
+        f"a cause-specific analysis, count the other causes as censored ({option('censored')})."
+    ]
 
 
 def entry_advice(features: Mapping[Any, np.ndarray], time: np.ndarray, clusters: np.ndarray) -> list[str]:

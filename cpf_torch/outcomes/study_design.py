@@ -11,6 +11,7 @@ from torch import Tensor
 from cpf_torch._utils.devices import group_sums
 
 FEW_CLUSTERS = 40  # below this, variances that are summed over clusters are known to run too small
+LEAST_SETS = 10  # fewer matched sets cannot fill the folds, so their rows are split
 # Each part that has a value for every row, by the name that users give it, with its field.
 PARTS = {"cluster": "clusters"} | {part: part for part in ("weights", "entry", "strata", "offset")}
 # Clusters decide only how rows are split and how variances are summed. A stored study hashes the rest in this order.
@@ -28,9 +29,11 @@ class StudyDesign:
     offset: Tensor | None = None  # float64: what the likelihood adds to eta, such as a log time at risk
     stratum_labels: Sequence[str] = ()
     columns: Mapping[str, Hashable] = field(default_factory=dict)  # the name of the column behind each part
-    found_by: str | None = None  # "identifier" or "repeated rows", for clusters that the user did not name
+    found_by: str | None = None  # "identifier", "repeated rows" or "imputations", for clusters not named
     start_stop: bool = False  # whether a cluster's rows are one patient's intervals
     weights_follow_outcome: bool = False  # whether the class or the event decides them
+    matched: bool = False  # whether the strata are sets of cases and controls
+    recurrent: bool = False  # whether a patient's intervals go on after an event
 
     @classmethod
     def of_parts(cls, parts: Mapping[str, Tensor]) -> Self:
@@ -62,6 +65,12 @@ class StudyDesign:
     def n_strata(self) -> int:
         return 1 if self.present_strata is None else int(self.present_strata.max()) + 1
 
+    @property
+    def units(self) -> Tensor | None:
+        """What a split of the rows keeps whole: the clusters, or else the matched sets."""
+        are_sets = self.clusters is None and self.matched and self.n_strata >= LEAST_SETS
+        return self.present_strata if are_sets else self.clusters
+
     def _mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
         fields: dict[str, Any] = {PARTS[part]: change(values) for part, values in self.parts.items()}
         return replace(self, **fields)
@@ -91,5 +100,7 @@ class StudyDesign:
             is_conditioned = not self.weights_follow_outcome
             effective_rows = float(self.weights.sum() ** 2 / self.weights.square().sum())  # Kish's
             facts["weights"] = {"effective_rows": effective_rows, "conditioned": is_conditioned}
+        facts["strata"] |= {"matched": True} if self.matched else {}
+        facts["entry"] |= {"recurrent": True} if self.recurrent else {}
         names = {part: str(name) for part, name in self.columns.items() if name is not None}
         return {part: {"column": names.get(part), **facts.get(part, {})} for part in self.parts}

@@ -287,7 +287,8 @@ class TimeToEvent(Outcome):
         if self.entry is None:
             return False, entry_advice(features, stop, clusters)
         start = self.entry.cpu().numpy()
-        return check_intervals(start, stop, event, clusters, rows, competing=self.competing is not None)
+        competing, recurrent = self.competing is not None, self.design.recurrent
+        return check_intervals(start, stop, event, clusters, rows, competing=competing, recurrent=recurrent)
 
     def estimator_target(self) -> tuple[np.ndarray, str]:
         """Observed less expected events: to first order, their mean is the log hazard ratio."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
 import torch
 
 from cpf_torch.errors import AnalysisWarning
@@ -33,8 +34,9 @@ def select(
     draws: int = 1,
     groups: Groups = None,
     adjust: Sequence[Name] | Name | None = None,
-    cluster: ByRow | bool = None,
+    cluster: ByRow | pd.DataFrame | bool = None,
     weights: ByRow = None,
+    frequency: ByRow = None,
     types: Mapping[Name, str] | None = None,
     outcome_type: str | None = None,
     top_variance: int | None = None,
@@ -52,7 +54,7 @@ def select(
     Args:
         X: One row for each observation: a pandas or Polars DataFrame, an array, a tensor, a SciPy sparse
             matrix or AnnData.
-        y: Numbers, class labels, `Survival(time, event)` or `CompetingRisks(time, event, cause)`. With
+        y: Numbers, class labels, or an outcome such as `Counts(y, at_risk)` or `Survival(time, event)`. With
             AnnData, it may name a column of `obs`, as `adjust`, `cluster` and `weights` may.
         fdr: The target false discovery rate.
         seed: Fixes everything that is random.
@@ -72,10 +74,12 @@ def select(
         groups: "auto", lists of columns, or a label for each column. Selection and FDR are then by group.
         adjust: Columns to condition on and never test.
         cluster: A column of X, or a label for each row, that marks the rows of one patient, family or site.
+            Several columns, as a list of names or a table, give a cluster for each combination.
             By default a repeated identifier or repeated rows are clustered, with a warning. False forbids that.
         weights: A column of X, or a sampling weight for each row. Only their ratios matter.
+        frequency: A column of X, or a whole number for each row: how many identical rows it stands for.
         types: "continuous" or "categorical" by column name, in place of the inferred type.
-        outcome_type: "continuous" or "categorical", likewise.
+        outcome_type: "continuous", "categorical", "counts" or "ordinal", likewise.
         top_variance: Keep only so many numeric columns, those of highest variance.
         times: Where a survival or incidence curve is read: the quintiles of the times, "all", or a list.
         n: Rows that the CPF sums over.

@@ -44,6 +44,7 @@ class Analysis:
         self.learner: Learner | None = statistic.learner if statistic else SparseLearner()
         self.problem = prepare(X, y, settings, log_skewed=bool(self.learner and self.learner.additive))
         self.outcome, covariates = self.problem.outcome, self.problem.covariates
+        self.given = self.given if self.problem.repeated is None else self.problem.repeated
         if self.learner:
             self.learner.check_design(self.outcome)
         self.notices = self.problem.notices + advice_on_method(covariates, settings)

@@ -6,7 +6,21 @@ from torch import Tensor
 from cpf_torch.outcomes.study_design import StudyDesign
 from cpf_torch.regression.columns import expand_categories, normal_scores
 
-MOST_STRATA_COLUMNS = 100  # past this, as with matched sets, indicators would grow with the rows
+MOST_STRATA_COLUMNS = 100  # past this, indicators would grow with the rows
+
+
+def goes_by_means(design: StudyDesign) -> bool:
+    """Whether strata are conditioned on through each one's means, and not through an indicator for each."""
+    return design.matched or design.n_strata > MOST_STRATA_COLUMNS
+
+
+def _known_entry(design: StudyDesign) -> Tensor | None:
+    """The entry times. A patient's later ones are the times of recurrent events, so there it is the first."""
+    entry, clusters = design.entry, design.clusters
+    if entry is None or clusters is None or not design.recurrent:
+        return entry
+    first = entry.new_zeros(design.n_clusters).scatter_reduce(0, clusters, entry, "amin", include_self=False)
+    return first[clusters]
 
 
 def given_columns(
@@ -18,7 +32,8 @@ def given_columns(
     """
     weights = None if design.weights_follow_outcome else design.weights
     columns, levels, names = [X[:, :0]], [], []
-    for name, values in (("entry times", design.entry), ("weights", weights), ("offsets", design.offset)):
+    numbers = {"entry times": _known_entry(design), "weights": weights, "offsets": design.offset}
+    for name, values in numbers.items():
         if values is not None and values.min() < values.max():
             columns.append(normal_scores(values[:, None].to(X)))
             levels.append(0)
@@ -31,6 +46,6 @@ def given_columns(
 
 
 def given_numbers(design: StudyDesign, X: Tensor) -> Tensor:
-    """(N, c): `given_columns` as numbers. Strata are indicators, or are left out if there are very many."""
-    given, levels, _ = given_columns(design, X, strata=design.n_strata <= MOST_STRATA_COLUMNS)
+    """(N, c): `given_columns` as numbers. Strata are indicators, or are left out if they go by their means."""
+    given, levels, _ = given_columns(design, X, strata=not goes_by_means(design))
     return expand_categories(given, levels)[0] if levels else given

@@ -47,7 +47,7 @@ class Covariates:
 
 def as_dense(X: Any, y: Any, options: CovariateOptions) -> tuple[Any, Any]:
     """`as_table`, which keeps the columns that the options name."""
-    named = [options.adjust, options.cluster, options.weights, list(options.types or ())]
+    named = [options.adjust, options.cluster, options.weights, options.frequency, list(options.types or ())]
     return as_table(X, y, named=named, top_variance=options.top_variance)
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Hashable
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from cpf_torch._utils.spelling import option
@@ -16,13 +16,22 @@ from cpf_torch.errors import InputError, Remarks
 from cpf_torch.knockoffs.two_level import LEAST_ROWS
 from cpf_torch.options.tables import DataOptions
 from cpf_torch.outcomes import Outcome
-from cpf_torch.outcomes.design import design_column, read_clusters, read_weights, scaled_weights
+from cpf_torch.outcomes.design import (
+    crossed_names,
+    design_column,
+    read_clusters,
+    read_weights,
+    scaled_weights,
+)
 from cpf_torch.outcomes.study_design import FEW_CLUSTERS, StudyDesign
+from cpf_torch.pipeline.frequencies import Repeated, look_like_frequencies, named_columns
 from cpf_torch.pipeline.repeats import copied_rows, repeated_identifier
 from cpf_torch.tables.features import Features
-from cpf_torch.tables.names import Name, find_column
+from cpf_torch.tables.imputations import Imputations, stacked_imputations
+from cpf_torch.tables.names import Name
 
 LEAST_EFFECTIVE_SHARE = 0.1  # of the rows. Weights that leave less are worth a warning
+GLANCE = 8  # pairs of rows
 TELLING_WEIGHTS = 0.5  # the share of the weights' rank variance that the outcome explains
 
 
@@ -43,13 +52,24 @@ class DesignInput:
         self.weights: np.ndarray | None = None
         self.clusters: np.ndarray | None = None
 
+        self.unusable: list[Name] = []  # design columns that cannot be adjusted for either
+        self.raw_weights: np.ndarray | None = None
+        self.imputations = stacked_imputations(frame)
+        if self.imputations is not None:
+            self._drop_unimputed(self.imputations)
+        if isinstance(repeated := settings.frequency, Repeated):
+            self.remarks.notices.append(repeated.notice)
+            self._note_source(
+                "frequency", repeated.counts.name, repeated.counts.to_numpy()[observed], observed
+            )
+
         carried = outcome.weights if outcome is not None and outcome.takes_weights else None
         weights = self._column("weights", settings.weights, observed, carried)
         if weights is not None:
             values = read_weights(*weights, observed)
-            self.rows = observed & (values > 0)
-            self.weights = scaled_weights(values[self.rows])
-            if dropped := int((observed & ~self.rows).sum()):
+            self.rows = self.rows & (values > 0)
+            self.raw_weights, self.weights = values[self.rows], scaled_weights(values[self.rows])
+            if dropped := int((observed & (values == 0)).sum()):
                 self.remarks.notices.append(f"{dropped:,} rows have a weight of zero, and were dropped.")
         if settings.cluster is not False:
             cluster = self._column("cluster", settings.cluster, observed, getattr(outcome, "clusters", None))
@@ -58,6 +78,37 @@ class DesignInput:
             for part in outcome.takes_design:
                 if (own := outcome.design.parts.get(part)) is not None:
                     self._note_source(part, outcome.design.columns.get(part), own.cpu().numpy(), observed)
+            if outcome.design.matched and outcome.design.strata is not None:
+                self._note_matched_on(outcome.design.strata.cpu().numpy(), observed)
+
+    def _drop_unimputed(self, imputations: Imputations) -> None:
+        self.unusable += imputations.columns
+        if imputations.originals is not None and (
+            dropped := int((self.rows & ~imputations.is_imputed).sum())
+        ):
+            self.rows = self.rows & imputations.is_imputed
+            self.remarks.notices.append(
+                f"{dropped:,} rows hold the data before imputation, and were dropped."
+            )
+
+    def _note_matched_on(self, sets: np.ndarray, observed: np.ndarray) -> None:
+        """Set aside the columns that never differ within a set. The likelihood says nothing of them."""
+        rows = np.flatnonzero(observed)
+        first = rows[np.unique(sets, return_index=True)[1]][pd.factorize(sets, sort=True)[0]]
+        sample = np.flatnonzero(first != rows)[:GLANCE]  # a few pairs of rows settle most columns
+        own, other = (self.frame.iloc[each[sample]].to_numpy(object) for each in (rows, first))
+        may_be = ((own.astype(str) == other.astype(str)) | pd.isna(own) | pd.isna(other)).all(0)
+        constant = []
+        for name in self.frame.columns[may_be].difference(self.columns, sort=False):
+            column = self.frame[name][observed]
+            labels = column.astype(str).where(column.notna())
+            if labels.nunique() > 1 and _decides(sets, labels.to_numpy()):
+                constant.append(name)
+        if constant:
+            self.remarks.notices.append(
+                f"Constant within each matched set, so that their effects cannot be estimated: {listed(constant)}."
+            )
+        self.unusable += [*constant, *(name for name in self.columns if name == self.names["strata"])]
 
     def _column(
         self, part: str, given: Any, observed: np.ndarray, carried: Tensor | None
@@ -68,26 +119,26 @@ class DesignInput:
             given[observed] = carried.cpu().numpy()
         if given is None:
             return None
-        if isinstance(given, bool):
-            raise InputError(f"{option(part)} takes a column of X or one value for each row, not {given}.")
-        if isinstance(given, str | Integral):
-            name = int(given) if isinstance(given, Integral) else given
-            given = self.frame[find_column(name, self.frame.columns, option(part))]
+        given = named_columns(given, self.frame, part)
         column, title = design_column(given, part, len(self.frame), self.frame.index)
         self._note_source(part, column.name, column.to_numpy()[observed], observed)
         return column, title
 
     def _note_source(self, part: str, name: Any, values: np.ndarray, observed: np.ndarray) -> None:
-        """Keep the part's name, and set aside a column of that name if it holds the same values or labels."""
+        """Keep the part's name, and set aside the columns of that name if they hold its values or labels."""
         self.names[part] = name
-        if name is not None and name in self.frame.columns:
-            in_table, given = pd.factorize(self.frame[name].to_numpy()[observed])[0], pd.factorize(values)[0]
-            if _decides(in_table, given) and _decides(given, in_table):
-                self.columns.append(name)
+        if name is None:
+            return
+        names = [name] if name in self.frame.columns else crossed_names(name)
+        for each in self.frame.columns[self.frame.columns.map(str).isin([*map(str, names)])]:
+            in_table, given = pd.factorize(self.frame[each].to_numpy()[observed])[0], pd.factorize(values)[0]
+            if _decides(given, in_table) and (len(names) > 1 or _decides(in_table, given)):
+                self.columns.append(each)
 
     def set_aside(self, adjusted: Collection[Name]) -> list[Name]:
         """The columns to take out of X. One that the user adjusts for stays in."""
         aside = [name for name in dict.fromkeys(self.columns) if name not in adjusted]
+        aside += [name for name in dict.fromkeys(self.unusable) if name not in aside]
         if aside:
             self.remarks.notices.append(f"Part of the study's design, and so not tested: {listed(aside)}.")
         return aside
@@ -95,8 +146,13 @@ class DesignInput:
     def resolve(self, features: Features, outcome: Outcome | None, device: torch.device) -> StudyDesign:
         """The design of the analysed rows, of which `outcome` is the outcome."""
         clusters, found_by = self.clusters, None
-        if clusters is None and self.settings.cluster is None:
+        if self.imputations is not None:
+            clusters, found_by = self._cluster_copies(self.imputations, features, outcome)
+        elif clusters is None and self.settings.cluster is None:
             clusters, found_by = self._find_clusters(features, outcome)
+        if clusters is None and outcome is not None and outcome.design.recurrent:
+            self._lack_patients()
+        self._check_for_frequencies(features, outcome)
         if clusters is not None and clusters.max() + 1 == len(clusters):
             clusters = None
         design, start_stop = StudyDesign() if outcome is None else outcome.design, False
@@ -121,16 +177,64 @@ class DesignInput:
             weights_follow_outcome=follow_outcome,
         ).to(device)
 
+    def _lack_patients(self) -> None:
+        need = f"A patient's recurrent events depend on each other. Name the patient with {option('cluster', 'COL')}"
+        if self.settings.cluster is not False:
+            raise InputError(f"{need}.")
+        self.remarks.warnings.append(f"{need}: without it, the p-values and intervals are not to be trusted.")
+
+    def _check_for_frequencies(self, features: Features, outcome: Outcome | None) -> None:
+        if self.raw_weights is None or outcome is None or self.settings.frequency is not None:
+            return
+        name, targets = self.names["weights"], [target.cpu().numpy() for target in outcome.targets]
+        if look_like_frequencies(self.raw_weights, name, [*features.values.T, *targets]):
+            self.remarks.warnings.append(
+                f"The weights look like counts of identical rows, but weights are taken as sampling weights, which "
+                f"add no evidence. If the {len(self.raw_weights):,} rows stand for {self.raw_weights.sum():,.0f}, "
+                f"give {option('frequency', 'COL' if name is None else name)} instead."
+            )
+
+    def _cluster_copies(
+        self, imputations: Imputations, features: Features, outcome: Outcome | None
+    ) -> tuple[np.ndarray | None, str | None]:
+        """Clusters that hold all the copies of a row: the user's own, a repeated identifier's, or the copies."""
+        finding = f"By column {imputations.columns[0]!r}, the table stacks {imputations.count} imputations"
+        if self.settings.cluster is False:
+            self.remarks.warnings.append(
+                f"{finding}. Taking their rows as independent gives false discoveries."
+            )
+            return None, None
+        if outcome is not None and (outcome.design.matched or outcome.design.recurrent):
+            raise imputations.refusal("which cannot be pooled within matched sets or a patient's intervals")
+        clusters, originals = self.clusters, imputations.originals
+        if clusters is None and (identifier := repeated_identifier(features.identifiers)):
+            self.names["cluster"], clusters = str(identifier[0]), identifier[1]
+        if originals is not None:
+            originals = pd.factorize(originals[self.rows])[0]
+            clusters = originals if clusters is None else _joined(clusters, originals)
+        elif self.clusters is None:
+            raise imputations.refusal(
+                f"but without {option('cluster', 'COL')} their rows cannot be matched up"
+            )
+        self.remarks.warnings.append(
+            f"{finding}, so the copies of each row were clustered. Unlike Rubin's rules, that leaves out the "
+            "error of the imputation model, so intervals are too narrow for a column with many imputed values. "
+            "The table before imputation can be analysed with its gaps."
+        )
+        return clusters, "imputations" if self.clusters is None else None
+
     def _find_clusters(
         self, features: Features, outcome: Outcome | None
     ) -> tuple[np.ndarray | None, str | None]:
         targets = None if outcome is None else torch.column_stack(outcome.targets).cpu().numpy()
-        if identifier := repeated_identifier(features.identifiers):
+        repeated = self.settings.frequency  # its copies of a row are different people
+        counts = 1 if repeated is None else repeated.counts.to_numpy()[self.rows]
+        if identifier := repeated_identifier(features.identifiers, counts):
             name, clusters = identifier
             self.names["cluster"], found_by = str(name), "identifier"
             finding = f"The identifier {name!r} repeats, so the rows were clustered by it"
             confirm = option("cluster", name)
-        elif (copies := copied_rows(features.values, targets)) is not None:
+        elif repeated is None and (copies := copied_rows(features.values, targets)) is not None:
             clusters, found_by = copies, "repeated rows"
             finding = "Whole rows of X repeat far more often than chance allows, so equal rows were clustered"
             confirm = option("cluster", "COL")
@@ -200,6 +304,13 @@ def _on_the_scale_of_evidence(outcome: Outcome) -> Tensor:
     """
     gradient, curvature = outcome.derivatives(outcome.null_eta().expand(len(outcome), -1))
     return outcome.row_weights() * curvature.sum() / gradient.square().sum()
+
+
+def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The smallest clusters that split none of either set of clusters."""
+    size = int(first.max() + second.max()) + 2
+    links = sparse.coo_array((np.ones(len(first)), (first, first.max() + 1 + second)), (size, size))
+    return pd.factorize(sparse.csgraph.connected_components(links, directed=False)[1][first])[0]
 
 
 def _decides(labels: np.ndarray, values: np.ndarray) -> bool:

@@ -16,7 +16,7 @@ from cpf_torch.cells import listed
 from cpf_torch.errors import TrainingError
 from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.models.sparse.terms import sparse_terms
-from cpf_torch.pipeline.conditioning import MOST_STRATA_COLUMNS, given_numbers
+from cpf_torch.pipeline.conditioning import given_numbers, goes_by_means
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.regression.nearest import WIDE
@@ -65,7 +65,7 @@ def conditional_tests(
         X = torch.cat([X, given], 1)
         missing = None if missing is None else pad(missing, (0, count))
         levels, groups = levels + [0] * count, pad(groups, (0, count), value=ADJUST)
-    strata = design.present_strata if design.n_strata > MOST_STRATA_COLUMNS else None
+    strata = design.present_strata if goes_by_means(design) else None
     if test_rows is not None:
         rows = (~test_rows).nonzero()[:, 0].to(X.device)
         X, outcome = X[rows], outcome.subset(rows)

@@ -16,6 +16,7 @@ from cpf_torch.outcomes import Outcome, as_outcome
 from cpf_torch.outcomes.design import labels_disagree
 from cpf_torch.outcomes.infer import outcome_notices
 from cpf_torch.pipeline.covariates import LEAST_ROWS, Covariates, as_dense, on_rows, prepare_covariates
+from cpf_torch.pipeline.frequencies import repeat_rows
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.tables.leakage import leakage_warnings
 from cpf_torch.tables.outcome_checks import outcome_remarks, wild_value_warnings
@@ -31,6 +32,7 @@ class Problem:
     notices: list[str]
     warnings: list[str]
     pretraining: Outcome | None = None  # an outcome to fit a network to first
+    repeated: Any = None  # X with its rows repeated by their frequencies, if the knockoffs are to be kept
 
     def task(self, Z: Tensor, options: RunOptions, held_out: Tensor | None, draw: int = 0) -> Task:
         """A fit to all rows of Z but those in the mask `held_out`."""
@@ -46,7 +48,6 @@ def prepare(X: Any, y: Any, settings: Settings, *, log_skewed: bool) -> Problem:
     """With `log_skewed`, a very skewed outcome is logged, unless the user has stated its type."""
     X, y = as_dense(X, y, settings)
     outcome = as_outcome(y, settings.outcome_type)
-    notices = outcome_notices(y) if settings.outcome_type is None else []
     if outcome.gaps and not hasattr(X, "columns"):
         raise InputError(
             f"{outcome.gaps[0]} has NaN in row {outcome.observed.argmin() + 1}. Remove such rows, or pass X "
@@ -54,10 +55,14 @@ def prepare(X: Any, y: Any, settings: Settings, *, log_skewed: bool) -> Problem:
         )
     if isinstance(X, pd.DataFrame) and outcome.index is not None:
         _check_alignment(X.index, outcome.index)
+    if settings.frequency is not None:  # only now, so that the errors above name the user's own rows
+        X, y, settings = repeat_rows(X, y, settings)
+        outcome = as_outcome(y, settings.outcome_type)
+    notices = outcome_notices(y) if settings.outcome_type is None else []
     remarks = outcome_remarks(X, outcome)
     notices += remarks.notices
     outcome.chosen_times(settings.times)  # which refuses bad ones
-    if dropped := int((~outcome.observed).sum()):
+    if dropped := outcome.gaps and int((~outcome.observed).sum()) - outcome.uninformative:
         notices.append(f"{dropped:,} of {len(outcome.observed):,} rows have no outcome, and were dropped.")
     covariates = prepare_covariates(X, outcome.observed, settings, outcome)
     outcome = on_rows(outcome, outcome.observed, covariates.rows).under(covariates.design)
@@ -82,7 +87,9 @@ def prepare(X: Any, y: Any, settings: Settings, *, log_skewed: bool) -> Problem:
         )
     warnings += wild_value_warnings(outcome, covariates.rows)
     outcome = outcome.to(covariates.X.device)
-    return Problem(covariates, outcome, covariates.rows, notices, warnings, settings.study.pretraining)
+    repeated = X if settings.keep and settings.frequency is not None else None
+    pretraining = settings.study.pretraining
+    return Problem(covariates, outcome, covariates.rows, notices, warnings, pretraining, repeated)
 
 
 def _check_alignment(rows: pd.Index, outcome_rows: pd.Index) -> None:

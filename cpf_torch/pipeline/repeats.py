@@ -16,16 +16,19 @@ MOST_NEAR_MISSES = 0.1  # the share of repeated rows that equal another row but 
 GLANCE = 8  # columns. They settle most tables
 
 
-def repeated_identifier(identifiers: Mapping[Name, np.ndarray]) -> tuple[Name, np.ndarray] | None:
+def repeated_identifier(
+    identifiers: Mapping[Name, np.ndarray], copies: np.ndarray | int = 1
+) -> tuple[Name, np.ndarray] | None:
     """The identifier to cluster on, and its codes. A row that lacks a value is a cluster of its own.
 
     Families hold patients, so the one with the fewest values is taken, unless it has too few to learn from.
+    `copies` says how often a frequency has repeated each row. Those repeats do not count.
     """
     found = {}
     for name, codes in identifiers.items():
         own = np.where(codes < 0, -1 - np.arange(len(codes)), codes)
         clusters, labels = pd.factorize(own)
-        if 1 < len(labels) < len(codes):
+        if len(labels) > 1 and (np.bincount(clusters)[clusters] > copies).any():
             found[name] = clusters
     counts = {name: int(clusters.max()) + 1 for name, clusters in found.items()}
     if not counts:

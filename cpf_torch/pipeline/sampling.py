@@ -23,7 +23,7 @@ from cpf_torch.knockoffs.two_level import FittedTwoLevel
 from cpf_torch.knockoffs.wide_gaps import blank_in_blocks
 from cpf_torch.options.analysis import SamplerOptions
 from cpf_torch.outcomes.study_design import StudyDesign
-from cpf_torch.pipeline.conditioning import MOST_STRATA_COLUMNS, given_columns
+from cpf_torch.pipeline.conditioning import given_columns, goes_by_means
 from cpf_torch.pipeline.covariates import Covariates
 from cpf_torch.regression.columns import normal_scores
 
@@ -114,7 +114,7 @@ def _fit_by_design(sampler: Sampler, covariates: Covariates, options: SamplerOpt
     fit: FitSampler = sampler.fit
     two_level = partial(FittedTwoLevel, sampler, generator=options.generator("latent variables"))
     # Matched sets are too many for a column each, and keeping each set's means conditions on it as well.
-    by_means = design.n_strata > MOST_STRATA_COLUMNS and _strata_hold_clusters(design)
+    by_means = goes_by_means(design) and _strata_hold_clusters(design)
     if design.present_strata is not None and by_means:
         _check_fits_parts(sampler, "clusters", "so many strata")
         fit = partial(two_level, clusters=design.present_strata, keep_means=True)

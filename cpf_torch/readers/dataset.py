@@ -12,6 +12,7 @@ from cpf_torch._utils.spelling import option, reading_outcomes_file
 from cpf_torch.cells import Cells, listed, parse_numbers
 from cpf_torch.errors import InputError, Remarks
 from cpf_torch.outcomes import Outcome
+from cpf_torch.outcomes.design import crossed
 from cpf_torch.readers import conditions
 from cpf_torch.readers.declared_missing import unmatched_warnings
 from cpf_torch.readers.durations import first_filled, since_origin
@@ -19,10 +20,20 @@ from cpf_torch.readers.identifiers import exact_keys
 from cpf_torch.readers.joining import Identifier, join
 from cpf_torch.readers.options import Intent, Source, TableOptions
 from cpf_torch.readers.reader import read
-from cpf_torch.readers.roles import OUTCOME_ROLES, as_clusters, named_roles, outcome_of, repeated_rows
+from cpf_torch.readers.roles import (
+    CROSSED_ROLES,
+    OUTCOME_ROLES,
+    as_clusters,
+    named_roles,
+    outcome_of,
+    repeated_rows,
+)
 from cpf_torch.readers.table import FileTable
+from cpf_torch.tables.imputations import numbers_imputations
 from cpf_torch.tables.kinds import named_as_identifier, names_individuals
 from cpf_torch.tables.names import Name, declared_types, find_column, match_columns, matching
+
+ADJUSTABLE_ROLES = ("cluster", "strata", "weights", "at_risk")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +42,7 @@ class Dataset:
     y: Any
     notices: Sequence[str] = ()
     warnings: Sequence[str] = ()
-    design: dict[str, Any] = field(default_factory=dict, kw_only=True)  # `cluster` and `weights`, if any
+    design: dict[str, Any] = field(default_factory=dict, kw_only=True)  # `cluster`, `weights` and `frequency`
     types: dict[Name, str] = field(default_factory=dict, kw_only=True)  # those declared, by column of X
 
 
@@ -65,12 +76,18 @@ def load_dataset(
     in_roles = {name for names in found.values() for name in names}
     asked = match_columns(options.drop, every, option("drop"))
     dropped = [name for name in asked if name not in in_roles and name not in table.skipped]
+    # `select` needs the number of the imputation, to keep the copies of a row together. It tests no such column.
+    dropped = [
+        name
+        for name in dropped
+        if not (numbers_imputations(name) and name in frame and frame[name].nunique() > 1)
+    ]
     if dropped:
         table.notices.append(f"Dropped as asked: {listed(dropped)}.")
     design = _design(table, columns, identifier, dropped, options, observed)
     # A site may be both the cluster and a covariate to adjust for.
     adjusted = set(matching(adjust, every))
-    also_adjusted = adjusted & {found[role][0] for role in ("cluster", "strata", "weights") if role in found}
+    also_adjusted = adjusted & {name for role in ADJUSTABLE_ROLES for name in found.get(role, ())}
     left_out = {*dropped, *in_roles, *([identifier.column] if identifier else [])} - also_adjusted
     X = frame.drop(columns=[name for name in left_out if name in frame.columns])
     if table.matrix is not None:
@@ -87,7 +104,7 @@ def load_dataset(
 
 def _intent(options: TableOptions, wanted: list[str], *, is_second: bool = False) -> Intent:
     holds_outcome = is_second or options.outcomes is None
-    is_numeric_outcome = options.outcome is not None and options.outcome_type == "continuous"
+    is_numeric_outcome = options.outcome is not None and options.outcome_type in ("continuous", "counts")
     # Columns may turn constant when rows are left out, so a table is then refused unread only far past the limit.
     most_features = MAX_WIDTH * (2 if options.where or options.outcomes else 1)
     return Intent(
@@ -175,6 +192,9 @@ def _kept_rows(table: FileTable, found: dict[str, list[Name]], options: TableOpt
             column, labels = table.frame[condition.name], table.value_labels.get(condition.name, {})
             _keep(table, condition, conditions.meets(condition, column, labels))
     columns = {role: table.frame[names[0]] for role, names in found.items()}
+    for role in CROSSED_ROLES:
+        if len(names := list(dict.fromkeys(found.get(role, ())))) > 1:
+            columns[role] = crossed(table.frame[names])
     remarks = Remarks()
     if len(time_names) == 2:
         columns["time"], remarks = first_filled(*(table.frame[name] for name in time_names))
@@ -216,8 +236,10 @@ def _design(
     options: TableOptions,
     observed: np.ndarray,
 ) -> dict[str, Any]:
-    """The `cluster` and `weights` of `select`. An identifier that `select` will not see clusters its repeats."""
-    design: dict[str, Any] = {role: columns[role] for role in ("cluster", "weights") if role in columns}
+    """The design that `select` takes. An identifier that `select` will not see clusters its repeats."""
+    design: dict[str, Any] = {
+        role: columns[role] for role in ("cluster", "weights", "frequency") if role in columns
+    }
     if "cluster" in design:
         return design
     frame = table.frame

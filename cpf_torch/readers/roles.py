@@ -1,7 +1,7 @@
 """The columns that are no features: the outcome, and those that describe the study's design."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ import pandas as pd
 from cpf_torch._utils.spelling import option
 from cpf_torch.cells import label_key, tidy
 from cpf_torch.errors import InputError
-from cpf_torch.outcomes import CompetingRisks, Survival
+from cpf_torch.outcomes import Categorical, CompetingRisks, Counts, Ordinal, Survival
 from cpf_torch.readers.options import TableOptions
 
 OUTCOME_ROLES = ("outcome", "time", "event")
+CROSSED_ROLES = ("strata", "cluster")  # several columns give a label for each combination
 _NO_EVENT = re.compile(r"(0\W*)?((right)?censored|alive|living|no|none|noevent|eventfree)")
 
 
@@ -24,7 +25,7 @@ def named_roles(options: TableOptions, needs_outcome: bool) -> dict[str, list[st
         InputError: If the options do not go together.
     """
     roles = {}
-    for role in (*OUTCOME_ROLES, "origin", "entry", "strata", "cluster", "weights"):
+    for role in (*OUTCOME_ROLES, "origin", "entry", "at_risk", "strata", "cluster", "weights", "frequency"):
         given = getattr(options, role)
         if isinstance(given, list | tuple):
             roles[role] = [*map(str, given)]
@@ -36,13 +37,19 @@ def named_roles(options: TableOptions, needs_outcome: bool) -> dict[str, list[st
     if of_outcome not in (["outcome"], ["time", "event"]) and (of_outcome or needs_outcome):
         raise InputError(f"Name the outcome: either {option('outcome', 'COL')}, or both {time_and_event}.")
     given_for_survival = {"cause": options.cause is not None, "censored": bool(options.censored)}
-    given_for_survival |= {role: role in roles for role in ("origin", "entry", "strata")}
+    given_for_survival["recurrent"] = options.recurrent
+    given_for_survival |= {role: role in roles for role in ("origin", "entry")}
     for name, is_given in given_for_survival.items():
         if is_given and "event" not in roles:
-            instead = f" To condition on a column, give {option('adjust', 'COL')}." * (name == "strata")
-            raise InputError(f"{option(name)} goes with {time_and_event}.{instead}")
+            raise InputError(f"{option(name)} goes with {time_and_event}.")
+    if options.recurrent and options.cause is not None:
+        raise InputError(
+            f"{option('recurrent')} cannot go with {option('cause')}. Count the other causes as censored "
+            f"({option('censored')})."
+        )
+    _check_one_type(options, roles)
     for role, names in roles.items():
-        if len(names) > (2 if role == "time" else 1):
+        if role not in CROSSED_ROLES and len(names) > (2 if role == "time" else 1):
             most = "one or two columns" if role == "time" else "one column"
             raise InputError(f"{option(role)} takes {most}.")
     if options.date_order and "origin" not in roles:
@@ -57,6 +64,40 @@ def named_roles(options: TableOptions, needs_outcome: bool) -> dict[str, list[st
     return roles
 
 
+def _check_one_type(options: TableOptions, roles: Collection[str]) -> None:
+    """Some options belong to one type of outcome, and so imply it."""
+    implied = {
+        "at_risk": "counts" if "at_risk" in roles else None,
+        "levels": "ordinal" if options.levels else None,
+        "positive": None if options.positive is None else "categorical",
+        "strata": "categorical" if "strata" in roles and "event" not in roles else None,
+    }
+    stated, source = options.outcome_type, option("outcome_type", options.outcome_type)
+    stated = "categorical" if stated == "binary" else stated
+    for name, kind in implied.items():
+        if kind is None:
+            continue
+        instead = f" To condition on a column, give {option('adjust', 'COL')}." * (name == "strata")
+        if "outcome" not in roles:
+            survival = f"{option('time', 'COL')} and {option('event', 'COL')}, or with " * (name == "strata")
+            raise InputError(f"{option(name)} goes with {survival}{option('outcome', 'COL')}.{instead}")
+        if stated not in (None, "auto", kind):
+            raise InputError(f"{option(name)} cannot go with {source}.{instead}")
+        stated, source = kind, option(name)
+
+
+def _single_outcome(columns: Mapping[str, pd.Series], options: TableOptions) -> Any:
+    """The column itself, unless the options say more of it than its type."""
+    y: Any = columns.get("outcome")
+    if "at_risk" in columns:
+        return Counts(y, columns["at_risk"])
+    if options.levels:
+        return Ordinal(y, options.levels)
+    if "strata" in columns or options.positive is not None:
+        return Categorical(y, options.positive, columns.get("strata"))
+    return y
+
+
 def outcome_of(
     columns: Mapping[str, pd.Series],
     options: TableOptions,
@@ -65,14 +106,20 @@ def outcome_of(
 ) -> Any:
     """The outcome from the column of each role. `event_labels` are the value labels of the event's codes."""
     if "event" not in columns:
-        return columns.get("outcome")
+        return _single_outcome(columns, options)
     censored = [_label(each, event_labels) for each in options.censored]
     if not censored and _NO_EVENT.fullmatch(label_key(event_labels.get("0", ""))):
         censored = [event_labels["0"]]
         notices.append(f"Rows with the event code 0 ({censored[0]}) are censored.")
     design = {role: columns[role] for role in ("entry", "strata") if role in columns}
     if options.cause is None:
-        return Survival(columns["time"], columns["event"], censored=censored or None, **design)
+        return Survival(
+            columns["time"],
+            columns["event"],
+            censored=censored or None,
+            recurrent=options.recurrent,
+            **design,
+        )
     cause = _label(options.cause, event_labels)
     return CompetingRisks(columns["time"], columns["event"], cause, censored=censored or None, **design)
 

@@ -50,7 +50,7 @@ class RegressionFit:
         return minimum(
             lambda point: likelihood.loss(self._eta(point)) + (RIDGE * point / 2 + tilt) @ point,
             lambda point: likelihood.slope(self._eta(point), *columns) + RIDGE * point + tilt,
-            lambda point: likelihood.information(self._eta(point), *columns) + RIDGE * np.eye(len(point)),
+            lambda point: likelihood.hessian(self._eta(point), *columns) + RIDGE * np.eye(len(point)),
             coefficients,
         )
 
@@ -60,11 +60,12 @@ class RegressionFit:
             coefficients, information = self._newton(coefficients, np.zeros(len(coefficients)))
             eta, before = self._eta(coefficients), self.likelihood
             if (outcome := before.outcome.fitted_around(torch.from_numpy(eta))) is before.outcome:
-                break
+                return coefficients, information
             self.likelihood = Likelihood(outcome)
             if abs(self.likelihood.loss(eta) - before.loss(eta)) < TOLERANCE:
                 break
-        return coefficients, information
+        information = self.likelihood.information(eta, self.matrix, self.pattern)
+        return coefficients, information + RIDGE * np.eye(len(information))
 
     def in_windows(self, cuts: Sequence[float]) -> "RegressionFit":
         """The same fit, with its likelihood split into windows of time."""

@@ -39,15 +39,21 @@ class Likelihood:
         """The gradient of the loss in the coefficients."""
         return -((matrix.T @ self.residuals(eta)) * pattern).sum(1)
 
+    def hessian(self, eta: np.ndarray, matrix: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+        """Of the loss in the coefficients, with the outcome's own parameters held."""
+        return self.outcome.hessian(*map(from_numpy, (eta, matrix, pattern))).numpy()
+
     def information(
         self, eta: np.ndarray, matrix: np.ndarray, pattern: np.ndarray, *, exact: bool = True
     ) -> np.ndarray:
-        """The Hessian of the loss in the coefficients. One that is not `exact` serves to choose terms."""
-        return self.outcome.hessian(*map(from_numpy, (eta, matrix, pattern)), exact=exact).numpy()
+        """With the outcome's own parameters profiled out. One that is not `exact` serves to choose terms."""
+        return self.outcome.efficient_information(
+            *map(from_numpy, (eta, matrix, pattern)), exact=exact
+        ).numpy()
 
     def cluster_scores(self, eta: np.ndarray, matrix: np.ndarray, pattern: np.ndarray) -> np.ndarray:
         """(clusters, m): each independent unit's part of the score."""
-        by_row = self.outcome.row_scores(*map(from_numpy, (eta, matrix, pattern)))
+        by_row = self.outcome.efficient_scores(*map(from_numpy, (eta, matrix, pattern)))
         return self.outcome.cluster_sums(by_row).numpy()
 
     def sandwich(
@@ -72,12 +78,22 @@ class Likelihood:
         """With a design; or where the noise is larger, or smaller, in the rows on which some coefficient rests."""
         if self.has_design or self.outcome.is_quasi:
             return True
+        if self.outcome.may_be_quasi:
+            return self._misjudges_variance(eta, matrix, inverse)
         if not self.has_noise:
             return False
         noise, reliance = np.square(self.residuals(eta))[:, 0], np.square(matrix @ inverse[:, 1:])
         noise, reliance = noise - noise.mean(), reliance - reliance.mean(0)
         chance = noise.std() * np.linalg.norm(reliance, axis=0)
         return bool((np.abs(noise @ reliance) > UNEQUAL_NOISE * chance).any())
+
+    def _misjudges_variance(self, eta: np.ndarray, matrix: np.ndarray, inverse: np.ndarray) -> bool:
+        """Whether the squared scores stray from the curvature, in the rows on which some coefficient rests."""
+        gradient, curvature = (part.numpy() for part in self.outcome.derivatives(from_numpy(eta)))
+        reliance = np.square(matrix @ inverse)
+        excess = (np.square(gradient) - curvature)[:, 0] @ reliance
+        chance = math.sqrt(2) * np.linalg.norm(curvature * reliance, axis=0)  # as for normal scores
+        return bool((np.abs(excess) > UNEQUAL_NOISE * chance).any())
 
     def dispersion(self, eta: np.ndarray, coefficients: int) -> float:
         if not self.has_noise:

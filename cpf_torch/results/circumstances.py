@@ -39,14 +39,16 @@ class UsedSettings(Section):
 
 
 class DesignPart(Section):
-    """The clusters, the entry times, the strata or the weights. It is empty if the study has none."""
+    """The clusters, the entry times, the strata, the weights or the offset. It is empty if there is none."""
 
     column: Name | None = None
     count: int = 0  # of clusters or strata
     smallest: int = 0  # the rows in a cluster
     largest: int = 0
-    found_by: str = ""  # "identifier" or "repeated rows", for clusters that the user did not name
+    found_by: str = ""  # "identifier", "repeated rows" or "imputations", for clusters not named
     start_stop: bool = False  # whether entry times are the starts of one patient's intervals
+    recurrent: bool = False  # whether those go on after an event
+    matched: bool = False  # whether strata are sets of cases and controls
     effective_rows: float = 0.0  # of weights
     conditioned: bool = False  # whether knockoffs were drawn given the weights
 
@@ -56,6 +58,7 @@ class DesignSummary(Section):
     entry: DesignPart = field(default_factory=DesignPart)
     strata: DesignPart = field(default_factory=DesignPart)
     weights: DesignPart = field(default_factory=DesignPart)
+    offset: DesignPart = field(default_factory=DesignPart)
 
 
 class OutcomeSummary(Section):

@@ -21,6 +21,8 @@ from cpf_torch.statistics.filter import check_target
 
 FORMAT_VERSION = 3  # the newest that can be read
 VERSIONS = {"knockoffs": 1, "crt": 2, "combined": 3}
+# A reader of version 2 knows neither the links of these outcomes, nor what their sizes mean.
+KIND_VERSIONS = dict.fromkeys(("counts", "ordinal", "matched", "recurrent"), 3)
 # The fields of Findings that are stored under their own names: the short ones first, then all but the settings.
 SHORT = ("seed", "versions", "command", "outcome", "fit", "diagnostics", "warnings", "notices", "simulation")
 LONG = [each.name for each in fields(Findings) if each.name not in (*SHORT, "settings", "fdr", "offset")]
@@ -51,7 +53,7 @@ def to_json(findings: Findings) -> str:
     simulation = findings.simulation
     scores = {key: simulation[key] for key in ("power", "fdp", "methods") if key in simulation}
     record: dict[str, Any] = {
-        "format_version": VERSIONS[findings.method],
+        "format_version": max(VERSIONS[findings.method], KIND_VERSIONS.get(findings.outcome.kind, 1)),
         "selected": findings.selected,
         "selected_groups": findings.selected_groups,
         "threshold": findings.threshold,

@@ -15,6 +15,8 @@ from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.argument_types import Table
+from cpf_torch.pipeline.covariates import as_dense
+from cpf_torch.pipeline.frequencies import repeat_rows
 from cpf_torch.pipeline.problem import Covariates, prepare_covariates
 from cpf_torch.pipeline.settings import StudySettings
 from cpf_torch.regression.columns import normal_scores
@@ -106,6 +108,8 @@ def calibrate(
         raise InputError(f"calibrate takes the options of select, but {cause}.") from None
     whole_number("replicates", replicates, 2)
     real_number("strength", strength, positive=True)
+    if settings.frequency is not None:  # each copy of a row gets an outcome of its own
+        X, _, settings = repeat_rows(as_dense(X, None, settings)[0], None, settings)
     covariates = prepare_covariates(X, None, settings)
     tested = int((covariates.groups != ADJUST).sum())
     effects = min(EFFECTS, max(1, tested // 2)) if effects is None else effects

@@ -8,7 +8,7 @@ import pytest
 import torch
 from gamma_outcome import Gamma
 
-from cpf_torch import Categorical, CompetingRisks, Continuous, Survival
+from cpf_torch import Categorical, CompetingRisks, Continuous, Counts, Ordinal, Survival
 from cpf_torch.outcomes.base import REGISTRY
 
 N = 80
@@ -24,6 +24,12 @@ EXAMPLES = {
     "competing risks": CompetingRisks(TIME, CAUSE, 2),
     "competing risks by design": CompetingRisks(TIME, CAUSE, 2, **RISK_DESIGN),
     "a type of one's own": Gamma(RNG.gamma(2, size=N), RNG.normal(size=N)),
+    "counts": Counts(RNG.binomial(5, 0.4, N)),
+    "overdispersed counts": Counts(RNG.negative_binomial(1, 0.3, N), TIME),
+    "ordinal": Ordinal(RNG.integers(0, 4, N)),
+    "matched sets": Categorical(np.arange(N) % 3 == 0, strata=np.arange(N) // 4),
+    "large matched sets": Categorical(CAUSE > 0, strata=np.arange(N) // 40),
+    "recurrent events": Survival(TIME, CAUSE > 0, **RISK_DESIGN, recurrent=True),
 }
 DESIGN = {"cluster": np.arange(N) // 2, "weights": RNG.uniform(1, 3, N)}
 BASIS = torch.tensor(RNG.normal(size=(N, 3)))
@@ -32,7 +38,10 @@ BASIS = torch.tensor(RNG.normal(size=(N, 3)))
 @pytest.fixture(params=[(name, weighted) for name in EXAMPLES for weighted in (False, True)], ids=str)
 def outcome(request):
     name, weighted = request.param
-    return EXAMPLES[name].with_design(**DESIGN) if weighted else EXAMPLES[name]
+    example, weights = EXAMPLES[name], DESIGN["weights"]
+    if example.design.matched:  # a set has one weight
+        weights = weights[example.design.strata]
+    return example.with_design(cluster=DESIGN["cluster"], weights=weights) if weighted else example
 
 
 @pytest.fixture
@@ -105,6 +114,7 @@ def test_its_link_predicts_each_new_row_by_itself(outcome, eta):
             cautions=[],
             times=lambda default: np.array([2.0, 4.0]),
             strata=lambda labels, column: np.zeros(count, dtype=int),
+            numbers=lambda column: np.ones(count),
         )
         return outcome.predict(link, eta[:count].numpy(), rows).to_numpy()
 

@@ -24,6 +24,9 @@ class SparseLearner(Learner):
             model = self.model_class(task.Z.shape[1]).to(task.Z.device)
             try:
                 model.fit(task.Z, task.outcome, progress=progress, time_varying=True).eval()
+                eta = model.fitted["training_outputs"].to(task.Z.device)
+                if (looser := task.outcome.to(task.Z.device).loosened(eta, task.Z)) is not None:
+                    model.fit(task.Z, looser, progress=progress)
             except TrainingError as error:
                 yield place, error
             else:
