@@ -80,7 +80,7 @@ def test_the_file_may_follow_the_time(words, time):
     [
         ("select --time a", "required: file"),
         ("select t.csv --outcome y --cluster a --no-cluster", "not allowed with"),
-        ("select t.csv --outcome y --strata site", "--strata goes with --time"),
+        ("select t.csv --outcome y --outcome-type continuous --strata site", "--strata cannot go with"),
         ("select t.csv --time a b c --event e", "one or two columns"),
         ("select t.csv --outcome y --outcomes-header 0", "goes with --outcomes FILE"),
         ("select t.csv --outcome y --method crt --no-p-values", "cannot go with --no-p-values"),

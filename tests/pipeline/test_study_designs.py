@@ -174,12 +174,18 @@ def test_start_stop_rows_are_recognised_in_any_order(X, rng):
     [
         ({"start": START - 0.5 * np.isin(np.arange(150), [4, 7])}, r"overlap.*row 5 \(2 rows"),
         ({"event": np.isin(np.arange(150), [2, 9])}, r"before the patient's last interval in row 10 \(1 row"),
-        ({"event": (START == 2) * (1 + PATIENT % 2), "make": CompetingRisks}, "cannot take start/stop rows"),
     ],
 )
 def test_faulty_intervals_are_named(change, message, X, rng):
     with pytest.raises(InputError, match=message):
         prepared(X, intervals(rng, **change), cluster=PATIENT)
+
+
+def test_start_stop_rows_with_competing_risks_say_what_is_assumed(X, rng):
+    outcome = intervals(rng, event=(START == 2) * (1 + PATIENT % 2), make=CompetingRisks)
+    problem = prepared(X, outcome, cluster=PATIENT)
+    assert problem.covariates.design.start_stop
+    assert "keep the values of their last row" in problem.warnings[0]
 
 
 def test_families_with_delayed_entry_are_not_start_stop_rows(X, rng):
