@@ -1,5 +1,7 @@
 """What knockoffs and tests are conditioned on beside X, because of the study's design."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -46,6 +48,10 @@ def given_columns(
 
 
 def given_numbers(design: StudyDesign, X: Tensor) -> Tensor:
-    """(N, c): `given_columns` as numbers. Strata are indicators, or are left out if they go by their means."""
-    given, levels, _ = given_columns(design, X, strata=not goes_by_means(design))
+    """(N, c): `given_columns` for the tests. Strata are indicators, or are left out if they go by their means.
+
+    The offset is left out too. A test needs only residuals of mean zero, which the likelihood's offset gives, and
+    would lose the effect of any feature that predicts it. Knockoffs need all that bears on the outcome's spread.
+    """
+    given, levels, _ = given_columns(replace(design, offset=None), X, strata=not goes_by_means(design))
     return expand_categories(given, levels)[0] if levels else given
