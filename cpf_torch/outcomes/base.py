@@ -17,6 +17,7 @@ from cpf_torch.outcomes.study_design import StudyDesign
 Times = Sequence[float] | Tensor | str | None
 OutcomeType = TypeVar("OutcomeType", bound="type[Outcome]")
 REGISTRY: dict[str, "type[Outcome]"] = {}  # by kind
+MISFIT_LEVEL = 0.01  # the chance that an assumption which holds is doubted, over all the columns
 SAVED_AS = {"strata": "stratum"}  # in checkpoints
 
 

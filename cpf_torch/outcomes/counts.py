@@ -1,9 +1,9 @@
 """A count of events, over a time or among a population at risk."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,10 @@ from scipy import optimize, special
 from torch import Tensor, nn
 
 from cpf_torch._utils.devices import cpu_by_default, gram
+from cpf_torch._utils.spelling import option
 from cpf_torch.cells import as_series, parse_numbers, read_numbers, rows_phrase
 from cpf_torch.errors import InputError, Remarks
-from cpf_torch.outcomes.base import Outcome, Times
+from cpf_torch.outcomes.base import MISFIT_LEVEL, Outcome, Times
 from cpf_torch.outcomes.design import design_column
 from cpf_torch.outcomes.heads import Rate
 from cpf_torch.outcomes.links import LARGEST_LOG, Link, NewRows
@@ -207,6 +208,20 @@ class Counts(Outcome):
             return ["The counts vary no more than Poisson's model allows."]
         return [
             f"The counts are overdispersed: their variance is mean + {self.dispersion:.3g} x mean squared."
+        ]
+
+    def misfit_notes(self, eta: Tensor, basis: Tensor, lines: Mapping[Any, Tensor]) -> list[str]:
+        """A test that the offset's coefficient is 1."""
+        offset, gradient = self.design.offset, self.derivatives(eta)[0]
+        if offset is None or offset.min() == offset.max():
+            return []
+        terms = gradient * (offset - offset.mean())[:, None]
+        if self.score_test(terms, gradient * basis) >= MISFIT_LEVEL:
+            return []
+        return [
+            "The counts are not in proportion to what was at risk: the rate is "
+            f"{'lower' if terms.sum() > 0 else 'higher'} where more was. A feature that only predicts that amount "
+            f"can then look important. To rule that out, give its column as {option('adjust')} too."
         ]
 
     def fitted_link(self, eta: Tensor) -> Link:

@@ -4,7 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar, Self
 
+import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from cpf_torch._utils.devices import gram
@@ -108,6 +110,13 @@ class OutcomeLikelihood(OutcomeRows, ABC):
     def departure(self, eta: Tensor) -> Tensor | None:
         """(N, 1): the gradient in a kind of effect that eta cannot hold, and that the tests should see too."""
         return None
+
+    def score_test(self, terms: Tensor, fitted: Tensor) -> float:
+        """The robust p-value that the rows' scores `terms` (N, k) have mean zero, given those that were `fitted`."""
+        own, others = (self.cluster_sums(scores).cpu().numpy() for scores in (terms, fitted))
+        left = own - others @ np.linalg.lstsq(others, own, rcond=None)[0]
+        chi_square = own.sum(0) @ np.linalg.pinv(left.T @ left, hermitian=True) @ own.sum(0)
+        return float(special.chdtrc(own.shape[1], chi_square))
 
     def information_count(self) -> tuple[int, str]:
         """What limits the number of coefficients, and its name: the rows, or the events."""

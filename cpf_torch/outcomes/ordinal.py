@@ -16,7 +16,7 @@ from cpf_torch._utils.spelling import option
 from cpf_torch._utils.text import in_words
 from cpf_torch.cells import as_series, listed
 from cpf_torch.errors import Remarks
-from cpf_torch.outcomes.base import Outcome, Times
+from cpf_torch.outcomes.base import MISFIT_LEVEL, Outcome, Times
 from cpf_torch.outcomes.categorical import Categorical, Classes
 from cpf_torch.outcomes.grades import read_grades
 from cpf_torch.outcomes.heads import GradeProbabilities
@@ -30,7 +30,6 @@ BEYOND = (
 MOST_STEPS, TOLERANCE = 50, 1e-9  # of Newton's method for the cut-points, which takes about four
 LEAST_CURVATURE = 1e-8
 GAP_KEPT = 0.1  # of the gap between two cut-points, by a step that would close it
-DEPARTURE_LEVEL = 0.01  # the chance that proportional odds are doubted in any column, where they hold in all
 
 
 @Outcome.register
@@ -159,9 +158,6 @@ class Ordinal(Classes):
         cuts = eta.new_tensor(self.cut_points, dtype=torch.float64)
         return self._in_cut_points(eta)[0] @ (cuts - cuts.mean())[:, None]
 
-    def _unit_sums(self, scores: Tensor) -> np.ndarray:
-        return self.cluster_sums(scores).cpu().numpy()
-
     def loosened(self, eta: Tensor, Z: Tensor) -> Outcome | None:
         """The grades as classes with no order, if a column of Z clearly departs from proportional odds."""
         fitted = self.fitted_around(eta)
@@ -171,10 +167,10 @@ class Ordinal(Classes):
         left = departure - gradient * (gradient * departure).sum() / gradient.square().sum()
         strongest = 0.0
         for block in Z.split(256, 1):
-            terms = self._unit_sums((block - block.mean(0)) * left)
+            terms = self.cluster_sums((block - block.mean(0)) * left).cpu().numpy()
             chi_squares = np.square(terms.sum(0)) / np.square(terms).sum(0).clip(min=1e-300)
             strongest = max(strongest, chi_squares.max())
-        if special.chdtrc(1, strongest) > DEPARTURE_LEVEL / Z.shape[1]:
+        if special.chdtrc(1, strongest) > MISFIT_LEVEL / Z.shape[1]:
             return None
         unordered = Categorical(np.arange(len(self.classes)))
         unordered.classes, unordered.name = self.classes, self.name
@@ -188,16 +184,9 @@ class Ordinal(Classes):
         """A robust score test of each feature's lines times `departure`."""
         if (departure := self.departure(eta)) is None:
             return []
-        fitted = self._unit_sums(
-            torch.cat([self._in_cut_points(eta)[0], self.derivatives(eta)[0] * basis], 1)
-        )
-        doubted = []
-        for name, columns in lines.items():
-            terms = self._unit_sums(departure * columns)
-            left = terms - fitted @ np.linalg.lstsq(fitted, terms, rcond=None)[0]
-            chi_square = left.sum(0) @ np.linalg.pinv(left.T @ left) @ left.sum(0)
-            if special.chdtrc(columns.shape[1], chi_square) < DEPARTURE_LEVEL / len(lines):
-                doubted.append(name)
+        scores = torch.cat([self._in_cut_points(eta)[0], self.derivatives(eta)[0] * basis], 1)
+        p_values = {name: self.score_test(departure * columns, scores) for name, columns in lines.items()}
+        doubted = [name for name, p_value in p_values.items() if p_value < MISFIT_LEVEL / len(lines)]
         by_grade = option("outcome_type", "categorical", python="Categorical(y)")
         note = (
             f"The odds are not proportional in {in_words(doubted)}: the effect depends on where the scale is "

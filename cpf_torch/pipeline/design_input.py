@@ -53,6 +53,7 @@ class DesignInput:
         self.clusters: np.ndarray | None = None
 
         self.unusable: list[Name] = []  # design columns that cannot be adjusted for either
+        self.matched_on: list[Name] = []  # the columns that are constant within matched sets
         self.raw_weights: np.ndarray | None = None
         self.imputations = stacked_imputations(frame)
         if self.imputations is not None:
@@ -106,9 +107,12 @@ class DesignInput:
                 constant.append(name)
         if constant:
             self.remarks.notices.append(
-                f"Constant within each matched set, so that their effects cannot be estimated: {listed(constant)}."
+                f"Constant within each matched set, and so not tested: {listed(constant)}."
             )
-        self.unusable += [*constant, *(name for name in self.columns if name == self.names["strata"])]
+        self.matched_on = constant
+        self.unusable += [
+            name for name in self.columns if str(name) in crossed_names(str(self.names["strata"]))
+        ]
 
     def _column(
         self, part: str, given: Any, observed: np.ndarray, carried: Tensor | None
@@ -141,7 +145,7 @@ class DesignInput:
         aside += [name for name in dict.fromkeys(self.unusable) if name not in aside]
         if aside:
             self.remarks.notices.append(f"Part of the study's design, and so not tested: {listed(aside)}.")
-        return aside
+        return aside + self.matched_on
 
     def resolve(self, features: Features, outcome: Outcome | None, device: torch.device) -> StudyDesign:
         """The design of the analysed rows, of which `outcome` is the outcome."""

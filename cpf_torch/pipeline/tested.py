@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from cpf_torch.credible.working_model import FittedTable
 from cpf_torch.knockoffs.sampler import ADJUST
-from cpf_torch.pipeline.conditioning import MOST_STRATA_COLUMNS, given_numbers
+from cpf_torch.pipeline.conditioning import given_numbers, goes_by_means
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.significance.inputs import make_inputs
 
@@ -20,7 +20,7 @@ def tested_table(problem: Problem, test_rows: Tensor | None = None) -> FittedTab
         X = torch.cat([X, given], 1)
         missing = None if missing is None else pad(missing, (0, count))
         levels, groups = levels + [0] * count, pad(groups, (0, count), value=ADJUST)
-    strata = design.present_strata if design.n_strata > MOST_STRATA_COLUMNS else None
+    strata = design.present_strata if goes_by_means(design) else None
     if test_rows is not None:
         rows = (~test_rows).nonzero()[:, 0].to(X.device)
         X, outcome = X[rows], outcome.subset(rows)

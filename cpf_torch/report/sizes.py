@@ -24,6 +24,10 @@ BORDERLINE_NOTE = (
 )
 RESPONSES = {
     "multinomial logistic": "each class's chance, against the first class's,",
+    "proportional odds": "the chance of a higher grade",
+    "Poisson": "the rate",
+    "negative binomial": "the rate",
+    "Andersen-Gill": "the rate of events",
     "Cox": "the hazard",
     "Fine-Gray": "the cumulative incidence",
 }
@@ -46,7 +50,7 @@ def by_feature(findings: Findings) -> dict[Name, list[EffectSize]]:
 
 def response(model: FinalModel) -> str:
     """What goes up when an effect is "increasing"."""
-    if model.family == "logistic":
+    if model.family in ("logistic", "conditional logistic"):
         return f"the chance of {printable(model.predictor.labels[-1])}"
     return RESPONSES.get(model.family, "the outcome")
 
