@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cpf_torch._utils.threads import callers_threads, one_blas_thread
+
 # cuSOLVER's batched routines are reported to fail above about 32,000 matrices.
 MAX_BATCH = 8192
 # Below this many cells an analysis takes seconds on a CPU, about as long as CUDA takes to start.
@@ -26,15 +28,17 @@ def cpu_by_default() -> Iterator[None]:
     """Make tensors on the CPU unless a device is named, whatever `torch.set_default_device` says.
 
     Our code keeps random streams and bookkeeping on the CPU, and names the device of everything else. So each
-    public entry point runs in this block, or is decorated with `@cpu_by_default()`.
+    public entry point runs in this block, or is decorated with `@cpu_by_default()`. The block also leaves the
+    cores to torch's threads, as `threads` explains.
     """
     default = torch.get_default_device()
     if default.type == "cpu":
-        yield
+        with one_blas_thread():
+            yield
         return
     token = _CALLERS_DEFAULT.set(default)
     try:
-        with torch.device("cpu"):
+        with torch.device("cpu"), one_blas_thread():
             yield
     finally:
         _CALLERS_DEFAULT.reset(token)
@@ -42,8 +46,8 @@ def cpu_by_default() -> Iterator[None]:
 
 @contextmanager
 def callers_default() -> Iterator[None]:
-    """Undo `cpu_by_default` while the user's own code runs, since that may rely on their default device."""
-    with _CALLERS_DEFAULT.get() or nullcontext():
+    """Undo `cpu_by_default` while the user's own code runs, since that may rely on their device and threads."""
+    with _CALLERS_DEFAULT.get() or nullcontext(), callers_threads():
         yield
 
 
@@ -133,8 +137,8 @@ def draw(sample: Callable[..., Tensor], *shape: int, generator: torch.Generator,
 
 
 def gram(columns: Tensor) -> Tensor:
-    """`columns.T @ columns`. On a CPU, NumPy sees that it is symmetric, and does half the work."""
-    if not columns.is_cpu or columns.requires_grad:
+    """`columns.T @ columns`. On a CPU, NumPy sees that it is symmetric, and does half the work, but on one thread."""
+    if not columns.is_cpu or columns.requires_grad or torch.get_num_threads() > 2:
         return columns.T @ columns
     values = columns.numpy()
     return torch.from_numpy(values.T @ values)

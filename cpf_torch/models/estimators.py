@@ -12,6 +12,7 @@ from sklearn.utils.validation import has_fit_parameter
 from torch import Tensor
 
 from cpf_torch._utils.foreign import predicts_risk
+from cpf_torch._utils.threads import callers_threads
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models.learners import Fit, Learner, Task, refusal
 from cpf_torch.outcomes import Outcome
@@ -43,7 +44,9 @@ class EstimatorLearner(Learner):
 
     def fit_each(self, tasks: Sequence[Task], progress: bool) -> Iterator[tuple[int, Fit | TrainingError]]:
         for place, task in enumerate(tasks):
-            yield place, self._fit(task.Z.cpu().numpy(), task.outcome.to("cpu"), task.seed)
+            with callers_threads():
+                fit = self._fit(task.Z.cpu().numpy(), task.outcome.to("cpu"), task.seed)
+            yield place, fit
 
     def _fit(self, Z: np.ndarray, outcome: Outcome, seed: int) -> Fit:
         self.check_design(outcome)
