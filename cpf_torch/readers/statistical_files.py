@@ -46,7 +46,8 @@ def read_statistical(
         else:
             spelled = {code: tidy(named.get(code, code)) or tidy(code) for code in sorted(codes)}
             table.value_labels[name] = {tidy(code): label for code, label in spelled.items()}
-            table.frame[name] = column.astype(object).map(spelled).astype("category")
+            in_code_order = pd.CategoricalDtype(list(dict.fromkeys(spelled.values())))
+            table.frame[name] = column.astype(object).map(spelled).astype(in_code_order)
     if table.value_labels:
         way_back = phrase("", f" ({option('continuous', 'COL')} keeps the numbers)")
         table.notices.append(f"value labels replace the codes in {listed(table.value_labels)}{way_back}.")

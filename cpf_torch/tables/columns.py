@@ -12,6 +12,7 @@ from cpf_torch.cells.dates import holds_dates
 from cpf_torch.cells.measurements import Measurements
 from cpf_torch.errors import InputError, Remarks
 from cpf_torch.tables import kinds
+from cpf_torch.tables.level_order import level_order
 from cpf_torch.tables.limits import MAX_LEVELS
 from cpf_torch.tables.names import Name
 
@@ -26,6 +27,7 @@ class Column:
     kind: str  # one of USABLE, or the reason for which it was set aside
     levels: tuple[str, ...] = ()  # the label of each code; empty where the values are the column's own
     missing: int = 0
+    order: tuple[int, ...] = field(default=(), compare=False)  # the codes, as effect sizes list them
 
     @property
     def usable(self) -> bool:
@@ -60,7 +62,7 @@ def parse_column(column: pd.Series, name: Name, declared: str | None, protected:
         return Parsed(Column(name, "continuous"), values, Remarks(notices))
     cells = Cells(column)
     if declared:
-        return _labels(cells, name)
+        return _labels(column, cells, name)
     measured, is_labelled = Measurements(cells), isinstance(column.dtype, pd.CategoricalDtype)
     if column.dtype.kind == "M" or (holds_dates(cells) and (is_labelled or not cells.looks_numeric())):
         return Parsed(Column(name, "date", missing=_missing(cells)), np.zeros(len(column)))
@@ -73,7 +75,7 @@ def parse_column(column: pd.Series, name: Name, declared: str | None, protected:
         advice = f" If the values are labels, give {declare(name, 'categorical')}."
         values, notices = measured.read(title, advice)
         return Parsed(Column(name, "continuous"), values, Remarks(notices))
-    parsed = _labels(cells, name)
+    parsed = _labels(column, cells, name)
     if cells.is_multi_select and not is_labelled:
         parsed.remarks.add(_multi_select_remarks(cells, name))
     elif len(parsed.column.levels) > kinds.FEW_LEVELS and measured.word_places() and measured.are_many():
@@ -85,10 +87,11 @@ def _missing(cells: Cells) -> int:
     return int(len(cells.codes) - cells.counts.sum())
 
 
-def _labels(cells: Cells, name: Name) -> Parsed:
+def _labels(column: pd.Series, cells: Cells, name: Name) -> Parsed:
     codes, levels = cells.labels()
     remarks = Remarks(cells.merge_notices(f"column {name!r}"))
-    return Parsed(Column(name, "categorical", tuple(levels)), np.where(codes < 0, np.nan, codes), remarks)
+    described = Column(name, "categorical", tuple(levels), order=level_order(column, cells))
+    return Parsed(described, np.where(codes < 0, np.nan, codes), remarks)
 
 
 def _set_aside(measured: Measurements, name: Name) -> Parsed:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -137,7 +137,7 @@ def _describe(
             kind = ("empty", "constant", "binary")[distinct]
         elif kind == "continuous" and isinstance(name, str) and name not in stated:
             kind = kinds.numeric_non_covariate(name, values[:, place]) or kind
-        columns.append(Column(name, kind, column.levels if column else (), missing))
+        columns.append(replace(column or Column(name, kind), kind=kind, missing=missing))
     return columns
 
 
