@@ -14,6 +14,7 @@ from torch import Tensor
 
 from cpf_torch._utils.checks import MAX_WIDTH
 from cpf_torch._utils.progress import progress_bar
+from cpf_torch.knockoffs.allele_counts import FittedAlleleCounts, has_few_values
 from cpf_torch.knockoffs.auto import AutoSampler
 from cpf_torch.knockoffs.gaussian import GaussianSampler
 from cpf_torch.knockoffs.neighbourhoods import Neighbourhood, compact_columns, neighbourhoods
@@ -105,7 +106,17 @@ class FittedBlockwise(BaseFitted):
         levels = [self.levels[j] for j in (*part.block, *given, *drawn)] + [0] * len(factors)
         groups = np.full(len(table), ADJUST)
         groups[: len(part.block)] = np.unique(self.labels[part.block], return_inverse=True)[1]
+        if self._holds_counts(part.block):
+            return FittedAlleleCounts(table.T.double(), levels, torch.from_numpy(groups))
         return self.sampler.fit(table.T, levels, groups)
+
+    def _holds_counts(self, block: np.ndarray) -> bool:
+        """Whether the block is like genotypes, and Gaussian knockoffs were not asked for."""
+        if isinstance(self.sampler, GaussianSampler) or max(self.levels[j] for j in block) > 2:
+            return False
+        X = self.X.T[block].T
+        is_few = bool(has_few_values(X).all())
+        return is_few and not one_hot_blocks(X, torch.from_numpy(self.labels[block]))
 
 
 def _factors_by_block(X: Tensor, levels: list[int], parts: list[Neighbourhood]) -> list[Tensor]:

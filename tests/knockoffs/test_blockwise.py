@@ -138,3 +138,23 @@ def test_gaps_are_filled_from_relatives_and_blanked_as_in_a_narrow_table(monkeyp
     assert torch.equal(in_blocks[1][missing], in_blocks[0][missing])
     stand_ins = missing.roll(20, 1)
     assert torch.equal(in_blocks[1][stand_ins], X[stand_ins])
+
+
+@pytest.mark.parametrize("group_size", [1, 3])
+def test_genotypes_keep_their_linkage_and_their_ancestry(monkeypatch, group_size):
+    monkeypatch.setattr(blockwise, "BLOCK", 12)
+    rng = np.random.default_rng(1)
+    ancestry = rng.normal(size=(4000, 1))
+    haplotypes = chain(8000, 36, 0.9).reshape(2, 4000, 36) + 0.3 * ancestry
+    X = np.hstack([(haplotypes > rng.uniform(0, 1.3, 36)).sum(0), ancestry])
+    groups = np.append(np.arange(36) // group_size, -1)
+    fitted = BlockwiseSampler(SequentialSampler()).fit(X, groups=groups)
+    X_tilde = fitted.draw(seed=0)
+    assert "logistic" in fitted.description
+    assert (np.sort(X_tilde, 0) == np.sort(X, 0)).all()
+    joint, apart = np.corrcoef(np.hstack([X, X_tilde]).T), groups[:, None] != groups
+    own, across, theirs = joint[:37, :37], joint[:37, 37:], joint[37:, 37:]
+    assert np.abs(theirs - own).max() < 0.07
+    assert np.abs(across - own)[apart].max() < 0.07
+    assert across.diagonal()[:36].mean() < 0.75
+    assert not diagnose(X, X_tilde, groups=groups).failed

@@ -1,0 +1,96 @@
+"""Whole transcriptomes and SNP arrays: power and FDR, time and memory, and the search for related columns."""
+
+import multiprocessing
+import resource
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import torch
+from harness.replicates import picked, resumed, run_parts, selection
+from harness.timing import Row, mean_and_error, timed
+from scenarios.whole_tables import genes, genotypes, whole_table
+
+import cpf_torch
+from cpf_torch.regression.columns import standardise_
+from cpf_torch.regression.nearest import find_nearest
+from cpf_torch.results.scoring import power_and_fdp
+
+Shape = tuple[str, int, int]
+SAMPLED = 500  # columns whose true nearest is found by comparing it with all
+
+
+def named(*shapes: Shape) -> dict[str, Shape]:
+    return {"{1:,} x {2:,} {0}".format(*shape): shape for shape in shapes}
+
+
+def accuracy(seeds: int, pattern: str) -> Iterator[Row]:
+    for name, shape in picked(named(("genes", 500, 20_000), ("genotypes", 2000, 20_000)), pattern):
+
+        def run(seed: int, shape: Shape = shape) -> dict[str, float]:
+            result = selection(*whole_table(*shape, seed), seed)
+            return {"power": result.simulation.power, "fdp": result.simulation.fdp}
+
+        runs = resumed(f"wide accuracy {name}", seeds, run)
+        yield [name, len(runs), mean_and_error(runs.power), mean_and_error(runs.fdp)]
+
+
+def every_default(shape: Shape, seed: int) -> dict[str, float]:
+    """`select`, its summary and its files. The peak is that of the whole process, the table included."""
+    X, y, truth = whole_table(*shape, seed)
+
+    def analyse() -> cpf_torch.Result:
+        result = cpf_torch.select(X, y, seed=seed)
+        print(result.summary())
+        with tempfile.TemporaryDirectory() as folder:
+            result.save(folder)
+        return result
+
+    result, seconds = timed(analyse)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    return {"seconds": seconds, "peak": peak, **power_and_fdp(result.selected_groups, result.groups, truth)}
+
+
+def scale(seeds: int, pattern: str) -> Iterator[Row]:
+    shapes = named(("genes", 500, 60_000), ("genotypes", 2000, 10_000), ("genotypes", 2000, 100_000))
+    for name, shape in picked(shapes, pattern):
+
+        def run(seed: int, shape: Shape = shape) -> dict[str, float]:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                return process.submit(every_default, shape, seed).result()
+
+        runs = resumed(f"wide scale {name}", seeds, run)
+        cost = mean_and_error(runs.seconds, 0), f"{runs.peak.max():.1f}"
+        yield [name, len(runs), *cost, mean_and_error(runs.power), mean_and_error(runs.fdp)]
+
+
+def search(seeds: int, pattern: str) -> Iterator[Row]:
+    """The share of columns whose true nearest is listed, by that one's correlation."""
+    tables = {"genes": genes, "genotypes": genotypes, "shuffled genotypes": genotypes}
+    for name, make in picked(tables, pattern):
+
+        def run(seed: int, name: str = name, make=make) -> dict[str, float]:
+            rng = np.random.default_rng(seed)
+            X = torch.from_numpy(make(500, 20_000, rng)).float()
+            columns = standardise_(X[:, rng.permutation(20_000)] if "shuffled" in name else X).T
+            chosen = torch.from_numpy(rng.choice(len(columns), SAMPLED, replace=False))
+            closest = (columns[chosen] @ columns.T / len(X)).abs().scatter_(1, chosen[:, None], 0).max(1)
+            is_found = (find_nearest(columns).index[chosen] == closest.indices[:, None]).any(1).float()
+            is_strong, is_clear = closest.values > 0.6, closest.values > 0.3
+            return {
+                "strong": float(is_found[is_strong].mean()),
+                "weak": float(is_found[is_clear & ~is_strong].mean()),
+            }
+
+        runs = resumed(f"wide search {name}", seeds, run)
+        yield [name, len(runs), mean_and_error(runs.strong, 3), mean_and_error(runs.weak, 3)]
+
+
+if __name__ == "__main__":
+    parts = {
+        "accuracy": (accuracy, 10, ["Power", "FDR"]),
+        "scale": (scale, 1, ["CPU seconds", "Peak GB", "Power", "False share"]),
+        "search": (search, 2, ["Found above 0.6", "Found from 0.3 to 0.6"]),
+    }
+    run_parts(__doc__, parts)
