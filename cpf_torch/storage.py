@@ -19,7 +19,16 @@ RECORD, EFFECTS = "result.json", "effects.csv"
 
 
 def features_csv(findings: Findings) -> str:
-    header, *rows = findings.table.drop(columns="feature").to_csv(index=False).splitlines()
+    table = findings.table
+    header, *rows = (
+        table.drop(columns=["feature", "group_name"], errors="ignore").to_csv(index=False).splitlines()
+    )
+    if "group_name" in table:  # the user's text, like the features' names, so it is quoted in the same way
+        titles = (spreadsheet_cell(each.group_name) if each.group_name else "" for each in findings.features)
+        header, rows = (
+            f"{header},group_name",
+            [f"{row},{title}" for row, title in zip(rows, titles, strict=True)],
+        )
     names = (spreadsheet_cell(feature.name) for feature in findings.features)
     lines = (f"{name},{row}\n" for name, row in zip(names, rows, strict=True))
     return _for_excel(f"feature,{header}\n" + "".join(lines))

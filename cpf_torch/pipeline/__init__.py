@@ -71,7 +71,8 @@ def select(
         knockoffs: "auto", "sequential", "gaussian", the name of an S solver, "deep", "gan", "vae", "fixed",
             a sampler, or a table of knockoffs that were made without the outcome.
         draws: How many draws of knockoffs to combine by e-values.
-        groups: "auto", lists of columns, or a label for each column. Selection and FDR are then by group.
+        groups: "auto", lists of columns, a mapping from names to such lists, or a label for each column.
+            Selection and FDR are then by group.
         adjust: Columns to condition on and never test.
         cluster: A column of X, or a label for each row, that marks the rows of one patient, family or site.
             Several columns, as a list of names or a table, give a cluster for each combination.

@@ -1,6 +1,6 @@
 """The user's X as a checked tensor, with each column's type and group, and the design of its rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,7 @@ class Covariates:
     groups: Tensor  # (p,) from 0, in order of first appearance; ADJUST for a column that is not tested
     design: StudyDesign
     rows: np.ndarray  # which of the input's rows these are
+    group_names: dict[int, str] = field(default_factory=dict)  # of the groups that the user named
 
     def names(self, which: Tensor) -> list[Name]:
         return [column.name for column, keep in zip(self.columns, which.tolist(), strict=True) if keep]
@@ -94,8 +95,10 @@ def prepare_covariates(
         values = complete_in_blocks(
             values, levels, options.generator("missing"), design.clusters, options.progress
         )
-    groups = _groups(features, values, levels, adjusted, options)
-    return Covariates(features, columns, values, missing, levels, groups, design, design_input.rows)
+    groups, group_names = _groups(features, values, levels, adjusted, options)
+    return Covariates(
+        features, columns, values, missing, levels, groups, design, design_input.rows, group_names
+    )
 
 
 def on_rows(outcome: Outcome, observed: np.ndarray, rows: np.ndarray) -> Outcome:
@@ -130,8 +133,8 @@ def _features(
 
 def _groups(
     features: Features, values: Tensor, levels: list[int], adjusted: set[Name], options: CovariateOptions
-) -> Tensor:
-    """The group of each usable column."""
+) -> tuple[Tensor, dict[int, str]]:
+    """The group of each usable column, and the names of any groups."""
     if dates := [
         column.name for column in features.columns if column.name in adjusted and column.kind == "date"
     ]:
@@ -140,15 +143,17 @@ def _groups(
     is_adjusted = [name in adjusted for name in usable]
     if all(is_adjusted):
         raise InputError(f"Every usable column is in {option('adjust')}, so none is left to test.")
+    titles: dict[int, str] = {}
     if isinstance(options.groups, str) and options.groups == "auto":
         mask = torch.tensor(is_adjusted, device=values.device)
         labels = group_near_duplicates(values, levels, mask).tolist()
     else:
-        named = named_groups(options.groups, [column.name for column in features.columns])
+        named, titles = named_groups(options.groups, [column.name for column in features.columns])
         if both := [name for name in named if name in adjusted]:
             raise InputError(f"{listed(both)} cannot be in both groups and adjust.")
         labels = [named.get(name, -2 - place) for place, name in enumerate(usable)]
     numbers: dict[Any, int] = {}
     pairs = zip(labels, is_adjusted, strict=True)
     groups = [ADJUST if fixed else numbers.setdefault(label, len(numbers)) for label, fixed in pairs]
-    return torch.tensor(groups, device=values.device)
+    group_names = {numbers[label]: title for label, title in titles.items() if label in numbers}
+    return torch.tensor(groups, device=values.device), group_names

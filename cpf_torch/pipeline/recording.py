@@ -99,5 +99,8 @@ def _features(covariates: Covariates, diagnostics: Diagnostics | None = None) ->
             features.append(Feature(column.name, column.kind, None, column.missing))
         elif groups[j] != ADJUST:
             own = [float(figure[j]) for figure in figures]
-            features.append(Feature(column.name, column.kind, groups[j], column.missing, *own))
+            title = covariates.group_names.get(groups[j])
+            features.append(
+                Feature(column.name, column.kind, groups[j], column.missing, *own, group_name=title)
+            )
     return features

@@ -14,6 +14,7 @@ BEYOND_CHANCE = 10  # times the pairs of equal rows that independent columns wou
 FOLDS = 5  # of the columns, each left out in turn
 MOST_NEAR_MISSES = 0.1  # the share of repeated rows that equal another row but for one fold
 GLANCE = 8  # columns. They settle most tables
+SECOND_GLANCE = 200  # and these a wide one of few values, such as genotypes
 
 
 def repeated_identifier(
@@ -44,8 +45,9 @@ def copied_rows(values: np.ndarray, outcome: np.ndarray | None = None) -> np.nda
     Discrete rows are often equal by chance, but then other rows are nearly equal to them. Copies have no
     such near misses. Where the features alone leave doubt, the `outcome` (N, parts) must repeat too.
     """
-    if len(values) - len(np.unique(_fingerprints(values[:, :GLANCE]))) < LEAST_COPIED:
-        return None
+    for some in (values[:, :GLANCE], values[:, :: max(1, values.shape[1] // SECOND_GLANCE)]):
+        if len(values) - len(np.unique(_fingerprints(some))) < LEAST_COPIED:
+            return None
     is_filled = np.isnan(values).mean(1) <= 0.5  # rows that are mostly gaps are alike for that reason alone
     for table in [values] if outcome is None else [values, np.hstack([values, outcome])]:
         filled = table if is_filled.all() else table[is_filled]

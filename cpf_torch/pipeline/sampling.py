@@ -203,7 +203,7 @@ def knockoff_warnings(
     if diagnostics.failed:
         advice = (
             "Measure it on these covariates with cpf calibrate before you rely on the selection."
-            if sampler == "sequential"
+            if sampler in ("sequential", "blockwise")
             else f"Try {option('knockoffs', 'sequential')}."
         )
         warnings.append(

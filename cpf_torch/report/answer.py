@@ -182,8 +182,9 @@ def promises(findings: Findings) -> list[str]:
     return [f"{title}: {meaning}", *others] if others else [meaning]
 
 
-def _named(groups: list[list[Name]]) -> str:
-    return in_words([label(members, 40, bracketed=True) for members in groups])
+def _named(findings: Findings, groups: list[list[Name]]) -> str:
+    titles = {feature.name: feature.group_name for feature in findings.features}
+    return in_words([label(members, 40, bracketed=True, title=titles[members[0]]) for members in groups])
 
 
 def further_findings(findings: Findings) -> list[str]:
@@ -193,12 +194,12 @@ def further_findings(findings: Findings) -> list[str]:
     lines = []
     untested = [members for members, p in zip(findings.groups, tests.p_values, strict=True) if math.isnan(p)]
     if findings.method == "knockoffs" and len(untested) < len(findings.groups):
-        added = _named(combined_additions(findings)) or "nothing"
+        added = _named(findings, combined_additions(findings)) or "nothing"
         lines.append(
             f"Extending the selection by the p-values, with {option('method', 'combined')}, would add {added}."
         )
     if untested:
-        lines.append(f"No p-value for {_named(untested)}. The notes on the data say why.")
+        lines.append(f"No p-value for {_named(findings, untested)}. The notes on the data say why.")
     return lines
 
 

@@ -16,8 +16,13 @@ SHARED_BY_GROUP = (
 RUNNERS_UP = 5
 
 
-def label(members: list[Name], limit: int, *, bracketed: bool = False) -> str:
-    """The name of a feature or a group, at most `limit` columns wide before any brackets around a group."""
+def label(members: list[Name], limit: int, *, bracketed: bool = False, title: str | None = None) -> str:
+    """The name of a feature or a group, at most `limit` columns wide before any brackets around a group.
+
+    A group that the user gave a `title` goes by that.
+    """
+    if title:
+        return shorten(title, limit)
     name = ", ".join(map(printable, members))
     if len(members) == 1:
         return shorten(name, limit)
@@ -42,6 +47,7 @@ class Candidate:
     p_value: float = math.nan
     significant: bool = False
     rows_tested: float = math.nan
+    title: str | None = None  # the user's name for the group
 
     @property
     def found(self) -> bool:
@@ -50,11 +56,12 @@ class Candidate:
 
     @property
     def name(self) -> str:
-        return ", ".join(map(printable, self.members))
+        members = ", ".join(map(printable, self.members))
+        return f"{printable(self.title)} ({members})" if self.title else members
 
     def label(self, limit: int) -> str:
         """A name at most `limit` columns wide."""
-        return label(self.members, limit)
+        return label(self.members, limit, title=self.title)
 
     @property
     def lowest_target(self) -> str:
@@ -73,10 +80,11 @@ def candidates(findings: Findings) -> list[Candidate]:
     tested = [
         Candidate(
             members=[row["feature"] for row in rows],
+            title=findings.group_names[group],
             marginal_distance=max(row["marginal_distance"] for row in rows),
             **{column: rows[0].get(column, math.nan) for column in SHARED_BY_GROUP},
         )
-        for rows in by_group.values()
+        for group, rows in by_group.items()
     ]
 
     def rank(candidate: Candidate) -> tuple[bool, bool, float]:

@@ -36,6 +36,7 @@ class Feature:
     missing: int = 0
     knockoff_correlation: float | None = None  # of its whole group, where it has one
     marginal_distance: float | None = None
+    group_name: str | None = field(default=None, kw_only=True, metadata={"optional": True})  # the user's own
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,17 @@ class Findings:
             if feature.group is not None:
                 members.setdefault(feature.group, []).append(feature.name)
         return [members[group] for group in sorted(members)]
+
+    @cached_property
+    def group_names(self) -> list[str | None]:
+        """The name that you gave each of `groups`, or None.
+
+        Examples:
+            >>> cpf_torch.select(X, y, groups={"body": ["age", "bmi"]}).group_names[:2]
+            ['body', None]
+        """
+        names = {feature.group: feature.group_name for feature in self.features}
+        return [names[group] for group in range(len(self.groups))]
 
     @cached_property
     def _draws(self) -> torch.Tensor:
@@ -317,6 +329,8 @@ class Findings:
             columns["frequency"] = self._by_feature(passes.double().mean(0), 0.0)
             columns["e_value"] = self._by_feature(e_values(self._draws, self.fdr, self.offset), 0.0)
         details = pd.DataFrame([vars(feature) for feature in self.features]).drop(columns="name")
+        if not any(self.group_names):
+            details = details.drop(columns="group_name", errors="ignore")
         types = {"group": "Int64", "knockoff_correlation": float, "marginal_distance": float}
         significant = set(self.significant)
         importance, knockoff_importance = self.importances or (None, None)
