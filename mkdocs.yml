@@ -44,6 +44,7 @@ nav:
   - Your analysis:
       - input.md
       - designs.md
+      - wide_tables.md
       - p_values.md
       - effects.md
   - Methods:

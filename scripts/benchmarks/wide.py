@@ -91,6 +91,6 @@ if __name__ == "__main__":
     parts = {
         "accuracy": (accuracy, 10, ["Power", "FDR"]),
         "scale": (scale, 1, ["CPU seconds", "Peak GB", "Power", "False share"]),
-        "search": (search, 2, ["Found above 0.6", "Found from 0.3 to 0.6"]),
+        "search": (search, 1, ["Found above 0.6", "Found from 0.3 to 0.6"]),
     }
     run_parts(__doc__, parts)

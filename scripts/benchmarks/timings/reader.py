@@ -27,15 +27,13 @@ prepare_features(load_dataset("genes.tsv", options).X, top_variance={KEPT})
 SELECT = (
     "-m cpf_torch select genes.tsv --transpose --outcomes clinical.csv --id sample --outcome y --overwrite"
 )
-# The arguments of Python, and the exit status that shows the job did its work.
+# The arguments of Python.
 JOBS = {
-    "pandas reads and cuts": (["-c", PANDAS], 0),
-    "importing torch and pandas alone": (["-c", "import torch, pandas"], 0),
-    "we read, join and cut": (["-c", READ_AND_CUT], 0),
-    "`cpf select`, p-values off": (f"{SELECT} --top-variance {KEPT} --no-p-values".split(), 0),
-    "`cpf select`": (f"{SELECT} --top-variance {KEPT}".split(), 0),
-    "refusing it without `--top-variance`": (SELECT.split(), 2),
-    "refusing 60 rows x 30,000 columns": (["-m", "cpf_torch", "select", "wide.csv", "--outcome", "g0"], 2),
+    "pandas reads and cuts": ["-c", PANDAS],
+    "importing torch and pandas alone": ["-c", "import torch, pandas"],
+    "we read, join and cut": ["-c", READ_AND_CUT],
+    "`cpf select`, p-values off": f"{SELECT} --top-variance {KEPT} --no-p-values".split(),
+    "`cpf select`": f"{SELECT} --top-variance {KEPT}".split(),
 }
 
 
@@ -51,29 +49,27 @@ def write_files(folder: Path, genes: int, samples: int) -> None:
             print(f"G{gene}", "\t".join(map(str, values.round(2).tolist())), sep="\t", file=file)
     rows = [f"{name},{value:.3f}\n" for name, value in zip(names, y, strict=True)]
     (folder / "clinical.csv").write_text("sample,y\n" + "".join(rows))
-    header = ",".join(f"g{column}" for column in range(30_000))
-    np.savetxt(folder / "wide.csv", rng.normal(size=(60, 30_000)), "%.3f", ",", header=header, comments="")
 
 
-def cost(arguments: list[str], status: int, folder: Path) -> tuple[float, float]:
+def cost(arguments: list[str], folder: Path) -> tuple[float, float]:
     """The CPU seconds and the peak gigabytes of one process, on Linux."""
     process = subprocess.Popen(
         [sys.executable, *arguments], cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     )
     _, waited, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(waited)
-    if process.returncode != status:
+    if process.returncode:
         raise RuntimeError(f"python {' '.join(arguments)} ended with status {process.returncode}.")
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
 
 
 def reading(repeats: int, scale: float) -> Iterator[Row]:
-    """`scale` cuts the samples, since a file of fewer genes would not be refused."""
+    """`scale` cuts the samples."""
     with tempfile.TemporaryDirectory() as name:
         write_files(folder := Path(name), GENES, round(SAMPLES * scale))
         print(f"The file has {(folder / 'genes.tsv').stat().st_size / 1e6:.0f} MB.", file=sys.stderr)
         # (repeats, jobs, 2). The jobs take turns, so a drift in the machine's speed hits them all.
-        costs = np.array([[cost(*job, folder) for job in JOBS.values()] for _ in range(repeats)])
+        costs = np.array([[cost(job, folder) for job in JOBS.values()] for _ in range(repeats)])
     for job, (seconds, memory) in zip(JOBS, costs.transpose(1, 2, 0), strict=True):
         yield [
             job,
