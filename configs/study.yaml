@@ -6,6 +6,7 @@ defaults:
 
 arms: paper # the paper's eight, or a list of experiments
 correlations: null # of neighbouring simulated features; by default the arm's own
+grid: null # a list of values for each key, as in {data.n_samples: [500, 2000], model: [mlp, sparse]}
 replicates: 200
 workers: 1
 worker: 0 # which share of the replicates this job runs

@@ -11,13 +11,14 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from cpf_torch._utils.text import in_words
 from cpf_torch.errors import InputError
 from cpf_torch.report.figures import BLUE, GREY, RED
 from cpf_torch.result import Result
 from cpf_torch.results.findings import CURVE_QUANTILES
-from cpf_torch.study.summary import replicate_table
+from cpf_torch.study.naming import study_title
+from cpf_torch.study.summary import key_columns, replicate_table
 
-METHODS = ("LCD", "LCD+", "CPF", "CPF+")
 MEAN_STYLE = {"marker": "D", "markerfacecolor": "white", "markeredgecolor": "black", "markersize": 5}
 OUTCOMES = {"continuous": "Continuous", "binary": "Binary", "cox": "Survival", "competing": "Competing risks"}
 
@@ -50,6 +51,13 @@ def slopes_figure(result: Result) -> Figure:
 
 def box_figure(replicates: pd.DataFrame, fdr: float) -> Figure:
     """Figure 2: the false discovery proportion and the power of each method in each arm, by covariance."""
+    if replicates.duplicated(["experiment", "correlation", "replicate"]).any():
+        varied = [key for key in key_columns(replicates)[2:] if replicates[key].nunique(dropna=False) > 1]
+        raise InputError(
+            f"Figure 2 has one box for each arm, and this study also varies {in_words(varied)}. "
+            "Give one of those keys in place of 2."
+        )
+    methods = [name.removesuffix(" power") for name in replicates if name.endswith(" power")]
     correlations = sorted(replicates["correlation"].unique())
     figure = Figure(figsize=(11 + len(correlations) - 1, 10), layout="constrained")
     axes = figure.subplots(4, 4, sharey=True)
@@ -61,11 +69,11 @@ def box_figure(replicates: pd.DataFrame, fdr: float) -> Figure:
             count = " and ".join(str(len(part)) for part in parts) + " replicates"
             count += f", {len(arm) - len(done)} failed" * (len(arm) > len(done))
             for ax, measure, name in zip(pair, ("fdp", "power"), ("FDP", "Power"), strict=True):
-                _boxes(ax, parts, measure)
+                _boxes(ax, parts, methods, measure)
                 ax.set_title(f"{name}, {shape}\n({count})", fontsize=10)
             pair[0].axhline(fdr, color=RED, linestyle="--", linewidth=1)
         row[0].set_ylabel(title, fontsize=12)
-    models = "SparseNet" if set(replicates["model"]) == {"sparse"} else "The paper's networks"
+    models = study_title(replicates)
     correlated = "neighbouring features at correlation {:g}"
     labels = [correlated.format(rho) if rho else "independent features" for rho in correlations]
     if len(correlations) == 1:
@@ -84,10 +92,10 @@ def _box_style(colour: str, rank: int, count: int) -> dict[str, Any]:
     return {"facecolor": to_rgba(colour, 0.7 * ((rank + 1) / count) ** 2), "edgecolor": "black"}
 
 
-def _boxes(ax: Axes, parts: list[pd.DataFrame], measure: str) -> None:
+def _boxes(ax: Axes, parts: list[pd.DataFrame], methods: list[str], measure: str) -> None:
     """For each method, the boxes of `parts` side by side."""
     step = 0.8 / len(parts)
-    for (place, method), (rank, part) in product(enumerate(METHODS), enumerate(parts)):
+    for (place, method), (rank, part) in product(enumerate(methods), enumerate(parts)):
         if len(values := part.get(f"{method} {measure}", pd.Series()).dropna()):
             ax.boxplot(
                 values,
@@ -95,13 +103,13 @@ def _boxes(ax: Axes, parts: list[pd.DataFrame], measure: str) -> None:
                 widths=0.8 * step,
                 patch_artist=True,
                 showmeans=True,
-                boxprops=_box_style(BLUE if method.startswith("CPF") else GREY, rank, len(parts)),
+                boxprops=_box_style(GREY if method.startswith("LCD") else BLUE, rank, len(parts)),
                 medianprops={"color": "black"},
                 meanprops=MEAN_STYLE,
                 flierprops={"markersize": 3},
             )
-    ax.set_xticks(range(len(METHODS)), METHODS)
-    ax.set(xlim=(-0.6, len(METHODS) - 0.4), ylim=(-0.05, 1.05))
+    ax.set_xticks(range(len(methods)), methods)
+    ax.set(xlim=(-0.6, len(methods) - 0.4), ylim=(-0.05, 1.05))
     ax.spines[["top", "right"]].set_visible(False)
 
 

@@ -1,14 +1,13 @@
 """What must stay the same for a study to resume."""
 
 import hashlib
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from omegaconf import OmegaConf
 
 from cpf_torch.experiment import Experiment
+from cpf_torch.experiment.keys import packaged
 from cpf_torch.outcomes import Outcome
 
 
@@ -29,9 +28,5 @@ def identity(experiment: Experiment) -> dict[str, Any]:
 
 def default_settings() -> dict[str, Any]:
     """The value of each key in a study that does not set it."""
-
-    def read(name: str) -> Any:
-        text = files("cpf_torch.configs").joinpath(name).read_text("utf-8")
-        return OmegaConf.to_container(OmegaConf.create(text))
-
-    return read("config.yaml") | {"data": read("data/table.yaml"), "p_values": False}
+    data = packaged("data/table") | packaged("data/simulation")
+    return packaged("config") | {"data": data, "p_values": False}

@@ -7,11 +7,13 @@ from typing import Any
 
 from cpf_torch._utils.files import write_atomically
 from cpf_torch.errors import InputError
+from cpf_torch.study.grid import flat
 
 FORMAT_VERSION = 1
 SETTINGS = "settings.json"
 # They say where and how fast the work is done, and change no result.
-INCIDENTAL = ("output_dir", "overwrite", "device")
+INCIDENTAL = ("output_dir", "overwrite", "device", "logger")
+GRID = "grid"  # in a configuration and in settings.json: the cell's point of the grid
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -27,11 +29,9 @@ def read_record(path: Path) -> dict[str, Any]:
     return record
 
 
-def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-    return flat
+def _deciding(config: dict[str, Any]) -> dict[str, Any]:
+    """The settings that decide the results, as they will be read back."""
+    return json.loads(json.dumps({key: config[key] for key in config if key not in (*INCIDENTAL, GRID)}))
 
 
 class Cell:
@@ -45,10 +45,10 @@ class Cell:
 
         A key that did not exist when the cell was started counts as having had its value in `defaults`.
         """
-        settings = json.loads(json.dumps({key: config[key] for key in config if key not in INCIDENTAL}))
         path, own = self.folder / SETTINGS, self.folder / f".{os.urandom(8).hex()}.settings"
         try:
-            record = {"format_version": FORMAT_VERSION, "settings": settings}
+            record = {"format_version": FORMAT_VERSION, "settings": _deciding(config)}
+            record |= {GRID: config[GRID]} if GRID in config else {}
             write_atomically(own, json.dumps(record, indent=1))
             os.link(own, path)  # which fails if the file is there, so of two workers that race only one wins
         except FileExistsError:
@@ -61,15 +61,27 @@ class Cell:
         finally:
             if own.exists():
                 own.unlink()
-        old, new = _flat(self.settings()), _flat(settings)
-        old = {key: value for key, value in _flat(defaults or {}).items() if key in new} | old
-        if changed := [key for key in sorted(old.keys() | new.keys()) if old.get(key) != new.get(key)]:
-            changes = [f"{key} was {old.get(key)!r} and is now {new.get(key)!r}" for key in changed[:4]]
-            said = f"{self.folder} was started with other settings: {'; '.join(changes)}."
-            raise InputError(f"{said} Give a new output_dir.")
+        if changes := self.changes(config, defaults):
+            said = f"{self.folder} was started with other settings: {'; '.join(changes[:4])}."
+            raise InputError(f"{said} Give a new output_dir, or list the values in 'grid={{KEY:[A,B]}}'.")
+
+    def changes(self, config: dict[str, Any], defaults: dict[str, Any] | None = None) -> list[str]:
+        """Each way in which `config` differs from the recorded settings."""
+        old, new = flat(self.settings()), flat(_deciding(config))
+        old = {key: value for key, value in flat(defaults or {}).items() if key in new} | old
+        changed = [key for key in sorted(old.keys() | new.keys()) if old.get(key) != new.get(key)]
+        return [f"{key} was {old.get(key)!r} and is now {new.get(key)!r}" for key in changed]
 
     def settings(self) -> dict[str, Any]:
         return read_record(self.folder / SETTINGS)["settings"]
+
+    def point(self) -> dict[str, Any]:
+        """Its value of each key of the grid that began it."""
+        return read_record(self.folder / SETTINGS).get(GRID, {})
+
+    def logs(self, replicate: int) -> Path:
+        """The folder for what a Trainer's loggers and callbacks write."""
+        return self._path(replicate).with_suffix("")
 
     def _path(self, replicate: int) -> Path:
         return self.folder / f"replicate_{replicate:05d}.json"
