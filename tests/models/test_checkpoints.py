@@ -27,6 +27,6 @@ def test_deepsurv_keeps_the_baseline_of_each_stratum():
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    torch.save(torch.load(STORED / "MLP_v2.ckpt") | {"cpf_torch_format_version": 3}, tmp_path / "a.ckpt")
-    with pytest.raises(InputError, match="format version 3"):
+    torch.save(torch.load(STORED / "MLP_v2.ckpt") | {"cpf_torch_format_version": 4}, tmp_path / "a.ckpt")
+    with pytest.raises(InputError, match="format version 4"):
         models.MLP.load_from_checkpoint(tmp_path / "a.ckpt")
