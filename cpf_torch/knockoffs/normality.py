@@ -1,7 +1,11 @@
 """D'Agostino and Pearson's test of normality. It is written out since importing scipy.stats takes a second."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 from scipy.special import chdtri
+
+CLEAR_SKEW = 5.0  # standard deviations of a chi-squared statistic
 
 
 def passes_for_normal(sample: np.ndarray, level: float) -> bool:
@@ -38,3 +42,27 @@ def _kurtosis_z(kurtosis: np.ndarray, n: int) -> np.ndarray:
     freedom = 6 + 8 / own_skewness * (2 / own_skewness + (1 + 4 / own_skewness**2) ** 0.5)
     chi_square = (1 - 2 / freedom) / (1 + standardised * (2 / (freedom - 4)) ** 0.5)
     return (1 - 2 / (9 * freedom) - np.cbrt(chi_square)) / (2 / (9 * freedom)) ** 0.5
+
+
+def are_coskewed(scores: np.ndarray, clusters: np.ndarray | None = None) -> bool:
+    """Whether a few columns of normal scores (N, p) clearly have mixed third moments, as no Gaussian copula has.
+
+    This is Mardia's test of skewness without the cubes, so that independent columns pass, whatever their law.
+    Each moment has its own standard error, by cluster, so that heavy tails and repeated rows pass too.
+    """
+    centred = scores - scores.mean(0)
+    variances, directions = np.linalg.eigh(centred.T @ centred / len(centred))
+    # The symmetric root leaves independent columns as they are. A direction without variance is dropped.
+    root = directions * (variances > 1e-6) / np.sqrt(variances.clip(min=1e-6)) @ directions.T
+    white, width = (root @ centred.T).astype(np.float32), len(root)
+    moments = []
+    for i, j in combinations_with_replacement(range(width), 2):
+        product = white[i] * white[j]
+        third = np.delete(white, i, axis=0) if i == j else white[j + 1 :]
+        moments.append((product - product.mean()) * third)
+    terms = np.vstack(moments)
+    if clusters is not None:
+        order = clusters.argsort(kind="stable")
+        terms = np.add.reduceat(terms[:, order], np.unique(clusters[order], return_index=True)[1], axis=1)
+    statistic = float((terms.sum(1) ** 2 / (np.vecdot(terms, terms) + 1e-6)).sum())
+    return statistic > len(terms) + CLEAR_SKEW * (2 * len(terms)) ** 0.5

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from cpf_torch._utils.progress import progress_bar
 from cpf_torch.knockoffs.conditionals import draw_levels, draw_ordered
+from cpf_torch.knockoffs.nonlinear import tree_fit
 from cpf_torch.knockoffs.one_hot import join_one_hot, one_hot_blocks
 from cpf_torch.knockoffs.partners import choose_partners, explained, nearest_columns, neighbours
 from cpf_torch.knockoffs.ridge import LEAST_PENALTY, GrowingRidge, likeliest_penalty
@@ -31,7 +32,8 @@ class SequentialSampler(BaseSampler):
     """Knockoffs for continuous, skewed, zero-inflated, count, binary and categorical columns.
 
     Each knockoff column is a permutation of its original. It is approximately valid when each column
-    depends on the others through a linear index of their normal scores, and a scale that a row's columns share.
+    depends on the others through a linear index of their normal scores, a scale that a row's columns
+    share, and what boosted trees can learn beyond those.
 
     References:
         Candès, Fan, Janson and Lv (2018). Panning for gold: model-X knockoffs for high dimensional controlled
@@ -185,6 +187,8 @@ class FittedSequential(BaseFitted):
             shift = _varying_slope(index, residuals, self.scale)
             index, residuals = index + shift, residuals - shift
         index += explained(terms, residuals, TERMS_PER_COLUMN * width)
+        if (added := tree_fit(candidates, partners, scores, index)) is not None:
+            index += added
         return Regression(scores, index, candidates[partners] * to_unit_variance, terms)
 
     def _with_squares(self, columns: np.ndarray, plain: np.ndarray, squared: np.ndarray) -> np.ndarray:

@@ -34,6 +34,8 @@ class Fit:
     prediction: str | None = None  # what M is, where it is not the outcome's own
     details: dict[str, Any] = field(default_factory=dict)
     make_model: Callable[[], Any] | None = None  # where the user's form of the model is not `predictor`
+    signal: float | None = None  # the fit's squared length in standard errors, if the model knows it
+    has_remainder: bool = False  # whether its simple terms were found to miss something
 
     def model(self) -> Any:
         """The fitted model as a user knows it: a SparseNet, another Lightning module, or their estimator."""

@@ -12,6 +12,7 @@ from cpf_torch.knockoffs.blinding import Blinded, blind
 from cpf_torch.models.learners import Fit
 from cpf_torch.options.analysis import SamplerOptions
 from cpf_torch.pipeline.fixed_x import check_fixed_x
+from cpf_torch.pipeline.importance_floor import importance_floor
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.pipeline.sampling import draw_pair, fit_sampler
 from cpf_torch.pipeline.statistics import PipelineStatistic, lasso_for
@@ -70,6 +71,9 @@ class KnockoffDraws:
             # The fit cannot tell a near-copy from its knockoff, so its large W has a random sign. One
             # such W below zero can empty the whole selection.
             sides *= blinded.distinctness()
+            clusters = self.problem.outcome.clusters
+            floor = importance_floor(measure.importance, sides, blinded, measure.fit, clusters)
+            sides = (sides - floor).clamp(min=0)
         return sides, measure.fit
 
     def compare(self, fit: Fit | None = None) -> Comparison:

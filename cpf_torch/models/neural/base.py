@@ -24,6 +24,7 @@ from cpf_torch.models.tables import as_tensor
 from cpf_torch.outcomes.base import Outcome, Times
 
 CHECKPOINT_FORMAT = 2  # version 1 lacks a subclass's arguments and a design's tensors, and loads as it is
+FORMAT_WITH_TREES = 3  # the newest. Only a SparseNet with trees needs it, so earlier releases read all others
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 HALVES = (torch.float16, torch.bfloat16)
 
@@ -187,10 +188,10 @@ class Model(LightningModule, FittedModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         found = checkpoint.get("cpf_torch_format_version")
-        if found not in range(1, CHECKPOINT_FORMAT + 1):
+        if found not in range(1, FORMAT_WITH_TREES + 1):
             raise InputError(
                 f"The checkpoint has format version {found}, and this cpf_torch reads versions up to "
-                f"{CHECKPOINT_FORMAT}. Load it with the release that wrote it."
+                f"{FORMAT_WITH_TREES}. Load it with the release that wrote it."
             )
         for name in checkpoint.get("cpf_torch_unsaved_arguments", ()):
             if name not in self._arguments.objects:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cpf_torch.models.sparse.fitting import RELATIVE_TOLERANCE, SparseFit
+from cpf_torch.models.sparse.remainder import add_remainder
 from cpf_torch.outcomes import Outcome
 
 PROBES = 64  # inputs on which the design effect is measured
@@ -171,7 +172,12 @@ def independent_fit(z: Tensor, outcome: Outcome, curved: Tensor) -> SparseFit:
 
 
 def fit_sparse(
-    z: Tensor, outcome: Outcome, curved: Tensor, progress: bool, tolerance: float = RELATIVE_TOLERANCE
+    z: Tensor,
+    outcome: Outcome,
+    curved: Tensor,
+    progress: bool,
+    tolerance: float = RELATIVE_TOLERANCE,
+    may_have_remainder: bool = False,
 ) -> SparseFit:
     """A finished fit. With clusters, it is the tempered one, or that with random intercepts if it finds more.
 
@@ -185,6 +191,8 @@ def fit_sparse(
         fit.run(progress, tolerance)
         fit.centre_on_the_mean()
     best = max(fits, key=lambda fit: fit.signal)
+    if may_have_remainder:
+        add_remainder(best)
     # Other outcomes are judged by their ranks, which a stretch leaves as they are.
     if isinstance(best, RandomInterceptFit) and outcome.is_least_squares:
         best.scale_to_new_clusters()

@@ -26,6 +26,7 @@ from cpf_torch.models.sparse.search import (
     RowSample,
     as_factors,
 )
+from cpf_torch.models.sparse.trees import TreeSum
 from cpf_torch.outcomes import Outcome
 from cpf_torch.regression.bases import N_BASIS, expand, multiply
 from cpf_torch.regression.newton import backtrack
@@ -34,6 +35,7 @@ MAX_STEPS = 30  # a bound on the time, for a fit that keeps trading borderline t
 MAX_MULTICLASS_STEPS = 10  # its half steps settle slowly, and later ones only move borderline terms
 THOROUGH_STEPS = (0, 3, 7, 15)  # those that search for products, beside any that follows a settled one
 WIDE_THOROUGH_STEPS = (0, 9)  # in a wide table, where that search takes most of the time
+REFIT_STEPS = 3  # once trees are added. The terms only shrink, so there is nothing to search for
 SWEEPS = 3  # of coordinate ascent over the effects. The next step goes on from there, so a few are enough
 LEAST_RATE = 1e-3  # a line search that shrinks the step this far has failed, and the information is damped
 DAMPINGS = (0.0, 1e-3, 1e-1)  # Marquardt's: the shares by which the information's diagonal is raised in turn
@@ -102,6 +104,7 @@ class SparseFit:
         self.basis = z[:, :0]
         self.intercept = outcome.null_eta().to(z.dtype)
         self.terms = z.new_zeros(len(z), outcome.n_outputs)  # their sum, in each row
+        self.trees, self.remainder = TreeSum(), torch.zeros_like(self.terms)  # and theirs
         self.searched = torch.zeros_like(self.terms)
         self.parameters = 0.0  # their effective number
         self.signal = 0.0  # the squared length of the fit, in standard errors
@@ -121,7 +124,15 @@ class SparseFit:
         return self.single_effects.to(self.z.device)
 
     def eta(self) -> Tensor:
-        return self.terms + self.intercept
+        return self.terms + self.intercept + self.remainder
+
+    def term_values(self) -> Tensor:
+        """(terms, outputs, N), centred: each curve, and then each product."""
+        weights, split = self.effects.sum(0), len(self.chosen) * N_BASIS
+        basis, curve_weights = (part[:, :split].unflatten(1, (-1, N_BASIS)) for part in (self.basis, weights))
+        curves = torch.einsum("nmk,omk->mon", basis, curve_weights)
+        terms = torch.cat([curves, torch.einsum("nt,ot->ton", self.basis[:, split:], weights[:, split:])])
+        return terms - terms.mean(2, keepdim=True)
 
     def offset(self) -> Tensor:
         """What the likelihood adds to eta in each row, such as its cluster's intercept."""
@@ -148,6 +159,14 @@ class SparseFit:
 
     def centre_on_the_mean(self) -> None:
         """A robust loss centres on the median of skewed residuals, and M is a mean."""
+        self._fit_intercept(self.outcome)
+
+    def refit_around(self, trees: TreeSum) -> None:
+        """Add `trees` to a finished fit. Its terms give up whatever those explain."""
+        self.trees, self.remainder = trees, trees(self.z).to(self.z.dtype)
+        self.likelihood = self._likelihood_at(self.eta())
+        for _ in range(REFIT_STEPS):
+            self.step(thorough=False)
         self._fit_intercept(self.outcome)
 
     def step(self, thorough: bool) -> None:

@@ -12,7 +12,9 @@ from cpf_torch.models.sparse.model import RoughSparseModel, SparseModel
 
 class SparseLearner(Learner):
     name = "sparse"
-    description = "SparseNet, a sparse Bayesian sum of smooth curves and products,"
+    description = (
+        "SparseNet, a sparse Bayesian sum of smooth curves and products, with trees for what they miss,"
+    )
     scaling = "normal_scores"
     delta = 1.0  # its curves are smooth, so a wide step loses nothing and reaches further into the tails
     by_frequency = True
@@ -30,11 +32,21 @@ class SparseLearner(Learner):
             except TrainingError as error:
                 yield place, error
             else:
-                yield place, Fit(model, model.raw_outputs, make_model=partial(_as_sparse_net, model))
+                yield place, _as_fit(model)
 
 
 class RoughSparseLearner(SparseLearner):
     model_class = RoughSparseModel
+
+
+def _as_fit(model: SparseModel) -> Fit:
+    return Fit(
+        model,
+        model.raw_outputs,
+        make_model=partial(_as_sparse_net, model),
+        signal=model.signal,
+        has_remainder=model.remainder.n_trees > 0,
+    )
 
 
 def _as_sparse_net(model: SparseModel) -> nn.Module:

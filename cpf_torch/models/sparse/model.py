@@ -14,6 +14,7 @@ from cpf_torch.models.sparse.changes import ChangingFit
 from cpf_torch.models.sparse.clustered import fit_sparse
 from cpf_torch.models.sparse.fitting import RELATIVE_TOLERANCE, SparseFit
 from cpf_torch.models.sparse.search import as_factors
+from cpf_torch.models.sparse.trees import TreeSum
 from cpf_torch.models.tables import as_tensor, checked_table
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.base import Times, registered
@@ -23,7 +24,7 @@ FITTED_SIZES = ("inputs", "factors", "intercept", "curves", "products")  # the f
 
 
 class SparseModel(FittedModule):
-    """A sum of smooth curves in a few inputs, and of products of up to three inputs.
+    """A sum of smooth curves in a few inputs, of products of up to three inputs, and of any trees.
 
     `fitted` holds what the prediction needs beside the weights: the training rows' outcome and outputs.
     `SparseNet` is this module for a Lightning Trainer, and describes the arguments.
@@ -34,6 +35,8 @@ class SparseModel(FittedModule):
     inputs: Tensor  # (M,): those with a curve
     factors: Tensor  # (T, MAX_FACTORS)
     _tolerance = RELATIVE_TOLERANCE
+    _may_have_remainder = True
+    signal = 0.0  # the squared length of the latest fit, in standard errors. It is not saved
 
     def __init__(self, n_inputs: int, kind: str = "continuous", *, cause: int = 1) -> None:
         super().__init__()
@@ -48,14 +51,20 @@ class SparseModel(FittedModule):
         self.intercept = nn.Parameter(torch.zeros(1))  # (outputs,)
         self.curves = nn.Parameter(torch.zeros(1, 0, N_BASIS))  # (outputs, M, N_BASIS)
         self.products = nn.Parameter(torch.zeros(1, 0))  # (outputs, T)
+        self.remainder = TreeSum()
         self._outcome: Outcome | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "remainder" not in self._modules:  # it was pickled by a release that had none
+            self.remainder = TreeSum().to(self.centre)
 
     @torch.no_grad()
     @cpu_by_default()
     def fit(
         self, X: ArrayLike | Tensor, outcome: Outcome, *, progress: bool = True, time_varying: bool = False
     ) -> Self:
-        """Fit to a table (rows, n_inputs) on the module's device. No random numbers are used.
+        """Fit to a table (rows, n_inputs) on the module's device. No seed bears on the fit.
 
         The outcome's weights, clusters, entry times and strata are honoured. With `time_varying`, effects on a
         time to an event may change with time, if the data ask for it. The model then has an output for each
@@ -78,7 +87,10 @@ class SparseModel(FittedModule):
         scale = torch.where(low < high, variance.sqrt(), 1)
         z = (x - centre).div_(scale).to(self.centre)
         curved = torch.stack([((rows > low) & (rows < high)).any(0) for rows in x.split(4096)]).any(0)
-        main = fit_sparse(z, outcome.to(z.device), curved.to(z.device), progress, self._tolerance)
+        main = fit_sparse(
+            z, outcome.to(z.device), curved.to(z.device), progress, self._tolerance, self._may_have_remainder
+        )
+        self.remainder = main.trees.to(self.centre)
         self.centre.copy_(centre)
         self.scale.copy_(scale)
 
@@ -90,6 +102,7 @@ class SparseModel(FittedModule):
                 fits, profiles, eta = changes.fits, changes.profiles, changes.eta()
                 changing = changes.changing_inputs()
         self._take_weights(fits, profiles)
+        self.signal = sum(fit.signal for fit in fits)
         self._remember(outcome.to("cpu"), eta.cpu())
         if changing:
             self.fitted["changing_inputs"] = torch.tensor(changing)
@@ -141,24 +154,27 @@ class SparseModel(FittedModule):
     def forward(self, x: Tensor) -> Tensor:
         z = (self._checked_width(x) - self.centre) / self.scale
         curves = expand(z[:, self.inputs]).flatten(1) @ self.curves.flatten(1).T
-        return self.intercept + curves + multiply(z, self.factors) @ self.products.T
+        terms = self.intercept + curves + multiply(z, self.factors) @ self.products.T
+        return terms + self.remainder(z).to(terms) if self.remainder.n_trees else terms
 
     def inputs_in_use(self) -> Tensor:
         """(n_inputs,): whether the output depends on each input."""
         used = torch.zeros_like(self.centre, dtype=torch.bool)
         used[self.inputs] = True
         used[self.factors[self.factors >= 0] // 2] = True
+        used[self.remainder.inputs] = True
         return used
 
     def adds_up(self, columns: Tensor) -> bool:
-        """Whether, in each row of `columns` (C, w), no two inputs share a product."""
+        """Whether, in each row of `columns` (C, w), no two inputs share a product or the trees."""
         is_held = (self.factors // 2)[..., None] == columns[:, None, None]  # (C, T, 3, w)
-        return bool((is_held.sum((2, 3)) <= 1).all())
+        in_trees = self.remainder.inputs == columns[..., None]  # (C, w, K)
+        return bool((is_held.sum((2, 3)) <= 1).all() & (in_trees.sum((1, 2)) <= 1).all())
 
     def vary(self, rows: Tensor, columns: Tensor, values: Tensor) -> Tensor:
         """Outputs (C, V, n, outputs) on `rows`, with each of `columns` (C,) set alone to its `values` (C, V).
 
-        The output is linear in the basis functions of any one input, so only their slopes are needed.
+        Without the trees, the output is linear in the basis functions of any one input, so their slopes suffice.
         """
         z = ((rows - self.centre) / self.scale).double()
         moved = ((values - self.centre[columns, None]) / self.scale[columns, None]).double()
@@ -171,7 +187,8 @@ class SparseModel(FittedModule):
             holds = (2 * columns[:, None, None] + k == self.factors).double()  # (C, T, 3)
             slopes[:, :, k] += torch.einsum("ctf,ntfo->cno", holds, others)
         rest = self(rows).double() - torch.einsum("nck,cnko->cno", expand(z[:, columns]), slopes)
-        return rest[:, None] + torch.einsum("cvk,cnko->cvno", expand(moved), slopes)
+        outputs = rest[:, None] + torch.einsum("cvk,cnko->cvno", expand(moved), slopes)
+        return outputs + self.remainder.changes(z, columns, moved) if self.remainder.n_trees else outputs
 
     @torch.no_grad()
     def raw_outputs(self, x: Any) -> Tensor:
@@ -197,6 +214,7 @@ class SparseModel(FittedModule):
 
 
 class RoughSparseModel(SparseModel):
-    """A fit that is only to predict. It stops when a step adds under 2% to what it explains."""
+    """A fit that is only to predict. It stops when a step adds under 2% to what it explains, and has no trees."""
 
     _tolerance = 0.02
+    _may_have_remainder = False

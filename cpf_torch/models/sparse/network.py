@@ -10,7 +10,7 @@ from torch import Tensor
 from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch._utils.foreign import averaged_models, pickled_hyperparameters
 from cpf_torch.errors import InputError
-from cpf_torch.models.neural.base import HALVES, Model
+from cpf_torch.models.neural.base import FORMAT_WITH_TREES, HALVES, Model
 from cpf_torch.models.neural.batches import Batch, checked_design, outcome_loss
 from cpf_torch.models.neural.read_ahead import can_read_ahead, training_rows
 from cpf_torch.models.sparse.model import SparseModel
@@ -21,6 +21,7 @@ from cpf_torch.outcomes.base import registered
 class SparseNet(SparseModel, Model):
     """A sum of smooth curves in a few inputs, and of products of up to three inputs. It has nothing to tune.
 
+    Where held-out rows show that those miss something, boosted trees are added.
     Its weights are a posterior mean, found by Newton steps on all rows at once. Call `fit`, or give it to a
     Trainer with batches `(x, y)` or `(x, time, event)`: it then fits before the first step, and stops the
     Trainer after one epoch. M is the outcome's own: see `cpf_torch.outcomes`. docs/sparsenet.md has the
@@ -146,6 +147,8 @@ class SparseNet(SparseModel, Model):
         # Not an average's weights, which a later `fit` leaves behind.
         checkpoint["state_dict"] = self.state_dict()
         super().on_save_checkpoint(checkpoint)
+        if self.remainder.n_trees:
+            checkpoint["cpf_torch_format_version"] = FORMAT_WITH_TREES
         checkpoint["cpf_torch_outcome"] = [self.kind, self.cause]  # a subclass's arguments may not say
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
