@@ -31,15 +31,20 @@ def boost(
     count: int,
     rate: float,
     costs: np.ndarray | None = None,
+    ridge: float = 0.0,
 ) -> Iterator[Stage]:
-    """So many trees, each fitted to what the earlier ones leave. No seed bears on them."""
+    """So many trees, each fitted to what the earlier ones leave. No seed bears on them.
+
+    `ridge` is added to each leaf's weight, which shrinks its value.
+    """
     residuals, N, rng = targets.copy(), codes.shape[1], np.random.default_rng(0)
     size, least = _growing_rows(N), LEAF_ROWS * _mean(weights)
     for _ in range(count):
         rows = rng.choice(N, size, replace=False)
         tree, _ = grow(codes[:, rows], residuals[:, rows], _of(weights, rows), DEPTH, least, costs=costs)
         leaves = tree.leaves(codes)
-        values = rate * leaf_means(leaves, tree.n_leaves, residuals, weights)
+        sizes = np.bincount(leaves, weights, tree.n_leaves) + 1e-300
+        values = rate * sizes / (sizes + ridge) * leaf_means(leaves, tree.n_leaves, residuals, weights)
         fitted = values[:, leaves]
         residuals -= fitted
         yield Stage(tree, values, fitted)

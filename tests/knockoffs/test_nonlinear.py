@@ -12,6 +12,11 @@ N = 1000
 QUICK = {"p_values": False, "check_fit": False, "progress": False}
 
 
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
 def with_corner(rng):
     X = rng.normal(size=(N, 6))
     corner = (X[:, 0] > 0) & (X[:, 1] > 0)

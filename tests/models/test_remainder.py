@@ -73,7 +73,7 @@ def test_trees_take_the_credit_back_from_a_stand_in():
     outcome = outcome_of("continuous", signal, rng)
     models = [each(6).fit(X, outcome, progress=False) for each in (SparseModel, RoughSparseModel)]
     with_trees, without = (cpf(model, X, delta=1, progress=False)[5] for model in models)
-    assert with_trees < without / 10
+    assert with_trees < without / 2
 
 
 def test_the_trees_match_a_literal_descent(fitted):

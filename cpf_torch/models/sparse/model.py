@@ -90,7 +90,7 @@ class SparseModel(FittedModule):
         main = fit_sparse(
             z, outcome.to(z.device), curved.to(z.device), progress, self._tolerance, self._may_have_remainder
         )
-        self.remainder = main.trees.to(self.centre)
+        self.remainder = main.trees.to(z.device, z.dtype)
         self.centre.copy_(centre)
         self.scale.copy_(scale)
 

@@ -16,6 +16,7 @@ INPUTS, TRIAL_INPUTS = 24, 12  # the most important ones, on which the trees may
 CLEAR_GAIN = 2.5  # standard errors
 MINOR = 0.05  # of the greatest importance: a term with a lesser input may be a stand-in
 TREES, RATE = 30, 0.3
+RIDGE = 10.0  # a leaf's prior precision. Without it, a few rows that were thought certain get huge log odds
 
 
 def add_remainder(fit: SparseFit) -> None:
@@ -42,8 +43,8 @@ def add_remainder(fit: SparseFit) -> None:
     is_minor = terms.new_tensor([importance[own].min() < MINOR * importance.max() for own in members])
     targets = residuals + torch.einsum("t,ton->on", is_minor, terms).cpu().numpy()
     binned = Binned(columns)
-    stages = list(boost(binned.codes, targets, weights, TREES, RATE, costs))
-    fit.refit_around(_as_module(stages, binned, inputs).to(fit.z))
+    stages = list(boost(binned.codes, targets, weights, TREES, RATE, costs, RIDGE))
+    fit.refit_around(_as_module(stages, binned, inputs).to(fit.z.device, fit.z.dtype))
 
 
 def _as_module(stages: list[Stage], binned: Binned, inputs: np.ndarray) -> TreeSum:
