@@ -20,7 +20,9 @@ LEAST_CHI_SQUARE = 9.0  # three standard errors. The search for the column is pa
 CLEAR_MISFIT = 4.0  # standard errors
 ROWS_PER_FUNCTION = 20  # so that the smooth fit costs a true effect at most a tenth of its evidence
 RIDGE = 1e-6  # of a function's squared length: it only keeps repeated functions apart
-MOST_TREES, DEPTH, RATE = 24, 4, 0.8
+DEPTH, RATE = 4, 0.8
+# Weak effects leave little to stand in for, and every tree takes some evidence from a true effect too.
+LEAST_TREES, MOST_TREES, CHI_SQUARE_PER_TREE = 2, 24, 25.0
 MOST_RIVALS = 12  # inputs that enter products and trees
 LEAST_LEAF = 8  # rows of average weight
 PACE_TREES = 3  # over which the fall of a statistic is measured
@@ -34,15 +36,14 @@ def survives(model: WorkingModel, effect: Tensor, residual: Tensor, others: Tens
     both = torch.cat([residual, model.whiten(effect)]).double()
     if len(rivals):
         both = _less_basis(both, model, torch.cat([others.flatten(0, 1), _smooth_basis(model, rivals)]))
-        both = _less_trees(both, model, rivals[:MOST_RIVALS])
+        count = min(LEAST_TREES + int(model.chi_square(model.fit - effect) / CHI_SQUARE_PER_TREE), MOST_TREES)
+        both = _less_trees(both, model, rivals[:MOST_RIVALS], count)
     outcome, column = both.chunk(2)
     score, information = (outcome * column).sum(), column.square().sum().clamp(min=TINY)
     terms = model.design.cluster_sums(((outcome - column * score / information) * column).sum(0))
     leverage = model.design.cluster_sums(column.square().sum(0)) / information
     sandwich = (terms.square() / (1 - leverage).clamp(min=0.01)).sum()
-    statistic = score.clamp(min=0).square() / sandwich.maximum(information)
-    # A few rows with early events, or large counts, are far less evidence than least squares takes them for.
-    return bool(statistic * model.share_of_quadratic(effect).clamp(0, 1) >= LEAST_CHI_SQUARE)
+    return bool(score.clamp(min=0).square() >= LEAST_CHI_SQUARE * sandwich.maximum(information))
 
 
 def is_misfit(model: WorkingModel, residual: Tensor, leads: Tensor) -> bool:
@@ -72,8 +73,8 @@ def _less_basis(whitened: Tensor, model: WorkingModel, functions: Tensor) -> Ten
     return whitened - torch.linalg.solve_ex(products, basis @ whitened.T).result.T @ basis
 
 
-def _less_trees(whitened: Tensor, model: WorkingModel, rivals: Tensor) -> Tensor:
-    """What boosted trees leave of `whitened` (2 C, N): the outcome's residuals, and then the effect.
+def _less_trees(whitened: Tensor, model: WorkingModel, rivals: Tensor, count: int) -> Tensor:
+    """What `count` boosted trees leave of `whitened` (2 C, N): the outcome's residuals, and then the effect.
 
     Both share each tree. Its splits see their sizes but not their product, so no rows need be held out.
     """
@@ -82,7 +83,7 @@ def _less_trees(whitened: Tensor, model: WorkingModel, rivals: Tensor) -> Tensor
     root = root / np.sqrt(np.square(root).mean())
     left, weights = whitened.cpu().numpy() / root, np.square(root)
     (outcome, effect), statistics = np.split(left, 2), []
-    for remaining in range(MOST_TREES, 0, -1):
+    for remaining in range(count, 0, -1):
         information = (np.square(effect) * weights).sum() + TINY
         statistics.append((outcome * effect * weights).sum() ** 2 / information)
         if len(statistics) > PACE_TREES:

@@ -12,7 +12,7 @@ from cpf_torch.credible.candidates import Candidates
 from cpf_torch.credible.confirmation import is_misfit, survives
 from cpf_torch.credible.single_effects import MOST_EFFECTS, SingleEffects, fit_single_effects
 from cpf_torch.credible.working_model import FittedTable
-from cpf_torch.results.inclusion import COVERAGE, LEAST_CORRELATION
+from cpf_torch.results.inclusion import COVERAGE, LEAST_CORRELATION, is_loose
 
 CLEAR_BAYES_FACTOR = 100.0  # "decisive" on Jeffreys's scale. A loose module needs as much
 TIE = 1e-3  # of a probability: copies of a column differ by rounding, and enter a set together
@@ -77,7 +77,7 @@ def _proposed(
             same[0].effects.append(effect)
             continue
         evidence, correlation = float(log_bayes_factors[effect]), least_correlation(candidates, places)
-        if correlation >= LEAST_CORRELATION or evidence >= math.log(CLEAR_BAYES_FACTOR):
+        if not is_loose(len(places), correlation) or evidence >= math.log(CLEAR_BAYES_FACTOR):
             proposed.append(Found(places, evidence, correlation, [effect]))
     return proposed
 

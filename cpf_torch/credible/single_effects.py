@@ -24,6 +24,8 @@ LOG_PRIOR_ODDS = math.log(
 TRIALS = 2  # effects that are tried beyond those with evidence, since two may hide each other
 MOST_PASSES = 6  # over the whole table
 MOST_STEPS, SWEEPS = 12, 2  # working models for one shortlist, and updates of every effect in each
+SHARES = 0.35, 1.5  # the limits of a true log Bayes factor, over that of least squares
+NEAR_BEST = 0.7  # of the largest log Bayes factor. Columns above it are corrected alike
 TOLERANCE = 0.3  # of a step's squared length, in standard errors
 LONGEST_STEP = 1.0  # of any row's eta. Full Newton steps on a hazard or a rate can diverge
 # A pass costs about as much as a fit to a fiftieth of the columns.
@@ -101,7 +103,21 @@ def _whole_pass(
         places.append(block.places)
         advance(len(block.places))
     order = torch.from_numpy(np.concatenate(places).argsort()).to(values.device)
-    return SingleEffects(model, values, torch.cat(parts, 1)[:, order] - math.log(len(candidates)))
+    by_column = torch.cat(parts, 1)[:, order]
+    for effect, log_bayes_factors in zip(values[:-1], by_column, strict=False):
+        log_bayes_factors += _correction(model, effect, log_bayes_factors)
+    return SingleEffects(model, values, by_column - math.log(len(candidates)))
+
+
+def _correction(model: WorkingModel, effect: Tensor, log_bayes_factors: Tensor) -> Tensor:
+    """(p,): what the true likelihood adds to each column's log Bayes factor.
+
+    Least squares is right near the fit, where the best columns are compared, but not as far away as no effect.
+    It overrates a few rows with early events or large counts, and underrates rows that a logit fits well.
+    """
+    best = log_bayes_factors.max().clamp(min=1)
+    excess = model.share_of_quadratic(effect).clamp(*SHARES) - 1
+    return excess * best * (log_bayes_factors / (NEAR_BEST * best)).clamp(0, 1)
 
 
 def _fit_shortlist(

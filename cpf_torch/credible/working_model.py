@@ -104,12 +104,18 @@ class WorkingModel:
         coefficients = (left @ self.given.T / (1 + self.sizes)) @ self.rotation.T
         return effects + coefficients.float() @ self.table.given
 
+    def chi_square(self, values: Tensor) -> Tensor:
+        """The squared length of `values` (C, N) in standard errors, with what the covariates share of it."""
+        return self._decorrelated(self._about_mean(values)).square().sum()
+
     def share_of_quadratic(self, effect: Tensor) -> Tensor:
         """What the likelihood loses without `effect` (C, N), over what least squares expects it to lose."""
-        effect = self._centred(effect)
-        effect = effect - effect @ self.weights[:, None] / self.weights.sum()
+        effect = self._about_mean(self._centred(effect))
         without, whole = (self.likelihood.loss(self.table.eta(f)) for f in (self.fit - effect, self.fit))
         return (without - whole) / (effect * (self.scores + self.weights * effect / 2)).sum().clamp(min=TINY)
+
+    def _about_mean(self, values: Tensor) -> Tensor:
+        return values - values @ self.weights[:, None] / self.weights.sum()
 
     def _centred(self, values: Tensor) -> Tensor:
         if (strata := self.table.strata) is None:
@@ -139,8 +145,7 @@ class WorkingModel:
     def _dispersion(self, eta: Tensor) -> Tensor:
         """How much more a score varies than the weights say, as with sampling weights or overdispersion."""
         z = self.table.inputs.z
-        probes = z[:: -(-len(z) // PROBES)]
-        probes = probes - probes @ self.weights[:, None] / self.weights.sum()
+        probes = self._about_mean(z[:: -(-len(z) // PROBES)])
         columns = self._decorrelated(probes)
         expected = columns.square().sum().clamp(min=TINY)
         terms = columns[:, None] * self._decorrelated(self.scores / self.weights)

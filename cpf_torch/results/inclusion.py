@@ -6,7 +6,12 @@ from dataclasses import dataclass
 from cpf_torch.tables.names import Name
 
 COVERAGE = 0.95
-LEAST_CORRELATION = 0.5  # SuSiE's rule. A set with a weaker pair is a loose module
+LEAST_CORRELATION = 0.5  # SuSiE's rule. A set with a weaker pair is a loose module,
+MOST_UNRELATED = 3  # unless it has so few members that they can be followed up one by one
+
+
+def is_loose(size: int, least_correlation: float) -> bool:
+    return size > MOST_UNRELATED and least_correlation < LEAST_CORRELATION
 
 
 @dataclass(frozen=True)
@@ -21,7 +26,7 @@ class CredibleSet:
 
     @property
     def is_loose(self) -> bool:
-        return self.least_correlation < LEAST_CORRELATION
+        return is_loose(len(self.members), self.least_correlation)
 
 
 @dataclass(frozen=True)

@@ -192,9 +192,9 @@ def test_a_loose_module_is_reported_as_such():
 
 def test_many_faint_effects_do_not_read_as_nothing():
     rng = np.random.default_rng(0)
-    X = pd.DataFrame(rng.normal(size=(300, 150)))
+    X = pd.DataFrame(rng.normal(size=(300, 400)))
     result = select(
-        X, X @ rng.choice([-0.1, 0.1], 150) + 0.5 * rng.normal(size=300), fdr=0.001, alpha=0.001, **QUICK
+        X, X @ rng.choice([-0.1, 0.1], 400) + 0.5 * rng.normal(size=300), fdr=0.001, alpha=0.001, **QUICK
     )
     assert result.credible_sets == []
     assert result.summary().startswith("Together the features predict the outcome")
@@ -234,7 +234,7 @@ def test_a_failure_gives_a_notice_and_loses_nothing(twins, monkeypatch):
     assert "The credible sets could not be computed (ZeroDivisionError" in result.notices[-1]
     assert (result.selected, result.significant_sets) == (expected.selected, expected.significant_sets)
     assert result.credible_sets == [] and result.table.inclusion_probability.isna().all()
-    assert "Wang" not in result.methods
+    assert "Wang" not in result.methods()
     with pytest.raises(InputError, match="no inclusion probabilities"):
         result.plot_inclusion()
 
