@@ -8,24 +8,21 @@ from itertools import compress
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from cpf_torch._utils.progress import progress_bar
 from cpf_torch._utils.spelling import option
 from cpf_torch.cells import listed
 from cpf_torch.errors import TrainingError
-from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.models.sparse.terms import sparse_terms
-from cpf_torch.pipeline.conditioning import given_numbers, goes_by_means
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.pipeline.settings import Settings
+from cpf_torch.pipeline.tested import tested_table
 from cpf_torch.regression.nearest import WIDE
 from cpf_torch.result import Result
 from cpf_torch.results.findings import Tests
 from cpf_torch.significance.crt import ConditionalTests
 from cpf_torch.significance.determined import Block, determined_blocks, sums_to_a_constant
 from cpf_torch.significance.hierarchy import correlation_trees, significant_groups_and_sets
-from cpf_torch.significance.inputs import make_inputs
 from cpf_torch.significance.screen import worth_testing
 from cpf_torch.tables.names import Name
 
@@ -58,20 +55,9 @@ def conditional_tests(
     problem: Problem, test_rows: Tensor | None = None, progress: bool = False
 ) -> ConditionalTests:
     """The tests of the features, given the adjustment covariates and the study's design."""
-    covariates, outcome, design = problem.covariates, problem.outcome, problem.covariates.design
-    X, missing, levels, groups = covariates.X, covariates.missing, covariates.levels, covariates.groups
-    given = given_numbers(design, X)
-    if count := given.shape[1]:
-        X = torch.cat([X, given], 1)
-        missing = None if missing is None else pad(missing, (0, count))
-        levels, groups = levels + [0] * count, pad(groups, (0, count), value=ADJUST)
-    strata = design.present_strata if goes_by_means(design) else None
-    if test_rows is not None:
-        rows = (~test_rows).nonzero()[:, 0].to(X.device)
-        X, outcome = X[rows], outcome.subset(rows)
-        missing, strata = (None if part is None else part[rows] for part in (missing, strata))
-    inputs = make_inputs(X, missing, levels, groups)
-    return ConditionalTests(inputs, outcome, sparse_terms(inputs.z.T, outcome, progress), strata)
+    table = tested_table(problem, test_rows)
+    fit = sparse_terms(table.inputs.z.T, table.outcome, progress)
+    return ConditionalTests(table.inputs, table.outcome, fit, table.strata)
 
 
 def _tested(

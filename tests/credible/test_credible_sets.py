@@ -10,7 +10,7 @@ import pytest
 from simulated_cuda import SimulatedCuda
 
 import cpf_torch
-from cpf_torch import Categorical, CompetingRisks, Continuous, InputError, Survival, select
+from cpf_torch import Categorical, CompetingRisks, Continuous, Counts, InputError, Ordinal, Survival, select
 from cpf_torch.credible.global_test import predicts_plainly
 from cpf_torch.credible.sets import credible_sets
 from cpf_torch.pipeline.analysis import Analysis
@@ -48,6 +48,11 @@ def times(signal, rng):
     return rng.exponential(np.exp(-signal))
 
 
+def matched(utility):
+    by_set = utility.reshape(-1, 2)
+    return Categorical((by_set == by_set.max(1, keepdims=True)).ravel(), strata=np.arange(N) // 2)
+
+
 OUTCOMES = {
     "continuous": lambda signal, rng: signal + rng.standard_t(3, N),
     "binary": lambda signal, rng: 1.5 * signal + rng.logistic(size=N) > 0,
@@ -57,6 +62,9 @@ OUTCOMES = {
     "survival": lambda signal, rng: Survival(times(signal, rng), rng.random(N) < 0.8),
     "strata": lambda signal, rng: Survival(times(signal, rng), np.ones(N), strata=np.arange(N) // 4),
     "competing risks": lambda signal, rng: CompetingRisks(times(signal, rng), 1 + (rng.random(N) < 0.05)),
+    "counts": lambda signal, rng: Counts(rng.poisson(np.exp(signal) * rng.gamma(2, size=N))),
+    "grades": lambda signal, rng: Ordinal(np.digitize(1.5 * signal + rng.logistic(size=N), [-1, 0, 2])),
+    "matched sets": lambda signal, rng: matched(signal + rng.gumbel(size=N)),
     "weights": lambda signal, rng: Continuous(signal + rng.normal(size=N)).with_design(
         weights=rng.uniform(1, 4, N)
     ),
@@ -154,7 +162,10 @@ def twins():
 def without_tests(result):
     """As a wide table leaves it: with no p-value that says anything."""
     return replace(
-        result, tests=replace(result.tests, p_values=[0.9] * 13, significant=[], sets=[], set_p_values=[])
+        result,
+        tests=replace(
+            result.tests, p_values=[0.9] * len(result.groups), significant=[], sets=[], set_p_values=[]
+        ),
     )
 
 
@@ -193,11 +204,9 @@ def test_a_loose_module_is_reported_as_such():
 def test_many_faint_effects_do_not_read_as_nothing():
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(300, 400)))
-    result = select(
-        X, X @ rng.choice([-0.1, 0.1], 400) + 0.5 * rng.normal(size=300), fdr=0.001, alpha=0.001, **QUICK
-    )
+    result = select(X, X @ rng.choice([-0.1, 0.1], 400) + 0.5 * rng.normal(size=300), **QUICK)
     assert result.credible_sets == []
-    assert result.summary().startswith("Together the features predict the outcome")
+    assert without_tests(result).summary().startswith("Together the features predict the outcome")
 
 
 def test_the_figure_keeps_the_peaks_of_a_wide_table(twins):

@@ -83,17 +83,6 @@ def own_trait(trait: int) -> Scenario:
     return table("N3"), Continuous(n3()["Y"][:, trait]), truth, truth
 
 
-def linked_genotypes(rows: int, columns: int, seed: int) -> Scenario:
-    """Ten effects on counts of alleles, in blocks of 50 variants that share a few haplotypes."""
-    rng, X = np.random.default_rng([seed, 23]), np.empty((columns, rows))
-    for start in range(0, columns, 50):
-        haplotypes = rng.random((min(50, columns - start), 12)) < 0.3
-        haplotypes[:, :2] = True, False  # so that no variant is constant
-        X[start : start + 50] = haplotypes[:, rng.integers(12, size=(2, rows))].sum(1)
-    truth = rng.choice(columns, 10, replace=False).tolist()
-    return X.T, Continuous(0.2 * standardised(X[truth].T).sum(1) + rng.normal(size=rows)), truth, truth
-
-
 def _row(name: str, shape: str | None, kind: str, extra: str = "") -> tuple[str, Callable[[int], Scenario]]:
     title = ", ".join(filter(None, [name, shape or "noise", kind, extra]))
     return title, partial(planted, name, shape, kind, extra=extra)
