@@ -23,7 +23,9 @@ OUTCOMES = {
     "ordinal": Ordinal(ROWS.grade),
     "small_sets": Categorical(ROWS.case, strata=ROWS.small),
     "large_sets": Categorical(ROWS.case, strata=ROWS.large),
-    "recurrent": Survival(VISITS.stop, VISITS.event, VISITS.start, recurrent=True).with_design(cluster=VISITS.id),
+    "recurrent": Survival(VISITS.stop, VISITS.event, VISITS.start, recurrent=True).with_design(
+        cluster=VISITS.id
+    ),
     "competing": CompetingRisks(VISITS.stop, VISITS.cause, 1, VISITS.start).with_design(cluster=VISITS.id),
 }
 
@@ -68,7 +70,9 @@ def test_predictions(name):
 
 def test_the_outcomes_own_parameters():
     counts, even, grades = (fitted(OUTCOMES[name]) for name in ("negative_binomial", "poisson", "ordinal"))
-    assert 1 / counts.likelihood.outcome.dispersion == pytest.approx(R["negative_binomial"]["theta"], rel=1e-5)
+    assert 1 / counts.likelihood.outcome.dispersion == pytest.approx(
+        R["negative_binomial"]["theta"], rel=1e-5
+    )
     assert even.likelihood.outcome.family == "Poisson" and not even.is_robust
     np.testing.assert_allclose(grades.likelihood.outcome.cut_points, R["ordinal"]["cut_points"], atol=5e-4)
 
