@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 from torch import nn
 
 import cpf_torch
-from cpf_torch import CompetingRisks, Continuous, Survival, select
+from cpf_torch import Categorical, CompetingRisks, Continuous, Counts, Ordinal, Survival, select
 from cpf_torch.knockoffs import MetropolisSampler
 from cpf_torch.models import MLP, DeepHit, DeepSurv, SparseNet
 from cpf_torch.models.network_learners import named_network, own_network
@@ -50,12 +50,26 @@ def competing(**design):
     return lambda: CompetingRisks(TIME, CAUSE, **design)
 
 
+def recurrent():
+    stop = TIME.reshape(-1, 4).cumsum(1).ravel()
+    return Survival(stop, CAUSE > 0, entry=stop - TIME, recurrent=True)
+
+
 CASES = {
     "continuous": case(),
     "binary": case(lambda: Y > 0, MIXED),
     "multiclass": case(lambda: np.array(list("lmh"))[np.digitize(Y, [-1, 1])]),
     "survival": case(survival(), MIXED),
     "competing risks": case(competing()),
+    "counts": case(lambda: Counts(np.floor(np.exp(Y / 2) * WEIGHTS), WEIGHTS), MIXED),
+    "grades": case(lambda: Ordinal(np.digitize(Y, [-2, 0, 1])), weights=WEIGHTS),
+    "grades that spread": case(lambda: Ordinal(np.digitize(Y * np.exp(2 * GAUSSIAN.x3), [-3, -0.5, 0.5, 3]))),
+    "matched sets": case(lambda: Categorical(Y > 0, strata=np.arange(N) // 10), MIXED),
+    "recurrent events": case(recurrent, cluster=np.arange(N) // 4),
+    "frequencies": case(frequency=1 + STRATA),
+    "mlp for counts": case(lambda: Counts(np.floor(np.exp(Y / 2)), WEIGHTS), model=network("mlp")),
+    "mlp for grades": case(lambda: Ordinal(np.digitize(Y, [-2, 0, 1])), model=network("mlp")),
+    "mlp for matched sets": case(lambda: Categorical(Y > 0, strata=CLUSTER), model=network("mlp")),
     "clusters": case(X=MIXED, cluster=CLUSTER),
     "weights": case(lambda: Y > 0, weights=WEIGHTS),
     "entry and strata": case(survival(entry=ENTRY, strata=STRATA), weights=WEIGHTS),
