@@ -122,7 +122,7 @@ def _features(
         frame.drop(columns=aside) if aside else frame,
         rows=rows,
         types=types,
-        protect=adjusted,
+        protect=adjusted.difference(aside),
         top_variance=options.top_variance,
         limited=isinstance(options.knockoffs, str | Sampler),
     )

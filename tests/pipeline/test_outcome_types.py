@@ -82,7 +82,7 @@ def test_a_stored_result_predicts_as_it_did(kind):
 def test_counts_predict_counts_and_rates():
     result = select(X.assign(years=YEARS), TYPES["counts"][0], 0.01, method="crt")
     assert result.selected == TRUE  # x6 predicts only the time at risk
-    assert result.table.set_index("feature").type["years"] == "design"
+    assert result.features[-1].kind == "design"
     predicted = result.predict(X.assign(years=YEARS))
     np.testing.assert_allclose(predicted["count"], predicted["rate"] * YEARS)
     assert np.abs(np.log(predicted["rate"]) - ETA).mean() < 0.15
