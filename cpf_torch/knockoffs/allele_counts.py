@@ -53,9 +53,9 @@ class FittedAlleleCounts(BaseFitted):
         columns = np.vstack([self.columns, self.columns])  # the knockoff of column j goes to j + width
         for number in rng.permutation(len(self.members)):
             group = self.members[number]
+            near = np.setdiff1d(self.nearest[group], group)
+            outside = np.concatenate([near, near[is_drawn[near]] + width])
             for place, j in enumerate(group):
-                near = np.setdiff1d(self.nearest[group], group)
-                outside = np.concatenate([near, near[is_drawn[near]] + width])
                 donors = self._donors(j, outside, np.array(group[:place], dtype=int), columns, rng)
                 X_tilde[j], columns[j + width] = self.X[j, donors], columns[j, donors]
             is_drawn[group] = True

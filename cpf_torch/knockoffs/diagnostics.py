@@ -15,7 +15,7 @@ from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.sampler import ADJUST, Labels, Seed, as_generator, column_layout
 from cpf_torch.knockoffs.tables import DenseTable, encode_pair
 from cpf_torch.outcomes.metrics import auc
-from cpf_torch.regression.columns import normal_scores, sort_rows, standardise_, tie_bounds
+from cpf_torch.regression.columns import normal_scores, sort_rows, standardise_, tally, tie_bounds
 from cpf_torch.regression.nearest import WIDE
 
 LEVEL = 0.01
@@ -231,7 +231,11 @@ def _kolmogorov_smirnov(pooled: Tensor) -> Tensor:
     n = len(pooled) // 2
     distances = []
     for columns in pooled.split(256, 1):
-        ordered, order = sort_rows(columns.T.contiguous())
+        rows = columns.T.contiguous()
+        if (first := tally(rows[:, :n])) and (second := tally(rows[:, n:])):
+            distances.append((first[1] - second[1]).cumsum(1).abs().amax(1))
+            continue
+        ordered, order = sort_rows(rows)
         lead = torch.where(order < n, 1, -1).cumsum(1)
         distances.append(lead.gather(1, tie_bounds(ordered)[1]).abs().amax(1))
     return torch.cat(distances).double() / n

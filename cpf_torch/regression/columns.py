@@ -1,9 +1,11 @@
 """Moving between a column's own values and the numbers that a regression works with."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 WIDE_CHUNK = 2500  # columns at a time
+TALLIED = 3  # whole numbers from 0 are ranked by counting, if they are below this
 
 
 def normal_scores(X: Tensor) -> Tensor:
@@ -12,10 +14,40 @@ def normal_scores(X: Tensor) -> Tensor:
     quantiles = torch.special.ndtri(torch.arange(1, 2 * N, dtype=X.dtype, device=X.device) / (2 * N))
     scores = X.new_empty(X.shape[1], N)
     for start in range(0, X.shape[1], 32):
-        ordered, order = sort_rows(X[:, start : start + 32].T.contiguous())
+        rows = X[:, start : start + 32].T.contiguous()
+        if (tallied := tally(rows)) is not None:
+            codes, counts = tallied
+            places = (2 * counts.cumsum(1) - counts - 1).clamp_(
+                0, 2 * N - 2
+            )  # the first and last position, added
+            torch.gather(quantiles[places], 1, codes, out=scores[start : start + 32])
+            continue
+        ordered, order = sort_rows(rows)
         first, last = tie_bounds(ordered)
         scores[start : start + 32].scatter_(1, order, quantiles[first + last])
     return scores.T
+
+
+def tally(rows: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Rows of small counts, such as genotypes, as integers, and how often each occurs; None for any others.
+
+    Counting ranks them several times as fast as sorting does. It is done only on a CPU.
+    """
+    if (
+        not rows.is_cpu
+        or not rows.numel()
+        or not all(value in range(TALLIED) for value in rows[:, 0].tolist())
+    ):
+        return None
+    values = rows.detach().numpy()
+    if not (values.min() >= 0 and values.max() < TALLIED):
+        return None
+    codes = values.astype(np.int64)
+    if (codes != values).any():
+        return None
+    return torch.from_numpy(codes), torch.from_numpy(
+        np.array([np.bincount(row, minlength=TALLIED) for row in codes])
+    )
 
 
 def sort_rows(rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,17 +5,22 @@ import resource
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
+import pandas as pd
 import torch
-from harness.replicates import picked, resumed, run_parts, selection
+from harness.replicates import picked, power_and_fdp, resumed, run_parts
 from harness.timing import Row, mean_and_error, timed
-from scenarios.whole_tables import genes, genotypes, whole_table
+from scenarios.whole_tables import genes, genotypes, ten_effects, whole_table
 
 import cpf_torch
+from cpf_torch.pipeline.analysis import Analysis
+from cpf_torch.pipeline.knockoff_draws import KnockoffDraws
+from cpf_torch.pipeline.settings import Settings
 from cpf_torch.regression.columns import standardise_
 from cpf_torch.regression.nearest import find_nearest
-from cpf_torch.results.scoring import power_and_fdp
 
 Shape = tuple[str, int, int]
 SAMPLED = 500  # columns whose true nearest is found by comparing it with all
@@ -25,12 +30,22 @@ def named(*shapes: Shape) -> dict[str, Shape]:
     return {"{1:,} x {2:,} {0}".format(*shape): shape for shape in shapes}
 
 
+@lru_cache(maxsize=1)
+def drawn(shape: Shape) -> tuple[pd.DataFrame, KnockoffDraws]:
+    X = whole_table(*shape, seed=0)
+    settings = Settings(selection_only=True, progress=False)
+    return X, Analysis(X, ten_effects(shape[0], X, 0)[0], settings).knockoffs
+
+
 def accuracy(seeds: int, pattern: str) -> Iterator[Row]:
+    """One table and one draw of knockoffs serve all seeds, each of which has other true features and noise."""
     for name, shape in picked(named(("genes", 500, 20_000), ("genotypes", 2000, 20_000)), pattern):
 
         def run(seed: int, shape: Shape = shape) -> dict[str, float]:
-            result = selection(*whole_table(*shape, seed), seed)
-            return {"power": result.simulation.power, "fdp": result.simulation.fdp}
+            X, knockoffs = drawn(shape)
+            outcome, truth = ten_effects(shape[0], X, seed)
+            knockoffs.problem = replace(knockoffs.problem, outcome=outcome)
+            return power_and_fdp(knockoffs.compare().W[0].numpy(), truth)
 
         runs = resumed(f"wide accuracy {name}", seeds, run)
         yield [name, len(runs), mean_and_error(runs.power), mean_and_error(runs.fdp)]
@@ -38,7 +53,8 @@ def accuracy(seeds: int, pattern: str) -> Iterator[Row]:
 
 def every_default(shape: Shape, seed: int) -> dict[str, float]:
     """`select`, its summary and its files. The peak is that of the whole process, the table included."""
-    X, y, truth = whole_table(*shape, seed)
+    X = whole_table(*shape, seed)
+    y, truth = ten_effects(shape[0], X, seed)
 
     def analyse() -> cpf_torch.Result:
         result = cpf_torch.select(X, y, seed=seed)
@@ -49,7 +65,7 @@ def every_default(shape: Shape, seed: int) -> dict[str, float]:
 
     result, seconds = timed(analyse)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return {"seconds": seconds, "peak": peak, **power_and_fdp(result.selected_groups, result.groups, truth)}
+    return {"seconds": seconds, "peak": peak, **power_and_fdp(result.W, truth)}
 
 
 def scale(seeds: int, pattern: str) -> Iterator[Row]:

@@ -14,6 +14,7 @@ from cpf_torch.knockoffs import (
 from cpf_torch.knockoffs import diagnostics as checks
 from cpf_torch.knockoffs.blockwise import BlockwiseSampler, for_width
 from cpf_torch.knockoffs.missing import blank
+from cpf_torch.regression.columns import normal_scores
 
 
 def chain(rows, width, correlation=0.7):
@@ -158,3 +159,13 @@ def test_genotypes_keep_their_linkage_and_their_ancestry(monkeypatch, group_size
     assert np.abs(across - own)[apart].max() < 0.07
     assert across.diagonal()[:36].mean() < 0.75
     assert not diagnose(X, X_tilde, groups=groups).failed
+
+
+def test_the_knockoff_of_a_variant_with_a_twin_is_a_copy():
+    X = np.random.default_rng(0).binomial(2, [0.5, 0.3, 0.01], (1000, 3))[:, [0, 1, 2, 0, 1, 2]]
+    assert (BlockwiseSampler(SequentialSampler()).fit(X).draw(seed=0) != X).mean() < 0.002
+
+
+def test_counts_get_the_normal_scores_that_sorting_gives():
+    X = torch.from_numpy(np.random.default_rng(0).binomial(2, np.linspace(0, 1, 40), (50, 40))).double()
+    assert torch.equal(normal_scores(X), normal_scores(X + 0.5))

@@ -42,21 +42,23 @@ def genotypes(rows: int, columns: int, rng: np.random.Generator) -> np.ndarray:
     return X.T
 
 
-def whole_table(kind: str, rows: int, columns: int, seed: int) -> tuple[pd.DataFrame, object, list[str]]:
-    """X, the outcome and the true features.
+def whole_table(kind: str, rows: int, columns: int, seed: int) -> pd.DataFrame:
+    """Of "genes" or of "genotypes"."""
+    X = (genes if kind == "genes" else genotypes)(rows, columns, np.random.default_rng([seed, columns]))
+    return pd.DataFrame(X, columns=[f"{kind[:-1]}{j}" for j in range(columns)], copy=False)
 
-    "genes" have log hazard ratios of 0.6 for each standard deviation, and about 70% events. Each of the true
-    "genotypes" explains 3% of a continuous trait's variance.
+
+def ten_effects(kind: str, X: pd.DataFrame, seed: int) -> tuple[cpf_torch.Outcome, list[int]]:
+    """The outcome, and the positions of the true features.
+
+    Genes have log hazard ratios of 0.6 for each standard deviation, and about 70% events. Each true genotype
+    explains 3% of a continuous trait's variance.
     """
-    rng = np.random.default_rng([seed, columns])
-    X = (genes if kind == "genes" else genotypes)(rows, columns, rng)
-    true = rng.choice(columns, EFFECTS, replace=False)
-    z = X[:, true].astype(float)
+    rng, rows = np.random.default_rng([seed, EFFECTS]), len(X)
+    true = rng.choice(X.shape[1], EFFECTS, replace=False)
+    z = X.iloc[:, true].to_numpy(dtype=float)
     signal = (z - z.mean(0)) / z.std(0) @ rng.choice([-1, 1], EFFECTS)
-    if kind == "genes":
-        time, end = rng.exponential(np.exp(-0.6 * signal)), rng.exponential(4, rows)
-        y: object = cpf_torch.Survival(np.minimum(time, end), time <= end)
-    else:
-        y = 0.03**0.5 * signal + 0.7**0.5 * rng.standard_normal(rows)
-    names = [f"{'gene' if kind == 'genes' else 'rs'}{j}" for j in range(columns)]
-    return pd.DataFrame(X, columns=names, copy=False), y, [names[j] for j in true]
+    if kind == "genotypes":
+        return cpf_torch.Continuous(0.03**0.5 * signal + 0.7**0.5 * rng.standard_normal(rows)), true.tolist()
+    time, end = rng.exponential(np.exp(-0.6 * signal)), rng.exponential(4, rows)
+    return cpf_torch.Survival(np.minimum(time, end), time <= end), true.tolist()
