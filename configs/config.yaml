@@ -28,6 +28,7 @@ warm_start: null # an arm whose outcome the network is fitted to first
 
 baseline: true # report LCD and LCD+ on the same knockoffs
 check_fit: true
+cross_validate: 0
 test_fraction: 0.0
 device: null # by default CUDA for a large table, if there is one
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}

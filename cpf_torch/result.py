@@ -13,21 +13,26 @@ import pandas as pd
 from cpf_torch._utils.checks import real_number, whole_number
 from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch._utils.text import counted
-from cpf_torch.errors import AnalysisWarning, InputError, require
-from cpf_torch.final_model.prediction import predict
+from cpf_torch.errors import AnalysisWarning, InputError
+from cpf_torch.final_model.new_table import NewTable
+from cpf_torch.final_model.prediction import linear_predictor
+from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.base import registered
 from cpf_torch.outcomes.links import ApplyLink
 from cpf_torch.report import answer, figures, size_figures, sizes
 from cpf_torch.report.chart import Chart
 from cpf_torch.report.inclusion_figure import inclusion_chart
 from cpf_torch.report.methods import methods_paragraph
+from cpf_torch.report.optional import as_figure
 from cpf_torch.report.page import framed_page
-from cpf_torch.results.estimates import FinalModel
+from cpf_torch.results.estimates import FinalModel, PredictionRule
 from cpf_torch.results.findings import Findings
 from cpf_torch.results.retarget import retarget
 from cpf_torch.results.scoring import scored
 from cpf_torch.storage import Folder, read_folder, write_folder
 from cpf_torch.tables.names import Name, nearest
+from cpf_torch.validation import Validation
+from cpf_torch.validation.new_rows import validate
 
 if TYPE_CHECKING:
     import numpy as np
@@ -143,14 +148,72 @@ class Result(Findings):
             >>> result.predict(patients).round().tolist()
             [-1.0, 1.0]
         """
+        predictor, table, eta = self._read(X_new, times, strata)
+        apply_link = self.apply_link or registered(self.outcome.kind).predict
+        predictions = apply_link(predictor, eta, table)
+        for message in table.cautions:
+            warnings.warn(message, AnalysisWarning, stacklevel=2)
+        return predictions
+
+    @cpu_by_default()
+    def validate(
+        self,
+        X_new: "pd.DataFrame | ArrayLike",
+        y_new: "Outcome | ArrayLike",
+        times: float | Sequence[float] | None = None,
+        *,
+        cluster: "Name | ArrayLike | None" = None,
+        weights: "Name | ArrayLike | None" = None,
+        frequency: "Name | ArrayLike | None" = None,
+    ) -> Validation:
+        """How well the final model predicts rows that it has not seen: its ranking, calibration and error.
+
+        Args:
+            X_new: As in `predict`.
+            y_new: Their outcome, as `select` takes it, of the type and in the units of the analysis.
+            times: Where the risk of an event is checked. By default, the times of the analysis.
+            cluster: A column of X_new, or a label for each row. By default, the column that the analysis had.
+            weights: Likewise.
+            frequency: Likewise.
+
+        Returns:
+            A `Validation`, with `metrics`, their 95% `intervals`, `summary()`, `plot_calibration()` and `save()`.
+
+        Raises:
+            InputError: As `predict` does, and if the outcome is of another type or has a class that is new.
+
+        Examples:
+            >>> new = X.sample(frac=1, replace=True, random_state=0, ignore_index=True) + 0.1
+            >>> y_new = new.age - new.bmi + new.dose * new.crp + new.sodium**2 + rng.normal(size=400)
+            >>> round(result.validate(new, y_new).metrics["calibration_slope"], 1)
+            1.0
+        """
+        predictor, table, eta = self._read(X_new, times, None)
+        design = {"cluster": cluster, "weights": weights, "frequency": frequency}
+        found = validate(predictor, self.outcome, table, eta, y_new, design)
+        for message in found.warnings:
+            warnings.warn(message, AnalysisWarning, stacklevel=2)
+        return Validation(**vars(found))
+
+    @property
+    def validation(self) -> Validation | None:
+        """The whole procedure's cross-validation, if `cross_validate` asked for one.
+
+        Examples:
+            >>> checked = cpf_torch.select(X[["age", "noise"]], y, method="crt", cross_validate=2)
+            >>> checked.validation.fold_features
+            [['age'], ['age']]
+        """
+        return Validation(**vars(self.performance)) if self.performance else None
+
+    def _read(
+        self, X_new: object, times: object, strata: object
+    ) -> "tuple[PredictionRule, NewTable, np.ndarray]":
+        """The one way in for a new table."""
         predictor = self._final_model().predictor
         names = [*(feature.name for feature in self.features), *self.settings.adjust]
         width = max((name + 1 for name in names if isinstance(name, int)), default=0)
-        apply_link = self.apply_link or registered(self.outcome.kind).predict
-        predictions, cautions = predict(predictor, apply_link, X_new, times, strata, width)
-        for message in cautions:
-            warnings.warn(message, AnalysisWarning, stacklevel=2)
-        return predictions
+        return predictor, *linear_predictor(predictor, X_new, times, strata, width)
 
     def __repr__(self) -> str:
         return f"<Result. {answer.one_line(self)}>"
@@ -201,7 +264,7 @@ class Result(Findings):
             return self.plot_p_values(top, ax=ax)
         if top is not None:
             whole_number("top", top)
-        return _plot([figures.statistics_chart(self, answer.candidates(self), top)], ax)
+        return as_figure([figures.statistics_chart(self, answer.candidates(self), top)], ax)
 
     def plot_p_values(self, top: int | None = figures.NAMED_BARS, *, ax: "Axes | None" = None) -> "Figure":
         """The `top` smallest p-values by name; or, with None, every one in column order.
@@ -213,7 +276,7 @@ class Result(Findings):
             raise InputError("This result has no p-values. Run it again with p_values=True.")
         if top is not None:
             whole_number("top", top)
-        return _plot([figures.p_value_chart(self, answer.candidates(self), top)], ax)
+        return as_figure([figures.p_value_chart(self, answer.candidates(self), top)], ax)
 
     def plot_inclusion(self, *, ax: "Axes | None" = None) -> "Figure":
         """Each feature's inclusion probability in column order, with a colour for each credible set.
@@ -223,7 +286,7 @@ class Result(Findings):
         """
         if not self.inclusion or self.inclusion.has_failed:
             raise InputError("This result has no inclusion probabilities. Run it again with p_values=True.")
-        return _plot([inclusion_chart(self, self.inclusion)], ax)
+        return as_figure([inclusion_chart(self, self.inclusion)], ax)
 
     def plot_effects(
         self,
@@ -256,7 +319,7 @@ class Result(Findings):
             message = "time does not apply with bands=True, which shows ratios. Leave one of them out."
             raise InputError(message)
         charts = [self._banded_chart(name) if bands else self._effect_chart(name, time) for name in names]
-        return _plot(charts, ax)
+        return as_figure(charts, ax)
 
     def plot_forest(self, features: Name | list[Name] | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """A forest plot of `effect_sizes`: of one feature, of several, or by default of all, strongest first.
@@ -276,7 +339,7 @@ class Result(Findings):
         if len(rows) > MOST_FOREST_ROWS:
             message = f"A forest plot holds {MOST_FOREST_ROWS} rows, not {len(rows):,}. Name fewer features."
             raise InputError(message)
-        return _plot([size_figures.forest_chart(model, rows)], ax)
+        return as_figure([size_figures.forest_chart(model, rows)], ax)
 
     def plot_interactions(self, *, ax: "Axes | None" = None) -> "Figure":
         """Each of `interactions`, as one feature's curve at a few values of the other; on `ax`, the strongest.
@@ -288,7 +351,7 @@ class Result(Findings):
         if not model.interactions:
             raise InputError("The final model holds no interaction.")
         strongest = model.interactions[:MOST_PANELS]
-        return _plot([size_figures.interaction_chart(model, each) for each in strongest], ax)
+        return as_figure([size_figures.interaction_chart(model, each) for each in strongest], ax)
 
     def plot_fit(self, *, ax: "Axes | None" = None) -> "Figure":
         """The held-out fit of the model beside the lasso's and a constant's.
@@ -298,7 +361,7 @@ class Result(Findings):
         """
         if (chart := figures.fit_chart(self)) is None:
             raise InputError("This result has no held-out fit to plot. Run it with check_fit=True.")
-        return _plot([chart], ax)
+        return as_figure([chart], ax)
 
     def plot_diagnostics(self, *, ax: "Axes | None" = None) -> "Figure":
         """Each feature's correlation with its knockoff, against the distance between their distributions.
@@ -308,7 +371,7 @@ class Result(Findings):
         """
         if (chart := figures.diagnostics_chart(answer.candidates(self))) is None:
             raise InputError("This result has no knockoff diagnostics to plot.")
-        return _plot([chart], ax)
+        return as_figure([chart], ax)
 
     def _final_model(self) -> FinalModel:
         if self.final_model is None:
@@ -346,13 +409,6 @@ class Result(Findings):
 
 def _as_list(features: Name | list[Name]) -> list[Name]:
     return [features] if isinstance(features, str | Integral | int) else list(features)
-
-
-def _plot(charts: list[Chart], ax: "Axes | None") -> "Figure":
-    require("matplotlib", "plots")
-    from cpf_torch.report.plotting import figure
-
-    return figure(charts, ax)
 
 
 def load(folder: Folder) -> Result:

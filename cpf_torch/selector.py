@@ -85,6 +85,7 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         J: int = 5,
         delta: float | None = None,
         check_fit: bool = True,
+        cross_validate: int = 0,
         keep: bool = False,
         device: str | torch.device | None = None,
         progress: bool = False,

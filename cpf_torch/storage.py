@@ -5,6 +5,8 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
+import pandas as pd
+
 from cpf_torch._utils.files import write_atomically
 from cpf_torch._utils.spelling import option
 from cpf_torch._utils.text import in_words, spreadsheet_cell
@@ -34,15 +36,18 @@ def features_csv(findings: Findings) -> str:
     return _for_excel(f"feature,{header}\n" + "".join(lines))
 
 
-def effects_csv(findings: Findings) -> str:
+def table_csv(table: pd.DataFrame) -> str:
     def cell(value: object) -> str:
         if isinstance(value, str):
             return spreadsheet_cell(value) if value else ""
         return "" if value != value else str(value)  # NaN is an empty cell
 
-    table = effect_table(findings)
     rows = [table.columns, *(map(cell, row) for row in table.itertuples(index=False))]
     return _for_excel("".join(",".join(row) + "\n" for row in rows))
+
+
+def effects_csv(findings: Findings) -> str:
+    return table_csv(effect_table(findings))
 
 
 def _for_excel(text: str) -> str:
@@ -86,18 +91,24 @@ def _is_there(path: Path) -> bool:
     return path.exists() or path.is_symlink()
 
 
-def write_folder(findings: Findings, folder: Folder, overwrite: bool) -> Path:
-    # Nothing is replaced until all the files have been composed.
-    contents = {name: WRITERS[name](findings) for name in file_names(findings)}
-    path = check_folder(folder, overwrite)
+def write_files(contents: dict[str, str], folder: Folder, overwrite: bool, stale: Iterable[str] = ()) -> Path:
+    """Write the texts by name, in their order, and remove the `stale` files."""
+    path = check_folder(folder, overwrite, [*contents, *stale])
     try:
-        if EFFECTS not in contents:  # those of the result that is being replaced would pass for this one's
-            (path / EFFECTS).unlink(missing_ok=True)
+        for name in stale:
+            (path / name).unlink(missing_ok=True)
         for name, text in contents.items():
             write_atomically(path / name, text)
     except OSError as error:
         raise _unwritable(path, error.strerror) from None
     return path
+
+
+def write_folder(findings: Findings, folder: Folder, overwrite: bool) -> Path:
+    # Nothing is replaced until all the files have been composed.
+    contents = {name: WRITERS[name](findings) for name in file_names(findings)}
+    # Those of the result that is being replaced would pass for this one's.
+    return write_files(contents, folder, overwrite, stale=[name for name in WRITERS if name not in contents])
 
 
 def read_folder(folder: Folder) -> Findings:

@@ -10,6 +10,7 @@ from cpf_torch._utils.files import write_atomically
 from cpf_torch.cli.console import analyse, deliver, tell
 from cpf_torch.cli.predictions import predict
 from cpf_torch.cli.process import FAILED
+from cpf_torch.cli.validation import validate
 from cpf_torch.errors import InputError
 from cpf_torch.options import among
 from cpf_torch.pipeline.settings import Settings
@@ -21,7 +22,11 @@ from cpf_torch.simulation.demo import demo_table
 from cpf_torch.storage import check_folder
 from cpf_torch.tables.names import match_columns
 
-OF_THE_OUTCOME = ("outcome_type", "times")  # `calibrate` plants an outcome of its own, so they do not apply
+OF_THE_OUTCOME = (
+    "outcome_type",
+    "times",
+    "cross_validate",
+)  # `calibrate` plants an outcome of its own, so they do not apply
 
 
 def _folder(options: Namespace) -> Path:
@@ -99,6 +104,7 @@ COMMANDS = {
     "calibrate": calibrate_table,
     "refilter": refilter,
     "predict": predict,
+    "validate": validate,
     "demo": demo,
     "doctor": doctor,
 }

@@ -96,6 +96,21 @@ def _add_prediction(parser: Parser) -> None:
     add("--overwrite", action="store_true", help="replace that file")
 
 
+def _add_validation(parser: Parser) -> None:
+    parser.epilog = (
+        "The outcome and the study's design are found as in the analysis, unless a flag names them."
+    )
+    add = parser.add_argument
+    add("folder", help="the folder of a saved result")
+    add("file", help=f"the new rows, with their outcome: {FORMATS}")
+    add("--times", type=float, nargs="+", metavar="T", help="where the risk is checked (as in the analysis)")
+    of_features = ("outcome_type", "top_variance", "drop", "categorical", "continuous")
+    _add_options(
+        parser, {name: each for name, each in declared(TableOptions).items() if name not in of_features}
+    )
+    _add_output(parser, "none; it gets validation.html, .csv and .json")
+
+
 def build() -> tuple[Parser, dict[str, Parser]]:
     """The parser, and that of each command."""
     parser = Parser(prog="cpf", description="Select the variables that matter, with the FDR controlled.")
@@ -106,6 +121,7 @@ def build() -> tuple[Parser, dict[str, Parser]]:
         "calibrate": "plant known effects on a table's columns, and measure the FDR and power",
         "refilter": "filter a saved result at another target, without refitting",
         "predict": "predict new rows with a saved result's final model",
+        "validate": "measure how well a saved result predicts new rows",
         "demo": "simulate a small survival study and analyse it",
         "doctor": "check this installation, and any GPU",
     }
@@ -126,6 +142,7 @@ def build() -> tuple[Parser, dict[str, Parser]]:
     add("--offset", type=int, choices=(0, 1), help="by default the saved one")
     _add_output(commands["refilter"], "none")
     _add_prediction(commands["predict"])
+    _add_validation(commands["validate"])
     return parser, commands
 
 
@@ -151,7 +168,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     if unknown:
         close = difflib.get_close_matches(unknown[0].partition("=")[0], command._option_string_actions, 1)
         command.error(f"there is no argument {unknown[0]}." + (f" Did you mean {close[0]}?" if close else ""))
-    if options.command in ("select", "calibrate"):
+    if options.command in ("select", "calibrate", "validate"):
         options.file = options.file or _take_back_file(options)
         for name in ("strata", "cluster"):
             if isinstance(names := getattr(options, name), list) and len(names) < 2:

@@ -26,7 +26,7 @@ from cpf_torch.tables.names import Name, find_column, match_columns, matching
 def predict(options: Namespace, command: str) -> None:
     target = options.out and _target(Path(options.out), options.overwrite)
     result = load(options.folder)
-    frame, identifiers = _new_rows(result, options)
+    frame, identifiers = new_rows(result, options)
     strata = options.strata and find_column(options.strata, frame.columns, "--strata")
     with warnings.catch_warnings(record=True) as cautions:
         warnings.simplefilter("always", AnalysisWarning)
@@ -49,7 +49,7 @@ def _target(out: Path, overwrite: bool) -> Path:
     return folder / path.name
 
 
-def _new_rows(result: Result, options: Namespace) -> tuple[pd.DataFrame, list[Name]]:
+def new_rows(result: Result, options: Namespace) -> tuple[pd.DataFrame, list[Name]]:
     """The table, and the columns that tell its rows apart. Only the model's columns can make it fail."""
     predictor = result.final_model and result.final_model.predictor
     variables = predictor.variables if predictor else []

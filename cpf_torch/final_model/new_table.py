@@ -49,7 +49,7 @@ def _codes(column: pd.Series, levels: Sequence[str], title: str) -> np.ndarray:
     return cells.by_row(codes)
 
 
-def _is_other(values: np.ndarray, known: Sequence[float]) -> np.ndarray:
+def is_other(values: np.ndarray, known: Sequence[float]) -> np.ndarray:
     """Which values are neither missing nor, to a thousandth of the gap between them, one of two known ones."""
     return np.abs(values[:, None] - known).min(1) > (known[1] - known[0]) / 1000
 
@@ -61,12 +61,11 @@ def _numbers(column: pd.Series, variable: Variable, title: str) -> np.ndarray:
     values, _ = read_numbers(column, title)
     if (infinite := np.isinf(values)).any():
         raise InputError(f"{title} is infinite in {rows_phrase(infinite)}. Correct it, or leave it empty.")
-    # A number with two values is compared between them, and a third is a change of coding.
-    if variable.two_values and (other := _is_other(values, variable.two_values)).any():
-        low, high = variable.two_values
+    # Nothing lies between or beyond no and yes, so a third value is a change of coding.
+    if variable.two_values == [0, 1] and (other := is_other(values, variable.two_values)).any():
         raise InputError(
             f"{title} has {values[other][0]:g}, which the model never saw, in {rows_phrase(other)}. "
-            f"It knows the levels {low:g} and {high:g}. Use one of those, or leave those rows out."
+            "It knows the levels 0 and 1. Use one of those, or leave those rows out."
         )
     return values
 
@@ -95,7 +94,7 @@ class NewTable:
         places = [self._places[name]] if name in self._places else self._by_text.get(tidy(name), [])
         return self.frame.iloc[:, places[0]] if len(places) == 1 else None
 
-    def _find_crossed(self, name: Name) -> pd.Series | None:
+    def column(self, name: Name) -> pd.Series | None:
         """The column of that name, or the labels that the columns behind it make together."""
         if (column := self._find(name)) is not None:
             return column
@@ -144,7 +143,7 @@ class NewTable:
             column, title = design_column(given, "strata", len(self.frame), self.index)
         else:
             name = name if given is None else given
-            column, title = None if name is None else self._find_crossed(name), f"Column {name!r}"
+            column, title = None if name is None else self.column(name), f"Column {name!r}"
         if column is None:
             lack = "" if name is None else f", and the new table has no column {name!r}"
             way_out = phrase("Give each row's stratum as strata=", "Name its column with --strata COL")

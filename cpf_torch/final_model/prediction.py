@@ -3,14 +3,12 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cpf_torch._utils.spelling import option
 from cpf_torch.errors import InputError
-from cpf_torch.final_model.new_table import NewTable
+from cpf_torch.final_model.new_table import NewTable, is_other
 from cpf_torch.final_model.variables import BasisTable
 from cpf_torch.outcomes.design import rows_phrase
-from cpf_torch.outcomes.links import ApplyLink
 from cpf_torch.regression.parameters import Parameter, output_pattern
 from cpf_torch.results.estimates import PredictionRule, Variable
 
@@ -35,6 +33,12 @@ def _cautions(variables: list[Variable], table: NewTable, values: np.ndarray) ->
     for variable, column in zip(variables, values.T, strict=True):
         if np.isnan(column).all():
             cautions.append(f"Column {variable.name!r} is empty, so it was predicted from the other columns.")
+        elif variable.two_values and (other := is_other(column, variable.two_values)).any():
+            low, high = variable.two_values
+            cautions.append(
+                f"Column {variable.name!r} is {column[other][0]:g} in {rows_phrase(other)}, but the model saw "
+                f"only {low:g} and {high:g}. It follows the line through those two. Check the column's coding."
+            )
         elif variable.limits:
             low, high = variable.limits
             # Further out than the whole range is wide: more likely another unit than another patient.
@@ -46,18 +50,12 @@ def _cautions(variables: list[Variable], table: NewTable, values: np.ndarray) ->
     return cautions
 
 
-def predict(
-    predictor: PredictionRule,
-    apply_link: ApplyLink,
-    X: Any,
-    times: Any = None,
-    strata: Any = None,
-    width: int = 0,
-) -> tuple[pd.Series | pd.DataFrame, list[str]]:
-    """The predictions, and what their user should be warned of. See `Result.predict`.
+def linear_predictor(
+    predictor: PredictionRule, X: Any, times: Any = None, strata: Any = None, width: int = 0
+) -> tuple[NewTable, np.ndarray]:
+    """The new table, which holds what its user should be warned of, and its eta. See `Result.predict`.
 
-    `apply_link` is the outcome's `predict`. `width` is the number of columns that an array is known to have
-    had in the analysis.
+    `width` is the number of columns that an array is known to have had in the analysis.
     """
     if not predictor.baselines and not (times is None and strata is None):
         name = "strata" if times is None else "times"
@@ -65,4 +63,4 @@ def predict(
     table = NewTable(X, width, times, strata)
     values = table.values(predictor.variables)
     table.cautions += _cautions(predictor.variables, table, values)
-    return apply_link(predictor, _eta(predictor, values), table), table.cautions
+    return table, _eta(predictor, values)

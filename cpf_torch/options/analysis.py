@@ -20,6 +20,7 @@ SAMPLERS = (
     *("maxent", "mvr", "sdp", "asdp", "equicorrelated"),
 )
 MAX_DRAWS = 1000
+MAX_FOLDS = 20  # a fold must have rows enough to be ranked
 
 
 def rate(text: str) -> float:
@@ -98,6 +99,12 @@ class AnalysisOptions(CovariateOptions, StatisticOptions, SelectionOptions):
     """Every option of `select`."""
 
     check_fit: bool = declare(True)
+    cross_validate: int = declare(
+        0,
+        "folds in which to repeat it all, to measure prediction",
+        "K",
+        limits={"least": 0, "most": MAX_FOLDS},
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -106,3 +106,21 @@ class TableOptions(FileFormat, DataOptions):
         """The outcomes file's own options. The words for a missing value apply to both files."""
         own = {name: getattr(self, f"outcomes_{name}") for name in declared(FileFormat)}
         return replace(FileFormat(**own), missing=[*self.missing, *self.outcomes_missing])
+
+
+# What `cpf validate` takes over from the analysis, unless it is given again.
+OF_NEW_OUTCOME = (
+    *(
+        "outcome",
+        "positive",
+        "levels",
+        "at_risk",
+        "time",
+        "origin",
+        "date_order",
+        "event",
+        "censored",
+        "cause",
+    ),
+    *("recurrent", "entry", "strata", "cluster", "weights", "frequency"),
+)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from cpf_torch.errors import InputError
+from cpf_torch.outcomes.forecasts import Forecast
 from cpf_torch.outcomes.likelihood import OutcomeLikelihood
 from cpf_torch.outcomes.links import LARGEST_LOG, Link, NewRows
 from cpf_torch.outcomes.study_design import StudyDesign
@@ -182,6 +183,35 @@ class Outcome(OutcomeLikelihood):
     def can_predict(cls, link: Link, outputs: int) -> bool:
         """Whether a link that was read from a file is one of its own, and is whole."""
         return link.link == cls.link
+
+    # Validation on new rows
+
+    @classmethod
+    def of_new_rows(cls, y: Any, link: Link, rows: NewRows) -> "Outcome":
+        """Bare values, read as an outcome of the type that `link` was fitted to."""
+        if len(cls.target_names) > 1 or "strata" in cls.takes_design:
+            raise InputError(
+                "Give the new outcome in the form that the analysis took, such as Survival(time, event)."
+            )
+        return cls(y)  # type: ignore[call-arg]
+
+    def as_fitted(self, link: Link) -> Self:
+        """These rows with the scale, classes and parameters of a model that was fitted to others."""
+        return self
+
+    def forecasts(self, link: Link, eta: np.ndarray, rows: NewRows) -> list[Forecast]:
+        """What that model predicts for the observed rows. `eta` and `rows` hold the others too."""
+        if self.why_no_forecast():
+            return []
+        return [Forecast(f"mean of {self.title}", np.ravel(self.predict(link, eta, rows))[self.observed])]
+
+    def why_no_forecast(self) -> str:
+        """A clause, if no prediction can be held against a row's own outcome."""
+        return "the outcome has several values" * (len(self.targets) > 1 or self.n_outputs > 1)
+
+    def observation(self, key: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's value of the quantity that the forecast with this `key` is of, and its weight."""
+        return self.targets[0].double().numpy(), self.row_weights().numpy()
 
     # Its saved form
 

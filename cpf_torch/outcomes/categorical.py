@@ -14,7 +14,8 @@ from cpf_torch.cells import as_series
 from cpf_torch.cells.column import read_number
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Outcome, Times
-from cpf_torch.outcomes.grades import read_classes
+from cpf_torch.outcomes.forecasts import Forecast
+from cpf_torch.outcomes.grades import places_among, read_classes
 from cpf_torch.outcomes.heads import ClassProbabilities
 from cpf_torch.outcomes.links import Link, NewRows
 from cpf_torch.outcomes.losses import cross_entropy
@@ -69,6 +70,29 @@ class Classes(Outcome):
 
     def estimator_target(self) -> tuple[np.ndarray, None]:
         return self.targets[0].numpy().copy(), None
+
+    def as_fitted(self, link: Link) -> Self:
+        other, places = self._copy(), places_among(self.classes, link.labels, self.name)
+        other.targets, other.classes = (torch.tensor(places)[self.targets[0]],), link.labels
+        return other
+
+    def forecasts(self, link: Link, eta: np.ndarray, rows: NewRows) -> list[Forecast]:
+        probabilities = self.predict(link, eta, rows).to_numpy()[self.observed]
+        has_two = len(self.classes) == 2  # the first then says nothing new
+        return [
+            Forecast(
+                f"probability of {self.title} = {label}",
+                probabilities[:, k],
+                True,
+                k,
+                "" if has_two else label,
+            )
+            for k, label in enumerate(self.classes)
+            if k or not has_two
+        ]
+
+    def observation(self, key: float) -> tuple[np.ndarray, np.ndarray]:
+        return (self.targets[0] == key).double().numpy(), self.row_weights().numpy()
 
 
 @Outcome.register
@@ -190,6 +214,11 @@ class Categorical(Classes):
 
     def fitted_link(self, eta: Tensor) -> Link:
         return Link(link=self.link, labels=list(self.classes))
+
+    def as_fitted(self, link: Link) -> Self:
+        other = super().as_fitted(link)
+        other.n_outputs = 1 if len(link.labels) == 2 else len(link.labels)  # new rows may lack a class
+        return other
 
     @staticmethod
     def predict(link: Link, eta: np.ndarray, rows: NewRows) -> pd.DataFrame:

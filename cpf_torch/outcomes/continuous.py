@@ -186,6 +186,22 @@ class Continuous(Outcome):
         smearing = float(self._average((-self.scale * self._residual(eta)).exp()).log())
         return Link(link="log", centre=self.mean + smearing, scale=self.scale, shift=self.log_shift)
 
+    def as_fitted(self, link: Link) -> Self:
+        other, y = self._copy(), self.targets[0]
+        if link.link == "log" and self.log_shift is None:
+            if (y <= -link.shift).any():
+                raise InputError(
+                    f"The model is of the logarithm of the outcome, which must be above {0 - link.shift:g}, but "
+                    f"{self.name} is {y.min():g}. Leave such rows out, or fit the outcome on its own scale."
+                )
+            other.targets, other.log_shift = ((y + link.shift).log(),), link.shift
+        other.mean, other.scale = link.centre, link.scale
+        return other
+
+    def observation(self, key: float) -> tuple[np.ndarray, np.ndarray]:
+        values, weights = super().observation(key)
+        return values if self.log_shift is None else np.exp(values) - self.log_shift, weights
+
     @classmethod
     def can_predict(cls, link: Link, outputs: int) -> bool:
         return link.link in ("identity", "log") and outputs == 1

@@ -18,6 +18,7 @@ from cpf_torch.cells import as_series, parse_numbers, read_numbers, rows_phrase
 from cpf_torch.errors import InputError, Remarks
 from cpf_torch.outcomes.base import MISFIT_LEVEL, Outcome, Times
 from cpf_torch.outcomes.design import design_column
+from cpf_torch.outcomes.forecasts import Forecast
 from cpf_torch.outcomes.heads import Rate
 from cpf_torch.outcomes.links import LARGEST_LOG, Link, NewRows
 
@@ -228,6 +229,24 @@ class Counts(Outcome):
         name = self.design.columns.get("offset")
         columns = [] if self.design.offset is None else [name if isinstance(name, str | int) else UNNAMED]
         return Link(link=self.link, centre=self.centre, parameters=[self.dispersion], columns=columns)
+
+    @classmethod
+    def of_new_rows(cls, y: Any, link: Link, rows: NewRows) -> Self:
+        return cls(y, rows.numbers(link.columns[0]) if link.columns else None)
+
+    def as_fitted(self, link: Link) -> Self:
+        if link.columns and self.design.offset is None:
+            remedy = option("at_risk", "COL", python="Counts(y, at_risk)")
+            raise InputError(f"The model predicts a rate, and nothing says what was at risk. Give {remedy}.")
+        if self.design.offset is not None and not link.columns:
+            raise InputError("The model predicts a count for each row, with nothing at risk. Leave that out.")
+        other = self._copy()
+        other.centre, other.dispersion = link.centre, link.parameters[0]
+        return other
+
+    def forecasts(self, link: Link, eta: np.ndarray, rows: NewRows) -> list[Forecast]:
+        means = self._log_mean(torch.from_numpy(eta[self.observed])).exp()
+        return [Forecast(f"mean of {self.title}", means.numpy())]
 
     @staticmethod
     def predict(link: Link, eta: np.ndarray, rows: NewRows) -> pd.Series | pd.DataFrame:

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpf_torch._utils.spelling import option
 from cpf_torch.cells import Cells, as_array, as_series, parse_labels, parse_numbers, rows_phrase
 from cpf_torch.errors import InputError
 
+MOST_CELLS = 10**8  # of a table whose rows are repeated. An analysis holds several copies of it
 AND = " & "  # between the parts of a label, or of a name, that stands for several columns
 
 
@@ -108,3 +110,26 @@ def scaled_weights(weights: np.ndarray) -> np.ndarray | None:
     if relative.min() == 1:
         return None
     return relative * (relative.sum() / (relative @ relative))
+
+
+def read_frequencies(column: pd.Series, name: str, width: int) -> np.ndarray:
+    """How many rows each stands for, in a table of that `width`."""
+    counts = parse_numbers(column, name)
+    for faulty, fault in (
+        (~np.isfinite(counts), "missing or infinite"),
+        (counts < 0, "negative"),
+        (counts != counts.round(), "fractional"),
+    ):
+        if faulty.any():
+            raise InputError(
+                f"{name} is {fault} in {rows_phrase(faulty)}. A frequency is a whole number of 0 or more. For "
+                f"sampling weights, give {option('weights', 'COL')}."
+            )
+    if not counts.any():
+        raise InputError(f"{name} is zero in every row.")
+    if counts.sum() * width > MOST_CELLS:
+        raise InputError(
+            f"{name} adds up to {counts.sum():,.0f} rows, which are too many to hold with {width:,} columns. For "
+            f"events among large populations, give {option('at_risk', 'COL', python='Counts(events, at_risk)')}."
+        )
+    return counts.astype(int)

@@ -19,6 +19,7 @@ SCALES = (
     "never rarely sometimes often usually always",
     "stronglydisagree disagree neutral agree stronglyagree",
 )
+TRUTH_VALUES = {"false": "0", "true": "1"}
 NUMERALS = ("0", "i", "ii", "iii", "iv", "v")
 # Words for the class that is not the subject of a study, and for the one that is.
 NEGATIVE = {
@@ -66,6 +67,20 @@ def place_of(label: Hashable, labels: Sequence[str]) -> int:
     key, number = label_key(label), read_number(tidy(label), ".")
     same = (label_key(each) == key or read_number(each, ".") == number for each in labels)
     return next((place for place, is_same in enumerate(same) if is_same), -1)
+
+
+def places_among(labels: Sequence[str], fitted: Sequence[str], name: str) -> list[int]:
+    """Where each class of a new outcome is among those of a model."""
+    places = [
+        place_of(
+            TRUTH_VALUES.get(label_key(label), label),
+            [TRUTH_VALUES.get(label_key(each), each) for each in fitted],
+        )
+        for label in labels
+    ]
+    if unknown := [label for label, place in zip(labels, places, strict=True) if place < 0]:
+        raise InputError(f"{name} has {listed(unknown)}, but the model's classes are {listed(fitted, 20)}.")
+    return places
 
 
 def read_grades(

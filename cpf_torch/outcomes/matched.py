@@ -17,7 +17,7 @@ from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.conditional import ConditionalLikelihood, roots_needed
 from cpf_torch.outcomes.design import design_column, read_labels
-from cpf_torch.outcomes.grades import read_classes
+from cpf_torch.outcomes.grades import places_among, read_classes
 from cpf_torch.outcomes.links import LARGEST_LOG, Link, NewRows
 from cpf_torch.outcomes.metrics import concordant_pairs
 from cpf_torch.outcomes.study_design import StudyDesign
@@ -174,6 +174,19 @@ class MatchedSets(Outcome):
 
     def fitted_link(self, eta: Tensor) -> Link:
         return Link(link=self.link, labels=self.labels, centre=-float(self._average(eta)))
+
+    @classmethod
+    def of_new_rows(cls, y: Any, link: Link, rows: NewRows) -> Self:
+        sets = option("strata", "COL", python="Categorical(y, strata=sets)")
+        raise InputError(f"The model compares the rows of a matched set. Give the new rows' sets, as {sets}.")
+
+    def as_fitted(self, link: Link) -> Self:
+        other, places = self._copy(), places_among(self.labels, link.labels, self.name)
+        other.targets, other.labels = (torch.tensor(places)[self.targets[0]],), link.labels
+        return other
+
+    def why_no_forecast(self) -> str:
+        return "matching leaves no absolute risk to check"
 
     @staticmethod
     def predict(link: Link, eta: np.ndarray, rows: NewRows) -> pd.Series:

@@ -215,6 +215,15 @@ class Ordinal(Classes):
     def fitted_link(self, eta: Tensor) -> Link:
         return Link(link=self.link, labels=list(self.classes), parameters=self.cut_points)
 
+    @classmethod
+    def of_new_rows(cls, y: Any, link: Link, rows: NewRows) -> Self:
+        return cls(y, link.labels)
+
+    def as_fitted(self, link: Link) -> Self:
+        other = super().as_fitted(link)
+        other.cut_points = link.parameters
+        return other
+
     @staticmethod
     def predict(link: Link, eta: np.ndarray, rows: NewRows) -> pd.DataFrame:
         head = GradeProbabilities(torch.from_numpy(np.array(link.parameters)))

@@ -103,4 +103,5 @@ class StudyDesign:
         facts["strata"] |= {"matched": True} if self.matched else {}
         facts["entry"] |= {"recurrent": True} if self.recurrent else {}
         names = {part: str(name) for part, name in self.columns.items() if name is not None}
-        return {part: {"column": names.get(part), **facts.get(part, {})} for part in self.parts}
+        used = [*self.parts, *self.columns.keys() & {"frequency"}]  # which leaves only its name here
+        return {part: {"column": names.get(part), **facts.get(part, {})} for part in used}

@@ -19,8 +19,9 @@ from cpf_torch.outcomes.base import Outcome, Times
 from cpf_torch.outcomes.baselines import fitted_baselines, predicted_curves
 from cpf_torch.outcomes.design import design_column, read_labels, rows_phrase
 from cpf_torch.outcomes.follow_up import follow_up_remarks, read_durations
+from cpf_torch.outcomes.forecasts import Forecast, product_limit_shares, stored_cuts
 from cpf_torch.outcomes.heads import HazardCurve
-from cpf_torch.outcomes.links import Link
+from cpf_torch.outcomes.links import Link, NewRows
 from cpf_torch.outcomes.metrics import concordant_pairs
 from cpf_torch.outcomes.risk_sets import POOLS, RiskSets
 from cpf_torch.outcomes.rows import design_field
@@ -309,6 +310,32 @@ class TimeToEvent(Outcome):
         return Link(link=self.link, baselines=baselines, strata_column=name)
 
     predict = staticmethod(predicted_curves)
+
+    def as_fitted(self, link: Link) -> Self:
+        return self.with_cuts(stored_cuts(link))
+
+    def why_no_forecast(self) -> str:
+        has_intervals = self.design.start_stop or self.design.recurrent
+        return "a patient has several rows, and no one of them predicts the whole follow-up" * has_intervals
+
+    def forecasts(self, link: Link, eta: np.ndarray, rows: NewRows) -> list[Forecast]:
+        if self.why_no_forecast():
+            return []
+        times, curves = (
+            rows.times(link.times).tolist(),
+            self.predict(link, eta, rows).to_numpy()[self.observed],
+        )
+        risks = 1 - curves if self.competing is None else curves
+        return [
+            Forecast(f"risk by time {time:g}", risks[:, times.index(time)], True, time, f"{time:g}")
+            for time in dict.fromkeys(times)
+        ]
+
+    def observation(self, key: float) -> tuple[np.ndarray, np.ndarray]:
+        """Whether the event had come by the time `key`. The weights make up for the censored rows."""
+        time, entry = self.time.numpy(), None if self.entry is None else self.entry.numpy()
+        shares = product_limit_shares(time, self.event.numpy() > 0, entry, self.row_weights().numpy(), key)
+        return (self.of_interest.numpy() & (time <= key)).astype(float), shares
 
     @classmethod
     def can_predict(cls, link: Link, outputs: int) -> bool:

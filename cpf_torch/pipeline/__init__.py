@@ -45,6 +45,7 @@ def select(
     J: int = 5,
     delta: float | None = None,
     check_fit: bool = True,
+    cross_validate: int = 0,
     keep: bool = False,
     device: str | torch.device | None = None,
     progress: bool = True,
@@ -87,6 +88,7 @@ def select(
         J: Percentiles at which it takes a slope.
         delta: Its step, in standard deviations. By default 0.1 for dense networks, and otherwise 1.
         check_fit: Measure the held-out fit beside the lasso's. It does not change the selection.
+        cross_validate: Repeat the whole analysis in so many folds, and give `validation` from the rows left out.
         keep: Keep the first draw's `knockoffs`, `model` and `design` on the result, in memory only.
         device: By default the CPU for a small table, and CUDA for a large one where there is one.
         progress: Show bars on standard error when the work is long.

@@ -12,6 +12,7 @@ from cpf_torch.models.learners import Fit, Learner, Task
 from cpf_torch.models.sparse.learner import SparseLearner
 from cpf_torch.pipeline.advice import advice_on_method
 from cpf_torch.pipeline.credible_sets import with_credible_sets
+from cpf_torch.pipeline.cross_validation import with_cross_validation
 from cpf_torch.pipeline.effects import effect_curves, time_varying
 from cpf_torch.pipeline.final import with_final_model
 from cpf_torch.pipeline.fit_check import FitCheck
@@ -40,6 +41,7 @@ class Analysis:
     @cpu_by_default()
     def __init__(self, X: Any, y: Any, settings: Settings) -> None:
         self.settings, self.given = settings, X if settings.keep else None
+        self.table = X if settings.cross_validate else None
         statistic = as_statistic(settings) if settings.method != "crt" else None
         self.learner: Learner | None = statistic.learner if statistic else SparseLearner()
         self.problem = prepare(X, y, settings, log_skewed=bool(self.learner and self.learner.additive))
@@ -92,6 +94,7 @@ class Analysis:
         result = self._check_fit(result, fit, lasso)
         result = self._trace_curves(result, fit)
         result = self._fit_final_model(result)
+        result = self._cross_validate(result)
         return self._keep(result, fit)
 
     def _compare_with_knockoffs(self, result: Result, fit: Fit | None) -> tuple[Result, Fit | None]:
@@ -143,6 +146,13 @@ class Analysis:
     def _fit_final_model(self, result: Result) -> Result:
         is_wanted = self.settings.study.curves and self.settings.study.sizes
         return with_final_model(self.problem, result, self.test_rows) if is_wanted else result
+
+    def _cross_validate(self, result: Result) -> Result:
+        if not self.settings.cross_validate:
+            return result
+        return with_cross_validation(
+            result, self.table, self.problem, self.settings, lambda *fold: Analysis(*fold).run()
+        )
 
     def _keep(self, result: Result, fit: Fit | None) -> Result:
         if not self.settings.keep:

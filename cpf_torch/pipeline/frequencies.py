@@ -11,15 +11,14 @@ import pandas as pd
 import torch
 
 from cpf_torch._utils.spelling import option
-from cpf_torch.cells import name_words, parse_numbers, rows_phrase
+from cpf_torch.cells import name_words
 from cpf_torch.errors import InputError
 from cpf_torch.options.tables import DataOptions
 from cpf_torch.outcomes import Outcome
-from cpf_torch.outcomes.design import design_column
+from cpf_torch.outcomes.design import design_column, read_frequencies
 from cpf_torch.tables.frames import as_frame
 from cpf_torch.tables.names import find_column
 
-MOST_CELLS = 10**8  # of the repeated table. An analysis holds several copies of it
 COUNT_WORDS = {"n", "freq", "frequency", "count", "counts", "fweight"}
 MOST_COMBINATIONS = 10  # of the columns' values, for each row. Among more, rows differ by chance
 Options = TypeVar("Options", bound=DataOptions)
@@ -44,28 +43,6 @@ def named_columns(given: Any, frame: pd.DataFrame, part: str) -> Any:
         return given
     are_names = len(set(map(str, given))) == len(given) and any(each in list(frame.columns) for each in given)
     return frame[[find_column(name, frame.columns, option(part)) for name in given]] if are_names else given
-
-
-def _read_counts(column: pd.Series, name: str, width: int) -> np.ndarray:
-    counts = parse_numbers(column, name)
-    for faulty, fault in (
-        (~np.isfinite(counts), "missing or infinite"),
-        (counts < 0, "negative"),
-        (counts != counts.round(), "fractional"),
-    ):
-        if faulty.any():
-            raise InputError(
-                f"{name} is {fault} in {rows_phrase(faulty)}. A frequency is a whole number of 0 or more. For "
-                f"sampling weights, give {option('weights', 'COL')}."
-            )
-    if not counts.any():
-        raise InputError(f"{name} is zero in every row.")
-    if counts.sum() * width > MOST_CELLS:
-        raise InputError(
-            f"{name} adds up to {counts.sum():,.0f} rows, which are too many to hold with {width:,} columns. For "
-            f"events among large populations, give {option('at_risk', 'COL', python='Counts(events, at_risk)')}."
-        )
-    return counts.astype(int)
 
 
 def _taken(values: Any, rows: np.ndarray) -> Any:
@@ -99,7 +76,7 @@ def repeat_rows(X: Any, y: Any, options: Options) -> tuple[Any, Any, Options]:
         return design_column(given, part, len(frame), frame.index)
 
     column, name = read("frequency")
-    counts = _read_counts(column, name, frame.shape[1])
+    counts = read_frequencies(column, name, frame.shape[1])
     rows = np.repeat(np.arange(len(frame)), counts)
     notice = f"By {name}, the {len(frame):,} rows stand for {len(rows):,}, and were repeated."
     changes: dict[str, Any] = {"frequency": Repeated(pd.Series(counts[rows], name=column.name), notice)}

@@ -37,6 +37,10 @@ class Settings(AnalysisOptions):
                 f"{option('method', self.method)} selects by p-values, so it cannot go with "
                 f"{option('p_values', False)}."
             )
+        if self.cross_validate == 1:
+            raise InputError(
+                f"{option('cross_validate')} takes the number of folds: 2 or more, and usually 5."
+            )
         if self.draws > 1 and not self.offset:
             raise InputError("Several draws are combined by e-values, which need offset=1.")
         if self.method != "crt" and not isinstance(self.knockoffs, str | Sampler):
@@ -59,6 +63,10 @@ class Settings(AnalysisOptions):
     def _check_for_matrix(self) -> None:
         if self.draws > 1:
             raise InputError("draws above 1 need a sampler: one matrix of knockoffs is a single draw.")
+        if self.cross_validate:
+            raise InputError(
+                "cross_validate draws knockoffs for each fold, so it needs a sampler, not a matrix."
+            )
         if self.top_variance is not None:
             raise InputError(
                 "top_variance cannot be used with a matrix of knockoffs. Cut X before you make them."

@@ -47,16 +47,21 @@ class Dataset:
 
 
 def load_dataset(
-    path: Source, options: TableOptions, adjust: Sequence[str] = (), *, needs_outcome: bool = True
+    path: Source,
+    options: TableOptions,
+    adjust: Sequence[str] = (),
+    *,
+    needs_outcome: bool = True,
+    needs_features: bool = True,
 ) -> Dataset:
     """Read the table, join any outcomes file, and take out the outcome and the columns of the design.
 
-    Any column that an option names may be in either file.
+    Any column that an option names may be in either file. Without `needs_features`, X has only its row labels.
     """
     roles = named_roles(options, needs_outcome)
     filtered = [str(way.name) for text in options.where for way in conditions.readings(text)]
     wanted = [*(name for names in roles.values() for name in names), *filtered, *adjust]
-    table = read(path, options, _intent(options, wanted))
+    table = read(path, options, _intent(options, wanted, only_wanted=not needs_features))
     table.bring_in([*wanted, *options.id])
     try:
         identifier = _identify(table, options, roles, wanted)
@@ -72,6 +77,9 @@ def load_dataset(
     observed = _observed(y, len(table.frame))
 
     frame = table.frame
+    if not needs_features:
+        design = _design(table, columns, identifier, [], options, observed)
+        return Dataset(frame[[]], y, table.notices, table.warnings, design=design)
     every = [*frame.columns.tolist(), *table.skipped, *(table.matrix.names if table.matrix else ())]
     in_roles = {name for names in found.values() for name in names}
     asked = match_columns(options.drop, every, option("drop"))
@@ -102,7 +110,9 @@ def load_dataset(
     return Dataset(X, y, table.notices, table.warnings, design=design, types=types)
 
 
-def _intent(options: TableOptions, wanted: list[str], *, is_second: bool = False) -> Intent:
+def _intent(
+    options: TableOptions, wanted: list[str], *, is_second: bool = False, only_wanted: bool = False
+) -> Intent:
     holds_outcome = is_second or options.outcomes is None
     is_numeric_outcome = options.outcome is not None and options.outcome_type in ("continuous", "counts")
     # Columns may turn constant when rows are left out, so a table is then refused unread only far past the limit.
@@ -110,11 +120,11 @@ def _intent(options: TableOptions, wanted: list[str], *, is_second: bool = False
     return Intent(
         wanted=[*wanted, *options.id],
         required=[str(name) for name in (options.outcome, options.event) if name and holds_outcome],
-        only_wanted=is_second,
+        only_wanted=only_wanted or is_second,
         unused=options.drop,
         labels=[*options.categorical, *[str(options.outcome)] * (options.outcome_type == "categorical")],
         numbers=[*options.continuous, *[str(options.outcome)] * is_numeric_outcome],
-        most_features=None if options.top_variance or is_second else most_features,
+        most_features=None if options.top_variance or is_second or only_wanted else most_features,
         likely=options if is_second else Intent.likely,
     )
 

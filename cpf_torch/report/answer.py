@@ -4,7 +4,7 @@ import math
 
 from cpf_torch._utils.spelling import option
 from cpf_torch._utils.text import aligned, counted, in_words, number, p_value, percent, printable, shorten
-from cpf_torch.report import credible, sizes
+from cpf_torch.report import credible, performance, sizes
 from cpf_torch.report.candidates import Candidate, candidates, label, runners_up
 from cpf_torch.results.findings import Findings
 from cpf_torch.results.retarget import combined_additions, first_choice
@@ -324,6 +324,8 @@ def summary(findings: Findings, *, warnings: bool = True) -> str:
     if shown and uses_knockoffs(findings):
         lines.append(SIGN_NOTE)
     lines += further_findings(findings)
+    if findings.performance:
+        lines += ["", performance.summary(findings.performance)]
     if findings.simulation.power is not None:
         scores = findings.simulation.methods or {"this selection": findings.simulation}
         figures = (f"{name} {number(s['power'], 2)} / {number(s['fdp'], 2)}" for name, s in scores.items())

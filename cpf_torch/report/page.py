@@ -9,7 +9,8 @@ import jinja2
 from markupsafe import Markup, escape
 
 from cpf_torch._utils import text
-from cpf_torch.report import answer, credible, figures, methods, size_figures, sizes
+from cpf_torch.report import answer, credible, figures, methods, performance, size_figures, sizes
+from cpf_torch.report.calibration_figure import calibration_chart
 from cpf_torch.report.inclusion_figure import inclusion_chart
 from cpf_torch.report.study_design import design_facts
 from cpf_torch.report.svg import forest_rule, forest_scale, forest_strip, svg
@@ -31,7 +32,7 @@ def _value(value: float | str) -> str:
 
 
 @cache
-def _template() -> jinja2.Template:
+def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(lambda name: (files("cpf_torch.report") / name).read_text("utf-8")),
         autoescape=True,
@@ -42,10 +43,14 @@ def _template() -> jinja2.Template:
     filters = (text.number, text.p_value, text.decimals, text.counted, text.in_words)
     environment.filters.update({each.__name__: each for each in filters}, value=_value)
     environment.globals.update(answer=answer, figures=figures, sizes=sizes, size_figures=size_figures)
-    environment.globals.update(credible=credible)
-    drawings = (inclusion_chart, svg, forest_strip, forest_scale, forest_rule)
+    environment.globals.update(credible=credible, performance=performance)
+    drawings = (calibration_chart, inclusion_chart, svg, forest_strip, forest_scale, forest_rule)
     environment.globals.update({each.__name__: each for each in drawings})
-    return environment.get_template("page.html")
+    return environment
+
+
+def render(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(**values)
 
 
 def page(findings: Findings, *, navigation: bool = True) -> str:
@@ -57,7 +62,8 @@ def page(findings: Findings, *, navigation: bool = True) -> str:
     banded = {curve.feature: curve for curve in findings.final_model.curves} if findings.final_model else {}
     measured = [candidate for candidate in ranked if math.isfinite(candidate.knockoff_correlation)]
     paragraph = methods.methods_paragraph(findings)
-    return _template().render(
+    return render(
+        "page.html",
         findings=findings,
         navigation=navigation,
         noun=answer.unit(findings),
@@ -81,9 +87,13 @@ def page(findings: Findings, *, navigation: bool = True) -> str:
     )
 
 
-def framed_page(findings: Findings) -> str:
-    """The page in a frame of its own, so that it and a notebook leave each other's styles alone."""
-    # Inside such a frame, a link to a section would load the notebook.
-    content = escape(page(findings, navigation=False))
+def framed(html: str) -> str:
+    """A page in a frame of its own, so that it and a notebook leave each other's styles alone."""
     style = "width:100%;height:720px;border:1px solid #d5dae0;resize:vertical"
-    return f'<iframe sandbox title="cpf_torch report" style="{style}" srcdoc="{content}"></iframe>'
+    return f'<iframe sandbox title="cpf_torch report" style="{style}" srcdoc="{escape(html)}"></iframe>'
+
+
+def framed_page(findings: Findings) -> str:
+    return framed(
+        page(findings, navigation=False)
+    )  # inside a frame, a link to a section would load the notebook

@@ -59,6 +59,7 @@ class DesignSummary(Section):
     strata: DesignPart = field(default_factory=DesignPart)
     weights: DesignPart = field(default_factory=DesignPart)
     offset: DesignPart = field(default_factory=DesignPart)
+    frequency: DesignPart = field(default_factory=DesignPart)
 
 
 class OutcomeSummary(Section):

@@ -14,6 +14,7 @@ import torch
 from cpf_torch.results import circumstances
 from cpf_torch.results.estimates import FinalModel
 from cpf_torch.results.inclusion import CredibleSet, Inclusion
+from cpf_torch.results.performance import Performance
 from cpf_torch.results.section import as_declared
 from cpf_torch.statistics.combined import CombinedFilter
 from cpf_torch.statistics.filter import ROUNDING, e_bh, e_values, knockoff_threshold, lowest_targets
@@ -90,6 +91,7 @@ class Findings:
     # (2, groups): the importance of each group, then of its knockoff, as means over draws; or empty
     importances: list[list[float]] = field(default_factory=list)
     final_model: FinalModel | None = None
+    performance: Performance | None = None  # of the whole procedure, cross-validated
     inclusion: Inclusion | None = None
 
     def __post_init__(self) -> None:
