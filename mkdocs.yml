@@ -47,6 +47,7 @@ nav:
       - wide_tables.md
       - p_values.md
       - effects.md
+      - validation.md
   - Methods:
       - methods.md
       - sparsenet.md

@@ -67,6 +67,11 @@ def test_effects():
     assert set(sizes["shape"][sizes.feature == "bmi"]) == {"U-shaped"}
 
 
+@pytest.mark.slow
+def test_validation():
+    assert run_examples("docs/validation.md")["validation"].metrics["concordance"] > 0.65
+
+
 def test_changelog_and_citation_name_this_version():
     assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.MULTILINE)[0] == __version__
     assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
