@@ -17,15 +17,17 @@ from cpf_torch.regression.bases import N_BASIS
 from cpf_torch.regression.trees import Binned, grow, leaf_means
 
 LEAST_CHI_SQUARE = 9.0  # three standard errors. The search for the column is paid for by its Bayes factor
+# Where the fit takes most of an effect, a better fit would probably take the rest, unless that is ample.
+LEAST_SHARE, AMPLE_CHI_SQUARE = 1 / 3, 40.0
 CLEAR_MISFIT = 4.0  # standard errors
 ROWS_PER_FUNCTION = 20  # so that the smooth fit costs a true effect at most a tenth of its evidence
 RIDGE = 1e-6  # of a function's squared length: it only keeps repeated functions apart
-DEPTH, RATE = 4, 0.8
-# Weak effects leave little to stand in for, and every tree takes some evidence from a true effect too.
-LEAST_TREES, MOST_TREES, CHI_SQUARE_PER_TREE = 2, 24, 25.0
+MOST_TREES, DEPTH, RATE = 60, 4, 0.8
+HELD_OUT_Z = 1.0  # that a tree must reach to be taken
+PATIENCE = 8  # trees in a row that are not taken
 MOST_RIVALS = 12  # inputs that enter products and trees
-LEAST_LEAF = 8  # rows of average weight
-PACE_TREES = 3  # over which the fall of a statistic is measured
+LEAST_LEAF = 5  # rows of average weight
+PACE_TREES = 4  # over which the fall of a statistic is measured
 
 
 def survives(model: WorkingModel, effect: Tensor, residual: Tensor, others: Tensor, rivals: Tensor) -> bool:
@@ -34,16 +36,18 @@ def survives(model: WorkingModel, effect: Tensor, residual: Tensor, others: Tens
     `residual` (C, N) is whitened, and holds this effect but not the `others` (L, C, N).
     """
     both = torch.cat([residual, model.whiten(effect)]).double()
+    outcome, column = both.chunk(2)
+    before = float((outcome * column).sum().square() / column.square().sum().clamp(min=TINY))
+    limit = min(max(LEAST_CHI_SQUARE, LEAST_SHARE * before), AMPLE_CHI_SQUARE)
     if len(rivals):
         both = _less_basis(both, model, torch.cat([others.flatten(0, 1), _smooth_basis(model, rivals)]))
-        count = min(LEAST_TREES + int(model.chi_square(model.fit - effect) / CHI_SQUARE_PER_TREE), MOST_TREES)
-        both = _less_trees(both, model, rivals[:MOST_RIVALS], count)
+        both = _less_trees(both, model, rivals[:MOST_RIVALS], limit)
     outcome, column = both.chunk(2)
     score, information = (outcome * column).sum(), column.square().sum().clamp(min=TINY)
     terms = model.design.cluster_sums(((outcome - column * score / information) * column).sum(0))
     leverage = model.design.cluster_sums(column.square().sum(0)) / information
     sandwich = (terms.square() / (1 - leverage).clamp(min=0.01)).sum()
-    return bool(score.clamp(min=0).square() >= LEAST_CHI_SQUARE * sandwich.maximum(information))
+    return bool(score.clamp(min=0).square() >= limit * sandwich.maximum(information))
 
 
 def is_misfit(model: WorkingModel, residual: Tensor, leads: Tensor) -> bool:
@@ -73,25 +77,45 @@ def _less_basis(whitened: Tensor, model: WorkingModel, functions: Tensor) -> Ten
     return whitened - torch.linalg.solve_ex(products, basis @ whitened.T).result.T @ basis
 
 
-def _less_trees(whitened: Tensor, model: WorkingModel, rivals: Tensor, count: int) -> Tensor:
-    """What `count` boosted trees leave of `whitened` (2 C, N): the outcome's residuals, and then the effect.
+def _less_trees(whitened: Tensor, model: WorkingModel, rivals: Tensor, limit: float) -> Tensor:
+    """What boosted trees leave of `whitened` (2 C, N): the outcome's residuals, and then the effect.
 
-    Both share each tree. Its splits see their sizes but not their product, so no rows need be held out.
+    Each tree is grown on half of the rows, and the other half says how much of it to take. Trees that fitted
+    noise would soon leave nothing of a true effect.
     """
     codes = Binned(model.table.inputs.z[rivals].cpu().numpy()).codes
     root = model.root.double().cpu().numpy()
     root = root / np.sqrt(np.square(root).mean())
     left, weights = whitened.cpu().numpy() / root, np.square(root)
-    (outcome, effect), statistics = np.split(left, 2), []
-    for remaining in range(count, 0, -1):
+    clusters = model.design.clusters
+    units = np.arange(len(root)) if clusters is None else clusters.cpu().numpy()
+    rng = np.random.default_rng(0)  # so that the sets do not depend on the analysis's seed
+    (outcome, effect), statistics, idle = np.split(left, 2), [], 0
+    for remaining in range(MOST_TREES, 0, -1):
         information = (np.square(effect) * weights).sum() + TINY
         statistics.append((outcome * effect * weights).sum() ** 2 / information)
-        if len(statistics) > PACE_TREES:
-            pace = max(statistics[-1 - PACE_TREES] - statistics[-1], 0) / PACE_TREES
-            if statistics[-1] - remaining * pace > 3 * LEAST_CHI_SQUARE:  # the rest could not bring it near
-                break
+        if idle == PATIENCE or _is_out_of_reach(statistics, remaining, limit):
+            break
+        grown = (rng.permutation(units.max() + 1) % 2 == 0)[units]
         # The effect is given the variance of the outcome's noise, which is 1.
         targets = np.concatenate([outcome, effect * np.sqrt(effect.size / information)])
-        tree, leaves = grow(codes, targets, weights, DEPTH, LEAST_LEAF)
-        left -= RATE * leaf_means(leaves, tree.n_leaves, left, weights)[:, leaves]
+        tree = grow(codes[:, grown], targets[:, grown], weights[grown], DEPTH, LEAST_LEAF)[0]
+        leaves = tree.leaves(codes)
+        predicted = leaf_means(leaves, tree.n_leaves, left, weights * grown)[:, leaves]
+        is_real = _held_out_z(predicted, left, weights * ~grown) > HELD_OUT_Z
+        left -= RATE * is_real[:, None] * leaf_means(leaves, tree.n_leaves, left, weights)[:, leaves]
+        idle = 0 if is_real.any() else idle + 1
     return torch.from_numpy(left * root).to(whitened.device)
+
+
+def _held_out_z(predicted: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    terms = predicted * targets * weights
+    return terms.sum(1) / np.sqrt(np.square(terms).sum(1) + TINY)
+
+
+def _is_out_of_reach(statistics: list[float], remaining: int, limit: float) -> bool:
+    """Whether the `remaining` trees, at the pace of the last few, could not bring the statistic near the limit."""
+    if len(statistics) <= PACE_TREES:
+        return False
+    pace = max(statistics[-1 - PACE_TREES] - statistics[-1], 0) / PACE_TREES
+    return statistics[-1] - remaining * pace > 2 * limit

@@ -104,10 +104,6 @@ class WorkingModel:
         coefficients = (left @ self.given.T / (1 + self.sizes)) @ self.rotation.T
         return effects + coefficients.float() @ self.table.given
 
-    def chi_square(self, values: Tensor) -> Tensor:
-        """The squared length of `values` (C, N) in standard errors, with what the covariates share of it."""
-        return self._decorrelated(self._about_mean(values)).square().sum()
-
     def share_of_quadratic(self, effect: Tensor) -> Tensor:
         """What the likelihood loses without `effect` (C, N), over what least squares expects it to lose."""
         effect = self._about_mean(self._centred(effect))

@@ -88,7 +88,7 @@ def planted(seeds: int, pattern: str) -> Iterator[Row]:
         beside_susie = "continuous" in name and "noise" not in name and "clusters" not in name
         runs = resumed(f"sets {name}", seeds, partial(planted_run, scenario, beside_susie))
         loose = runs.sets.sum() - runs.tight_sets.sum()
-        yield [name, len(runs), *cells(runs), loose, *cells(runs, "susie_")]
+        yield [name, len(runs), *cells(runs), loose, cells(runs, "tight_")[1], *cells(runs, "susie_")]
 
 
 def own_traits(seeds: int, pattern: str) -> Iterator[Row]:
@@ -169,9 +169,9 @@ def whole(seeds: int, pattern: str) -> Iterator[Row]:
 
 FIGURES = ["Covered", "Size", "False"]
 PARTS = {
-    "planted": (planted, 30, [*FIGURES, "Loose", "SuSiE: covered", "size", "false"]),
+    "planted": (planted, 30, [*FIGURES, "Loose", "Size of the rest", "SuSiE: covered", "size", "false"]),
     "traits": (own_traits, 1, ["Sizes of the sets", "SuSiE's"]),
-    "realistic": (realistic, 30, FIGURES),
+    "realistic": (realistic, 10, FIGURES),
     "cost": (cost, 2, ["CPU seconds", "Over the rest of `select`"]),
     "whole": (whole, 1, [*FIGURES, "CPU seconds, with the table's checks", "Peak GB"]),
 }

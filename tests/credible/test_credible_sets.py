@@ -116,6 +116,13 @@ def test_a_stand_in_for_a_joint_effect_is_explained_away(monkeypatch):
     assert ["mimic"] in sets_of(X, y)
 
 
+def test_ten_clear_effects_in_few_rows_survive_the_trees():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 30))
+    y = Survival(times(0.7 * X[:, :10].sum(1), rng), np.ones(300))
+    assert sets_of(X, y) == [[j] for j in range(10)]
+
+
 def test_noise_gives_neither_a_set_nor_a_global_signal():
     for seed in range(10):
         X, rng = table(seed)

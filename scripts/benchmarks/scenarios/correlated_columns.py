@@ -95,7 +95,7 @@ ROWS = dict(
         *(_row("LUAD", "curves", kind) for kind in KINDS),
         *(_row("LUAD", "lines", kind, "clusters") for kind in KINDS),
         *(_row(name, "lines", "continuous", "small effects") for name in ("N3", "LUAD")),
-        *(_row(name, None, kind) for name in ("N3", "LUAD") for kind in KINDS),
-        *(_row("N3", None, kind, "clusters") for kind in KINDS),
+        *(_row(name, None, kind) for name, kind in zip(("LUAD", "N3", "LUAD"), KINDS, strict=True)),
+        _row("N3", None, "Cox", "clusters"),
     ]
 )
