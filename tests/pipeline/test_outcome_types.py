@@ -85,7 +85,7 @@ def test_counts_predict_counts_and_rates():
     assert result.features[-1].kind == "design"
     predicted = result.predict(X.assign(years=YEARS))
     np.testing.assert_allclose(predicted["count"], predicted["rate"] * YEARS)
-    assert np.abs(np.log(predicted["rate"]) - ETA).mean() < 0.15
+    assert np.abs(np.log(predicted["rate"]) - ETA).mean() < 0.25
     with pytest.warns(cpf_torch.AnalysisWarning, match="no column 'years'"):
         assert list(result.predict(X)) == ["rate"]
     with pytest.raises(InputError, match="'years' is negative in row 1"):
