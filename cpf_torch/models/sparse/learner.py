@@ -1,9 +1,9 @@
 """The recipe of the default model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from torch import nn
+from torch import Tensor, nn
 
 from cpf_torch.errors import TrainingError
 from cpf_torch.models.learners import Fit, Learner, Task
@@ -26,23 +26,31 @@ class SparseLearner(Learner):
             model = self.model_class(task.Z.shape[1]).to(task.Z.device)
             try:
                 model.fit(task.Z, task.outcome, progress=progress, time_varying=True).eval()
-                eta = model.fitted["training_outputs"].to(task.Z.device)
-                if (looser := task.outcome.to(task.Z.device).loosened(eta, task.Z)) is not None:
-                    model.fit(task.Z, looser, progress=progress)
+                eta = _loosen_if_needed(model, task, progress)
             except TrainingError as error:
                 yield place, error
             else:
-                yield place, _as_fit(model)
+                yield place, _as_fit(model, eta)
 
 
 class RoughSparseLearner(SparseLearner):
     model_class = RoughSparseModel
 
 
-def _as_fit(model: SparseModel) -> Fit:
+def _loosen_if_needed(model: SparseModel, task: Task, progress: bool) -> Callable[[Tensor], Tensor]:
+    """Fit again without an assumption that the first fit shows to be wrong. Returns the map to the outcome's eta."""
+    fitted = model.fitted["training_outputs"].to(task.Z.device)
+    looser = task.outcome.to(task.Z.device).loosened(fitted, task.Z)
+    if looser is None:
+        return model.raw_outputs
+    model.fit(task.Z, looser, progress=progress)
+    return partial(model.eta, outcome=task.outcome)
+
+
+def _as_fit(model: SparseModel, eta: Callable[[Tensor], Tensor]) -> Fit:
     return Fit(
         model,
-        model.raw_outputs,
+        eta,
         make_model=partial(_as_sparse_net, model),
         signal=model.signal,
         has_remainder=model.remainder.n_trees > 0,
