@@ -43,6 +43,7 @@ nav:
       - guarantees.md
   - Your analysis:
       - input.md
+      - outcome_types.md
       - designs.md
       - wide_tables.md
       - p_values.md
