@@ -11,12 +11,11 @@ from torch import Tensor
 from cpf_torch.knockoffs.grouped_rows import GroupedRows
 from cpf_torch.knockoffs.partners import choose_partners, nearest_columns, neighbours, unit_rows
 from cpf_torch.knockoffs.sampler import numpy_generator
+from cpf_torch.knockoffs.stand_ins import contrasts_of, stand_ins
 from cpf_torch.regression.columns import regression_columns
 
 ROUNDS = 4
 DONORS = 10
-CLEAR_LINK = 3.0  # standard errors of a partial correlation
-LEAK = 0.3  # standard errors that a stand-in would gain for each unit of the missing column's effect
 
 
 def complete(
@@ -45,6 +44,8 @@ def complete(
         for j in incomplete:
             known, unknown = np.flatnonzero(~gaps[:, j]), np.flatnonzero(gaps[:, j])
             predictors, own = columns[neighbours(nearest, places[j])], columns[places[j]]
+            contrasts = contrasts_of(columns.numpy(), places[j].numpy(), ~gaps[:, j])
+            predictors = torch.cat([predictors, *(torch.from_numpy(each.total) for each in contrasts)])
             if grouped is not None and j not in sources:
                 predictors = torch.cat([predictors, _cluster_mates(own, grouped)])
             prediction = _predict(torch.cat([predictors, own]), len(predictors), known)
@@ -103,7 +104,7 @@ def blank(
 ) -> tuple[Tensor, Tensor]:
     """New X and X_tilde, with the median or the commonest level in every gap of both.
 
-    Where a feature is missing, its close correlates stand in for it, and would be selected for that alone.
+    Where a feature is missing, its correlates stand in for it, and would be selected for that alone.
     In those rows their knockoffs are made copies, which keeps the two exchangeable and favours neither.
 
     With `clusters`, such a knockoff would be a splice, where the original is whole. So both get the lesser of
@@ -116,17 +117,9 @@ def blank(
     source = torch.repeat_interleave(torch.tensor([len(place) for place in places], device=X.device))
     X, X_tilde, copied = X.clone(), X_tilde.clone(), torch.zeros_like(missing)
     for j in missing.any(0).nonzero()[:, 0].tolist():
-        near = neighbours(nearest, places[j])
-        partners = near[choose_partners(columns[near], columns[places[j]], 2)]
-        chosen = columns[torch.cat([partners, places[j]])]
-        precision = torch.linalg.inv(chosen @ chosen.T + 1e-6 * torch.eye(len(chosen)).to(chosen))
-        scale = precision.diagonal().rsqrt()
-        link = (precision * scale * scale[:, None])[: len(partners), len(partners) :].abs() * len(X) ** 0.5
-        needed = max(CLEAR_LINK, LEAK / float(missing[:, j].double().mean()))
-        stand_ins = groups[source[partners[(link > needed).any(1)]]]
-        copied[missing[:, j].nonzero(), torch.isin(groups, stand_ins[stand_ins != groups[j]]).nonzero().T] = (
-            True
-        )
+        near, is_known = neighbours(nearest, places[j]).numpy(), ~missing[:, j].numpy()
+        theirs = groups[source[stand_ins(columns.numpy(), places[j].numpy(), near, is_known)]]
+        copied[missing[:, j].nonzero(), torch.isin(groups, theirs[theirs != groups[j]]).nonzero().T] = True
     if clusters is not None:
         takes_lesser = clusters.cpu()[:, None] % 2 == 0
         X[copied] = torch.where(takes_lesser, X.minimum(X_tilde), X.maximum(X_tilde))[copied]

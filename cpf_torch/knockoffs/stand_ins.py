@@ -1,0 +1,68 @@
+"""The columns that tell about a missing value, and so could be selected for that alone.
+
+A few of them may each tell much. Or a *crowd* may tell much together: all the columns that clearly correlate with
+the feature, summed in proportion to their correlations. Columns are held as rows, centred and of unit length.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpf_torch.knockoffs.partners import choose_partners
+
+CLEAR_LINK = 3.0  # standard errors of a correlation, or of a partial one
+LEAK = 0.3  # standard errors that a stand-in would gain for each unit of the missing column's effect
+CROWD_LEAK = 0.15  # the same for each of a crowd, whose small gains all add to the false discoveries
+LEAST_CROWD = 3  # columns
+CONTRASTS = 3  # of a category's levels: those that the other columns predict best
+
+
+class Contrast(NamedTuple):
+    """A number with gaps, or a combination of the levels of a category with gaps."""
+
+    values: np.ndarray  # (N,), of unit length; 0 in the gaps
+    crowd: np.ndarray  # its members' places. It may be empty
+    weights: np.ndarray  # theirs in `total`
+    total: np.ndarray  # (1, N), of unit length; or (0, N) without a crowd
+
+
+def contrasts_of(columns: np.ndarray, own: np.ndarray, is_known: np.ndarray) -> list[Contrast]:
+    """Of the feature that has the places `own` among `columns`."""
+    targets = columns[own]
+    targets = (targets - targets[:, is_known].mean(1, keepdims=True)) * is_known
+    correlations = targets @ columns.T
+    correlations[:, own] = 0
+    if len(own) > 1:
+        directions = np.linalg.eigh(correlations @ correlations.T)[1].T[::-1][: min(CONTRASTS, len(own) - 1)]
+        targets, correlations = directions @ targets, directions @ correlations
+    lengths, contrasts = np.linalg.norm(targets, axis=1, keepdims=True) + 1e-9, []
+    for target, correlation in zip(targets / lengths, correlations / lengths, strict=True):
+        crowd = np.flatnonzero(np.abs(correlation) * len(target) ** 0.5 > CLEAR_LINK)
+        if len(crowd) < LEAST_CROWD:
+            contrasts.append(Contrast(target, crowd[:0], correlation[:0], columns[:0]))
+            continue
+        total = correlation[crowd] @ columns[crowd]
+        length = np.linalg.norm(total)
+        contrasts.append(Contrast(target, crowd, correlation[crowd] / length, total[None] / length))
+    return contrasts
+
+
+def stand_ins(columns: np.ndarray, own: np.ndarray, near: np.ndarray, is_known: np.ndarray) -> np.ndarray:
+    """A mask of `columns`: the feature's partners among `near`, and any crowd that adds to them, if they leak."""
+    found, share_missing = np.zeros(len(columns), dtype=bool), 1 - is_known.mean()
+    for contrast in contrasts_of(columns, own, is_known):
+        candidates = np.vstack([columns[near], contrast.total])[:, is_known]
+        candidates -= candidates.mean(1, keepdims=True)
+        candidates /= np.linalg.norm(candidates, axis=1, keepdims=True) + 1e-9
+        target = contrast.values[None, is_known]
+        partners = np.array(choose_partners(candidates, target, 2), dtype=int)
+        chosen = np.vstack([candidates[partners], target])
+        precision = np.linalg.inv(chosen @ chosen.T + 1e-6 * np.eye(len(chosen)))
+        # Both are in standard errors on all rows: the slopes as if the partners were uncorrelated.
+        slopes = np.abs(precision[-1, :-1]) * (len(is_known) / precision[-1, -1]) ** 0.5
+        links = slopes / precision.diagonal()[:-1] ** 0.5
+        is_single = partners < len(near)
+        found[near[partners[is_single & (links > max(CLEAR_LINK, LEAK / share_missing))]]] = True
+        for slope in slopes[~is_single & (links > CLEAR_LINK)]:
+            found[contrast.crowd] |= slope * np.abs(contrast.weights) * share_missing > CROWD_LEAK
+    return found

@@ -1,0 +1,43 @@
+"""Columns that tell about a missing value must not be favoured over their knockoffs."""
+
+import numpy as np
+import pytest
+import torch
+
+from cpf_torch.knockoffs.missing import blank, complete
+
+N, NULLS = 3000, 30
+
+
+def copied_columns(X, levels, share, rng):
+    """Those whose knockoffs become copies where column 0 is missing; the completed table; and the gaps."""
+    missing = torch.zeros(X.shape, dtype=torch.bool)
+    missing[:, 0] = torch.from_numpy(rng.random(N) < share)
+    X = complete(torch.tensor(X).masked_fill(missing, torch.nan), levels, torch.Generator().manual_seed(0))
+    first, second = blank(X, X.roll(1, 0), missing, levels, torch.arange(X.shape[1]))
+    return (first == second)[missing[:, 0]].all(0).nonzero()[:, 0].tolist(), X, missing[:, 0]
+
+
+@pytest.mark.parametrize(("n_levels", "share"), [(0, 0.4), (4, 0.2)])
+@pytest.mark.parametrize("are_linked", [False, True])
+def test_a_crowd_of_weak_correlates_is_copied_and_kept_in_the_filling(n_levels, share, are_linked):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(N, NULLS + 4))
+    if are_linked:
+        X[:, : NULLS + 1] += 0.5 * rng.normal(size=(N, 1))
+    else:
+        X[:, 1 : NULLS + 1] += 0.2 * X[:, :1]
+    if n_levels:
+        X[:, 0] = np.digitize(X[:, 0], [-0.7, 0, 0.7])
+    copied, X, gaps = copied_columns(X, [n_levels] + [0] * (NULLS + 3), share, rng)
+    assert copied == list(range(NULLS + 1))
+    pair = torch.stack([X[:, 0], X[:, 1 : NULLS + 1].sum(1)])
+    assert pair[:, gaps].corrcoef()[0, 1] == pytest.approx(pair[:, ~gaps].corrcoef()[0, 1], abs=0.08)
+
+
+def test_in_a_chain_only_the_neighbour_is_copied():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(N, 12))
+    for j in range(1, 12):
+        X[:, j] += 0.8 * X[:, j - 1]
+    assert copied_columns(X, [0] * 12, 0.2, rng)[0] == [0, 1]
