@@ -7,13 +7,16 @@ the feature, summed in proportion to their correlations. Columns are held as row
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from cpf_torch.knockoffs.partners import choose_partners
+from cpf_torch.knockoffs.partners import choose_partners, unit_rows
 
 CLEAR_LINK = 3.0  # standard errors of a correlation, or of a partial one
 LEAK = 0.3  # standard errors that a stand-in would gain for each unit of the missing column's effect
 CROWD_LEAK = 0.15  # the same for each of a crowd, whose small gains all add to the false discoveries
 LEAST_CROWD = 3  # columns
+CROWD_LINK = 5.0  # standard errors that it must add to the close partners, since so many columns are at stake
+STRICT_SEARCH = 10**6  # as many columns searched would ask nearly five standard errors of a partner
 CONTRASTS = 3  # of a category's levels: those that the other columns predict best
 
 
@@ -48,21 +51,30 @@ def contrasts_of(columns: np.ndarray, own: np.ndarray, is_known: np.ndarray) -> 
 
 
 def stand_ins(columns: np.ndarray, own: np.ndarray, near: np.ndarray, is_known: np.ndarray) -> np.ndarray:
-    """A mask of `columns`: the feature's partners among `near`, and any crowd that adds to them, if they leak."""
-    found, share_missing = np.zeros(len(columns), dtype=bool), 1 - is_known.mean()
+    """A mask of `columns`: the feature's partners among `near`, and the members of its crowd, if they leak."""
+    found, share_missing, N = np.zeros(len(columns), dtype=bool), 1 - is_known.mean(), len(is_known)
+    candidates = _on_rows(columns[near], is_known)
     for contrast in contrasts_of(columns, own, is_known):
-        candidates = np.vstack([columns[near], contrast.total])[:, is_known]
-        candidates -= candidates.mean(1, keepdims=True)
-        candidates /= np.linalg.norm(candidates, axis=1, keepdims=True) + 1e-9
         target = contrast.values[None, is_known]
-        partners = np.array(choose_partners(candidates, target, 2), dtype=int)
-        chosen = np.vstack([candidates[partners], target])
-        precision = np.linalg.inv(chosen @ chosen.T + 1e-6 * np.eye(len(chosen)))
-        # Both are in standard errors on all rows: the slopes as if the partners were uncorrelated.
-        slopes = np.abs(precision[-1, :-1]) * (len(is_known) / precision[-1, -1]) ** 0.5
-        links = slopes / precision.diagonal()[:-1] ** 0.5
-        is_single = partners < len(near)
-        found[near[partners[is_single & (links > max(CLEAR_LINK, LEAK / share_missing))]]] = True
-        for slope in slopes[~is_single & (links > CLEAR_LINK)]:
-            found[contrast.crowd] |= slope * np.abs(contrast.weights) * share_missing > CROWD_LEAK
+        partners = choose_partners(candidates, target, 2)
+        links = _regress(target, candidates[partners], N)[1]
+        found[near[partners][links > max(CLEAR_LINK, LEAK / share_missing)]] = True
+        if len(contrast.crowd):
+            # Along a chain, many columns correlate with the feature, but tell nothing beyond its neighbours.
+            close = candidates[choose_partners(candidates, target, STRICT_SEARCH)]
+            slopes, links = _regress(target, np.vstack([close, _on_rows(contrast.total, is_known)]), N)
+            leaks = slopes[-1] * np.abs(contrast.weights) * share_missing
+            found[contrast.crowd] |= (links[-1] > CROWD_LINK) & (leaks > CROWD_LEAK)
     return found
+
+
+def _on_rows(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return unit_rows(torch.from_numpy(columns.compress(rows, 1))).numpy()
+
+
+def _regress(target: np.ndarray, predictors: np.ndarray, N: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes of the slopes, in standard errors on N rows: of uncorrelated predictors, and of these."""
+    both = np.vstack([predictors, target])
+    precision = np.linalg.inv(both @ both.T + 1e-6 * np.eye(len(both)))
+    slopes = np.abs(precision[-1, :-1]) * (N / precision[-1, -1]) ** 0.5
+    return slopes, slopes / precision.diagonal()[:-1] ** 0.5

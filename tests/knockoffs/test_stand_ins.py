@@ -32,7 +32,7 @@ def test_a_crowd_of_weak_correlates_is_copied_and_kept_in_the_filling(n_levels, 
     copied, X, gaps = copied_columns(X, [n_levels] + [0] * (NULLS + 3), share, rng)
     assert copied == list(range(NULLS + 1))
     pair = torch.stack([X[:, 0], X[:, 1 : NULLS + 1].sum(1)])
-    assert pair[:, gaps].corrcoef()[0, 1] == pytest.approx(pair[:, ~gaps].corrcoef()[0, 1], abs=0.08)
+    assert abs(pair[:, gaps].corrcoef() - pair[:, ~gaps].corrcoef())[0, 1] < 0.08
 
 
 def test_in_a_chain_only_the_neighbour_is_copied():
