@@ -23,6 +23,11 @@ Factors = TypeVar("Factors")
 _CALLERS_DEFAULT: ContextVar[torch.device | None] = ContextVar("callers_default", default=None)
 
 
+def default_device() -> torch.device:
+    """Where a new tensor goes. In early releases of torch, `get_default_device` misses `with torch.device(...)`."""
+    return torch.empty(0).device
+
+
 @contextmanager
 def cpu_by_default() -> Iterator[None]:
     """Make tensors on the CPU unless a device is named, whatever `torch.set_default_device` says.
@@ -31,7 +36,7 @@ def cpu_by_default() -> Iterator[None]:
     public entry point runs in this block, or is decorated with `@cpu_by_default()`. The block also leaves the
     cores to torch's threads, as `threads` explains.
     """
-    default = torch.get_default_device()
+    default = default_device()
     if default.type == "cpu":
         with one_blas_thread():
             yield
@@ -75,7 +80,7 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
 
 def device_for(n_rows: int, n_columns: int) -> torch.device:
     """The device for a table when none is named: the caller's default, or else CUDA if the table is large."""
-    default = _CALLERS_DEFAULT.get() or torch.get_default_device()
+    default = _CALLERS_DEFAULT.get() or default_device()
     if default.type != "cpu":
         return default
     is_large = n_rows * n_columns >= LEAST_CELLS_FOR_CUDA

@@ -11,6 +11,7 @@ from cpf_torch._utils.text import printable
 from cpf_torch.errors import InputError, TrainingError, require
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+PLUGINS = {"launcher": ("joblib", "submitit", "ray"), "sweeper": ("optuna",)}  # Hydra's, each an extra
 _started: list[bool] = []
 
 
@@ -37,11 +38,12 @@ def as_command() -> Iterator[None]:
 
 def launch(application: Callable[[], None]) -> None:
     """Run a Hydra application. Hydra exits with 1 on a mistyped key, where bad input should give 2."""
-    for launcher in {word.partition("=")[2] for word in sys.argv if word.startswith("hydra/launcher=")}:
-        if (extra := launcher.partition("_")[0]) in ("joblib", "submitit", "ray"):
-            with as_command():
-                require("hydra_plugins", extra)
-                require(f"hydra_plugins.hydra_{extra}_launcher", extra)
+    for role, extras in PLUGINS.items():
+        for plugin in {word.partition("=")[2] for word in sys.argv if word.startswith(f"hydra/{role}=")}:
+            if (extra := plugin.partition("_")[0]) in extras:
+                with as_command():
+                    require("hydra_plugins", extra)
+                    require(f"hydra_plugins.hydra_{extra}_{role}", extra)
     try:
         application()
     except SystemExit as stop:

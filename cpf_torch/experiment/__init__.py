@@ -1,5 +1,6 @@
 """A Hydra configuration as data and settings."""
 
+import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from cpf_torch.errors import InputError
 from cpf_torch.experiment.models import configured_model
 from cpf_torch.experiment.simulation import is_simulated, simulated_dataset
 from cpf_torch.experiment.targets import built, has_target
+from cpf_torch.experiment.trainer import trainer_setup
 from cpf_torch.options import among, declared
 from cpf_torch.options.tables import DataOptions
 from cpf_torch.pipeline.settings import StudySettings
@@ -29,6 +31,9 @@ class Experiment:
     def __init__(self, config: dict[str, Any], *, in_study: bool = False) -> None:
         self.config = config
         model, self.is_network = configured_model(config)
+        if self.is_network:
+            model.trainer = trainer_setup(config)
+            model.schedule = replace(model.schedule, training_curve=not in_study)
         p_values = not in_study if config.get("p_values") is None else config["p_values"]
         options: dict[str, Any] = {name: config[name] for name in TOP_LEVEL if name in config} | {
             "model": model,
@@ -56,9 +61,16 @@ class Experiment:
         )
         return table
 
-    def replicate(self, seed: int) -> tuple[Dataset, StudySettings]:
-        """The data and the settings of one seed. Simulated data carry their `truth`."""
+    def replicate(self, seed: int, folder: Path | None = None) -> tuple[Dataset, StudySettings]:
+        """The data and the settings of one seed. Simulated data carry their `truth`.
+
+        `folder` is where a Trainer's loggers and callbacks write.
+        """
         settings = replace(self.settings, seed=seed)
+        if self.is_network and settings.model.trainer:
+            learner = copy.copy(settings.model)
+            learner.trainer = replace(learner.trainer, folder=folder)
+            settings = replace(settings, model=learner)
         if self.table is not None:
             return self.table, settings
         data, first_arm = self.config["data"], self.config["warm_start"]

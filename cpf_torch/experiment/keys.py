@@ -73,7 +73,10 @@ def _unknown_keys(config: Mapping[str, Any], known: dict[str, set[str]]) -> Iter
 
 def _likeliest(key: str, known: dict[str, set[str]]) -> str | None:
     """The known key whose last word is most like this one's."""
-    groups = {"network": set(packaged("config")["network"])} | known
+    groups = {
+        "network": set(packaged("config")["network"]),
+        "trainer": set(packaged("trainer/default")),
+    } | known
     group, _, word = key.rpartition(".")
     order = sorted(groups, key=lambda each: each == group)  # its own group is last, and so wins a tie
     by_word = {name: f"{each}.{name}".lstrip(".") for each in order for name in groups[each]}

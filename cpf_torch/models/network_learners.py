@@ -9,16 +9,18 @@ from typing import Any
 import torch
 from torch import nn
 
-from cpf_torch._utils.devices import callers_default, seeded
+from cpf_torch._utils.devices import callers_default, default_device, seeded
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models.learners import Fit, Learner, Task
 from cpf_torch.models.neural.base import Model
 from cpf_torch.models.neural.deephit import DeepHit
 from cpf_torch.models.neural.deepsurv import DeepSurv
+from cpf_torch.models.neural.lightning_run import TrainerSetup
 from cpf_torch.models.neural.mlp import MLP
 from cpf_torch.models.neural.network import HIDDEN, Network
 from cpf_torch.models.neural.wrapped import Wrapped
-from cpf_torch.models.training import Schedule, stack_size, train_each
+from cpf_torch.models.trainer_choice import needs_trainer, train_as_asked
+from cpf_torch.models.training import Schedule, stack_size
 from cpf_torch.outcomes import Outcome
 
 DEFAULT_SCHEDULE = Schedule(batch_size=64, patience=30, validation_fraction=0.2, max_epochs=1000)
@@ -27,6 +29,8 @@ NETWORKS: dict[str, Any] = {"mlp": MLP, "deepsurv": DeepSurv, "deephit": DeepHit
 
 class NetworkLearner(Learner):
     """Trains what `build(n_inputs, outcome, seed)` returns, with early stopping. Equal networks are stacked."""
+
+    trainer: TrainerSetup | None = None  # without one, only a module with its own logic gets a Trainer
 
     def __init__(
         self,
@@ -58,19 +62,18 @@ class NetworkLearner(Learner):
             else:
                 raise InputError(f"A warm start needs model=mlp, not {self.name}.")
         left = [tasks[place] for place in models]
-        Zs, outcomes, seeds = ([getattr(task, part) for task in left] for part in ("Z", "outcome", "seed"))
-        records = train_each([*models.values()], Zs, outcomes, self.schedule, seeds=seeds, progress=progress)
+        records = train_as_asked([*models.values()], left, self.schedule, self.trainer, progress)
         for position, record in records:
             place = list(models)[position]
             if isinstance(record, TrainingError):
                 yield place, record
                 continue
             eta = partial(models[place].eta, outcome=tasks[place].outcome)
-            details = {"epochs": record.epochs, "best_epoch": record.best_epoch}
-            yield place, Fit(models[place], eta, record.validation_rows, details=details)
+            yield place, Fit(models[place], eta, record.validation_rows, details=record.details())
 
     def stack_size(self, task: Task, memory: int) -> int:
-        return stack_size(self._model(task), len(task.Z), memory)
+        model = self._model(task)
+        return 1 if needs_trainer(model, self.trainer) else stack_size(model, len(task.Z), memory)
 
     def _model(self, task: Task) -> Model:
         return self.build(task.Z.shape[1], task.outcome, task.seed).to(task.Z.device)
@@ -121,7 +124,7 @@ def own_network(
     """
 
     def build(n_inputs: int, outcome: Outcome, seed: int) -> Model:
-        with callers_default(), seeded(seed, torch.get_default_device()):
+        with callers_default(), seeded(seed, default_device()):
             is_module = isinstance(source, nn.Module)
             module = copy.deepcopy(source) if is_module else source(n_inputs, outcome.n_outputs)
             if not isinstance(module, nn.Module):

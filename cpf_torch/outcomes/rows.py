@@ -83,6 +83,30 @@ class OutcomeRows:
     def __len__(self) -> int:
         return len(self.targets[0])
 
+    # scikit-learn splits an outcome with X through `shape` and indexing. It is no sequence, though.
+    __iter__: ClassVar[None] = None
+
+    @property
+    def shape(self) -> tuple[int]:
+        """The rows of the input, those without an outcome too."""
+        return (len(self.observed),)
+
+    @cpu_by_default()
+    def __getitem__(self, rows: Any) -> Self:
+        """The outcome of these rows of the input: positions, a slice or a mask."""
+        chosen = np.arange(len(self.observed))[rows]
+        if chosen.ndim != 1:
+            raise TypeError("An outcome takes a list of positions, a slice or a mask.")
+        observed = self.observed[chosen]
+        own = torch.from_numpy(self.observed.cumsum()[chosen[observed]] - 1)
+        try:
+            other = self.restricted(own)
+        except InputError:  # nothing could be fitted to them, but a fit may still be scored on them
+            other = self.subset(own)
+        other.observed, other.gaps = observed, [] if observed.all() else self.gaps
+        other.index = None if self.index is None else self.index[chosen]
+        return other
+
     @property
     def design_parts(self) -> tuple[str, ...]:
         """The parts of `design` that are in use, such as "cluster" and "weights"."""

@@ -36,7 +36,7 @@ def run_study(
         whole_number(name, value, least)
     if worker >= workers:
         raise InputError(f"worker must be from 0 to workers - 1, but is {worker} with workers={workers}.")
-    plan = []
+    plan: list[tuple[Experiment, Cell, int, list[int]]] = []
     for place, (name, config) in enumerate(configs.items()):
         experiment = Experiment(config, in_study=True)
         settings = identity(experiment)
@@ -44,7 +44,7 @@ def run_study(
         if any(cell.name == planned.name for _, planned, *_ in plan):  # two points with the same settings
             continue
         if not cell.folder.exists():  # a mistaken setting must not claim the folder
-            _analysis(experiment, 0)
+            _analysis(experiment, cell, 0)
         cell.claim(settings, default_settings())
         share = [r for r in range(replicates) if (place * replicates + r) % workers == worker]
         plan.append((experiment, cell, len(share), [r for r in share if not cell.is_done(r, retry_failed)]))
@@ -54,7 +54,7 @@ def run_study(
     with tqdm(total=total, initial=total - left, unit="replicate", smoothing=0, mininterval=interval) as bar:
         for experiment, cell, _, missing in plan:
             bar.set_description(cell.name, refresh=False)
-            for replicate, result, seconds in _run_cell(experiment, missing, int(memory_gb * 2**30)):
+            for replicate, result, seconds in _run_cell(experiment, cell, missing, int(memory_gb * 2**30)):
                 record = _record(result, experiment.config["seed"] + replicate)
                 cell.write(replicate, record | {"seconds": round(seconds, 3)})
                 bar.update()
@@ -70,15 +70,15 @@ def _cell_for(settings: dict[str, Any], folder: Path, name: str) -> Cell:
     return next((cell for cell in of_arm if not cell.changes(settings, default_settings())), named)
 
 
-def _analysis(experiment: Experiment, replicate: int) -> tuple[Analysis, list[Name] | None]:
+def _analysis(experiment: Experiment, cell: Cell, replicate: int) -> tuple[Analysis, list[Name] | None]:
     """A replicate's analysis, and its true columns if it is simulated."""
-    data, settings = experiment.replicate(experiment.config["seed"] + replicate)
+    data, settings = experiment.replicate(experiment.config["seed"] + replicate, cell.logs(replicate))
     analysis = Analysis(data.X, data.y, replace(settings, progress=experiment.is_network))
     return analysis, getattr(data, "truth", None)
 
 
 def _run_cell(
-    experiment: Experiment, missing: list[int], memory: int
+    experiment: Experiment, cell: Cell, missing: list[int], memory: int
 ) -> Iterator[tuple[int, Result | Exception, float]]:
     """Each replicate's result and seconds. Those that are still in a stack share its time equally."""
     waiting = list(missing)
@@ -88,7 +88,7 @@ def _run_cell(
         while waiting and len(stack) < size:
             replicate, start = waiting.pop(0), time.perf_counter()
             try:
-                stack[replicate], truths[replicate] = _analysis(experiment, replicate)
+                stack[replicate], truths[replicate] = _analysis(experiment, cell, replicate)
             except (InputError, TrainingError) as error:
                 yield replicate, error, time.perf_counter() - start
                 continue

@@ -33,7 +33,7 @@ def _keys(cells: list[Cell]) -> list[dict[str, Any]]:
         values.append(defaults | flat(settings) | cell.point())
     varied = {name for cell in cells for name in cell.point()}
     # Commands with different grids may share a folder, and differ in their fixed keys too.
-    first_of: dict[str, dict[str, Any]] = {}
+    first_of: dict[Any, dict[str, Any]] = {}
     for key, own in zip(keys, values, strict=True) if varied else ():
         first = first_of.setdefault(key["experiment"], own)
         varied |= {name for name in first.keys() | own.keys() if first.get(name) != own.get(name)}

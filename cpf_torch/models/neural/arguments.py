@@ -3,10 +3,14 @@
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pickle import UnpicklingError
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
+
+ARRAYS_KEY = "cpf_torch_arrays"
 
 
 @dataclass
@@ -57,3 +61,41 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Sequence) and not isinstance(value, tuple | str | bytes):
         return list(map(_plain, value))
     raise TypeError(type(value))
+
+
+def without_arrays(saved: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, tuple[str, tuple[int, ...]]]]:
+    """Hyperparameters with NumPy's values as Python's, and the dtype and shape of each that was an array."""
+    arrays = {
+        name: (str(value.dtype), value.shape) for name, value in saved.items() if _is_plain_array(value)
+    }
+    return {name: _without_numpy(value) for name, value in saved.items()}, arrays
+
+
+def _is_plain_array(value: Any) -> bool:
+    if type(value) is not np.ndarray:
+        return False
+    return value.dtype.kind in "biufU" or (
+        value.dtype == object and all(type(each) is str for each in value.flat)
+    )
+
+
+def _without_numpy(value: Any) -> Any:
+    if _is_plain_array(value) or isinstance(value, np.number | np.bool_ | np.str_):
+        return value.tolist()
+    if type(value) is dict:
+        return {key: _without_numpy(entry) for key, entry in value.items()}
+    return type(value)(map(_without_numpy, value)) if type(value) in (list, tuple) else value
+
+
+def saved_arrays(source: Any) -> dict[str, np.ndarray]:
+    """The hyperparameters of a checkpoint, a path or an open file, that `without_arrays` made lists."""
+    start = source.tell() if hasattr(source, "tell") else None
+    try:
+        checkpoint = torch.load(source, map_location="cpu", weights_only=True)
+    except (OSError, RuntimeError, EOFError, UnpicklingError):  # Lightning will read it, or say why it cannot
+        return {}
+    finally:
+        if start is not None:
+            source.seek(start)
+    saved, arrays = checkpoint.get("hyper_parameters", {}), checkpoint.get(ARRAYS_KEY, {})
+    return {name: np.array(saved[name], dtype).reshape(shape) for name, (dtype, shape) in arrays.items()}

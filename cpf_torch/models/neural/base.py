@@ -18,7 +18,13 @@ from cpf_torch._utils.modes import evaluating
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models.fitted import EVALUATION_ROWS, FittedModule
 from cpf_torch.models.learners import refusal
-from cpf_torch.models.neural.arguments import Arguments, constructor_arguments
+from cpf_torch.models.neural.arguments import (
+    ARRAYS_KEY,
+    Arguments,
+    constructor_arguments,
+    saved_arrays,
+    without_arrays,
+)
 from cpf_torch.models.neural.batches import Batch, batch_parts
 from cpf_torch.models.tables import as_tensor
 from cpf_torch.outcomes.base import Outcome, Times
@@ -174,6 +180,19 @@ class Model(LightningModule, FittedModule):
         state.update({f"fitted.{name}": value for name, value in self.fitted.items()})
         if self._setting_names and not type(self).__init__.__module__.startswith("cpf_torch."):
             self._save_arguments(checkpoint)
+        saved, arrays = without_arrays(checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}))
+        if saved:
+            checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = saved
+        if arrays:
+            checkpoint[ARRAYS_KEY] = arrays
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
+        """Lightning's, with any array among a subclass's hyperparameters given back as an array."""
+        arrays: dict[str, Any] = (
+            {} if cls.__module__.startswith("cpf_torch.") else saved_arrays(checkpoint_path)
+        )
+        return super().load_from_checkpoint(checkpoint_path, *args, **arrays | kwargs)
 
     def _save_arguments(self, checkpoint: dict[str, Any]) -> None:
         """Save what a subclass's constructor was given, in place of the settings that it made of them."""

@@ -2,7 +2,9 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -28,6 +30,7 @@ class Schedule:
         patience: Epochs to wait for a lower validation loss.
         validation_fraction: The share of rows that is held out to measure that loss.
         max_epochs: None sets no limit.
+        training_curve: Also measure the loss of some training rows after each epoch. It changes no weight.
 
     Raises:
         InputError: If a count is not a positive whole number, or the share is not between 0 and 1.
@@ -41,6 +44,7 @@ class Schedule:
     patience: int
     validation_fraction: float
     max_epochs: int | None = None
+    training_curve: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         whole_number("batch_size", self.batch_size)
@@ -59,6 +63,19 @@ class TrainingRecord:
     epochs: int
     validation_loss: float  # at the best epoch
     history: tuple[float, ...]  # the validation loss after each epoch
+    training_history: tuple[float, ...] = ()  # that of as many training rows, if the schedule asks for it
+    warnings: tuple[str, ...] = ()
+
+    def details(self) -> dict[str, Any]:
+        """What a result keeps of it."""
+        curves = {"training": self.training_history, "validation": self.history}
+        return {
+            "epochs": self.epochs,
+            "best_epoch": self.best_epoch,
+            "validation_loss": self.validation_loss,
+            "losses": {name: list(curve) for name, curve in curves.items() if curve},
+            **({"warnings": list(self.warnings)} if self.warnings else {}),
+        }
 
 
 class Replicate:
@@ -85,17 +102,14 @@ class Replicate:
         model.check_design(outcome.design_parts)
         model.eval()
         self.history: list[float] = []
+        self.training_history: list[float] = []
         self.best_epoch, self.best_loss = 0, math.inf
         self.best_state: dict[str, Any] = {}
         self.result: TrainingRecord | TrainingError | None = None
 
     def _split(self) -> tuple[Tensor, Tensor]:
         """Training and validation rows, with clusters whole and the classes or events in proportion."""
-        outcome, rows = self.outcome, len(self.outcome)
-        strata = outcome.design.strata
-        is_matched = strata is not None and strata.bincount()[strata].median() < SMALL_STRATUM
-        if is_matched and outcome.clusters is None:
-            outcome = outcome.with_design(cluster=strata)
+        outcome, rows = _with_matched_sets_whole(self.outcome), len(self.outcome)
         held_out = outcome.hold_out(self.schedule.validation_fraction, self.generator)
         count = int(held_out.sum())
         if min(count, rows - count) < 2:
@@ -138,11 +152,35 @@ class Replicate:
 
     def validation_loss(self) -> float:
         """The loss of all validation rows as one batch; NaN if any weight is not finite."""
+        return self._loss(self.validation_x, self.validation_targets, self.validation_design)
+
+    def training_loss(self) -> float | None:
+        """The same for as many training rows, if the schedule asks for it.
+
+        The steps' own losses could not be set beside it: they have dropout, and Cox's grows with the batch.
+        """
+        return self._loss(*self._training_sample) if self.schedule.training_curve else None
+
+    @cached_property
+    def _training_sample(self) -> tuple[Tensor, tuple[Tensor, ...], dict[str, Tensor]]:
+        training = _with_matched_sets_whole(self.outcome.restricted(self.training_rows))
+        share = min(1.0, len(self.validation_rows) / len(self.training_rows))
+        # A generator of its own leaves the batches as they are without the curve.
+        rows = self.training_rows[training.hold_out(share, torch.Generator().manual_seed(0))]
+        sample = self.outcome.subset(rows).to(self.validation_x.device)
+        return self.X[rows].to(self.validation_x), sample.targets, sample.design.loss_parts
+
+    def _loss(self, x: Tensor, targets: tuple[Tensor, ...], design: dict[str, Tensor]) -> float:
         with torch.no_grad():
-            output = self.model.raw_outputs(self.validation_x)
+            output = self.model.raw_outputs(x)
             with callers_default():
-                loss = self.model.loss(output, *self.validation_targets, **self.validation_design)
+                loss = self.model.loss(output, *targets, **design)
             return float(loss + 0 * torch.stack([weights.sum() for weights in self.model.parameters()]).sum())
+
+    def state(self) -> dict[str, Any]:
+        """A copy of the model's present weights."""
+        state = self.model.state_dict().items()
+        return {k: v.clone() if isinstance(v, Tensor) else copy.deepcopy(v) for k, v in state}
 
     def begin(self) -> None:
         """Note the loss of the starting weights."""
@@ -150,29 +188,51 @@ class Replicate:
 
     def end_epoch(self) -> None:
         """Validate the model's present weights, and stop if it is time."""
-        loss = self.validation_loss()
+        if self.note_epoch(self.validation_loss(), self.training_loss(), self.state):
+            self.finish()
+
+    def note_epoch(
+        self, loss: float, training_loss: float | None, state: Callable[[], dict[str, Any]]
+    ) -> bool:
+        """Record an epoch's losses, and its `state` if it is the best. Returns whether it is time to stop."""
         self.history.append(loss)
+        if training_loss is not None:
+            self.training_history.append(training_loss)
         epoch = len(self.history)
         if not math.isfinite(loss):
             self._fail(f"the loss was not finite in epoch {epoch}")
-            return
+            return True
         if loss < self.best_loss:
-            self.best_epoch, self.best_loss = epoch, loss
-            state = self.model.state_dict().items()
-            self.best_state = {k: v.clone() if isinstance(v, Tensor) else copy.deepcopy(v) for k, v in state}
-        if epoch - self.best_epoch >= self.schedule.patience or epoch == self.schedule.max_epochs:
-            self._finish()
+            self.best_epoch, self.best_loss, self.best_state = epoch, loss, state()
+        return epoch - self.best_epoch >= self.schedule.patience or epoch == self.schedule.max_epochs
 
-    def _finish(self) -> None:
+    def finish(self) -> None:
+        """Go back to the best epoch and set `result`, unless the run has failed."""
+        if self.result is not None:
+            return
+        if not self.history:
+            self.result = TrainingError("Training stopped before the end of its first epoch.")
+            return
         if self.best_loss > BLOW_UP * max(self.starting_loss, 1):
             self._fail(f"the loss went from {self.starting_loss:.3g} to {self.best_loss:.3g} at best")
             return
         self.model.load_state_dict(self.best_state)
         self.model.after_training(self.X, self.outcome)
         history = tuple(self.history)
+        is_whole = len(self.training_history) == len(history) and all(
+            map(math.isfinite, self.training_history)
+        )
+        training = tuple(self.training_history) if is_whole else ()
         self.result = TrainingRecord(
-            self.validation_rows, self.best_epoch, len(history), self.best_loss, history
+            self.validation_rows, self.best_epoch, len(history), self.best_loss, history, training
         )
 
     def _fail(self, reason: str) -> None:
         self.result = TrainingError(f"Training diverged: {reason}. Scale X, or lower learning_rate.")
+
+
+def _with_matched_sets_whole(outcome: Outcome) -> Outcome:
+    """The outcome with small strata as its clusters, so that a split cuts none."""
+    strata = outcome.design.strata
+    is_matched = strata is not None and strata.bincount()[strata].median() < SMALL_STRATUM
+    return outcome.with_design(cluster=strata) if is_matched and outcome.clusters is None else outcome
