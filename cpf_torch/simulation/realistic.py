@@ -85,8 +85,8 @@ class RealisticOutcomes:
         For classes that is the fitted model's own law, given how many each class has. It is drawn by exchanges
         between pairs of rows (Berrett, Wang, Barber and Samworth 2020), from a deal that knows nothing of X.
         """
-        strata = self.outcome.design.present_strata
-        strata = np.zeros(len(self.outcome)) if strata is None else strata.numpy()
+        codes = self.outcome.design.present_strata
+        strata = np.zeros(len(self.outcome)) if codes is None else codes.numpy()
         donors = np.empty(len(strata), dtype=np.intp)
         donors[_shuffled_within(strata, rng)] = _shuffled_within(strata, rng)
         for sweep in range(SWEEPS):

@@ -14,6 +14,7 @@ import torch
 from harness.replicates import FDR, picked, resumed, run_parts, selection
 from harness.timing import mean_and_error
 from scenarios import real_tables
+from scenarios.gaps import GAPS
 from scenarios.ten_effects import SHAPES, TARGETS, Scenario, mixture, shape
 
 from cpf_torch import knockoff_threshold
@@ -94,6 +95,17 @@ def missing(seeds: int, pattern: str) -> Rows:
         yield [name, len(table), mean_and_error(table["fdp"], 3), mean_and_error(table["power"])]
 
 
+def beside_stand_ins(make: Any, seed: int) -> dict[str, float]:
+    found = selection(*make(seed), seed).simulation
+    return {"power": found["power"], "fdp": found["fdp"]}
+
+
+def stand_ins(seeds: int, pattern: str) -> Rows:
+    for name, make in picked(GAPS, pattern):
+        table = resumed(f"stand-ins {name}", seeds, partial(beside_stand_ins, make))
+        yield [name, len(table), mean_and_error(table["fdp"]), mean_and_error(table["power"])]
+
+
 def repeated(scenario: Scenario, seed: int) -> dict[str, float]:
     """Three analyses of one data set, each with 1 and with 5 draws."""
     data, figures = scenario.make(seed), {}
@@ -158,6 +170,7 @@ PARTS = {
     "covariates": (covariates, 50, ["FDR", "Power"]),
     "diagnostic": (diagnostic, 50, ["Share flagged"]),
     "missing": (missing, 50, ["FDR", "Power"]),
+    "stand-ins": (stand_ins, 50, ["FDR", "Power"]),
     "draws": (draws, 12, ["Draws", "Power", "FDR", "Agreement"]),
     "hiv": (hiv, 3, ["CPF, listed", "CPF, other", "knockpy, listed", "knockpy, other"]),
 }
