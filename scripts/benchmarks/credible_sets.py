@@ -14,14 +14,15 @@ from scenarios import correlated_columns, realistic_outcomes, table_shapes
 from scenarios.whole_tables import whole_table
 
 from cpf_torch import Survival
+from cpf_torch.credible.sets import credible_sets
+from cpf_torch.credible.working_model import FittedTable
 from cpf_torch.outcomes import as_outcome
 from cpf_torch.pipeline.analysis import Analysis
-from cpf_torch.pipeline.credible_sets import with_credible_sets
 from cpf_torch.pipeline.problem import prepare
-from cpf_torch.pipeline.recording import record
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.pipeline.tested import tested_table
 from cpf_torch.results.inclusion import CredibleSet
+from cpf_torch.significance.inputs import Inputs
 from cpf_torch.simulation.simulate import simulate
 
 QUIET = Settings(progress=False, cluster=False, method="crt")
@@ -31,15 +32,24 @@ WHOLE = {
 }
 
 
+PREPARED: dict[int, tuple[Any, Inputs, list]] = {}  # of the last table, which many seeds share
+
+
 def our_sets(X: Any, y: Any) -> list[CredibleSet]:
     """The step of `select` that finds them, without the others."""
-    settings = QUIET if y.clusters is None else Settings(progress=False, method="crt")
-    problem = prepare(X, y, settings, log_skewed=False)
-    result = with_credible_sets(
-        record(problem, settings, []), problem, partial(tested_table, problem), settings
-    )
-    assert not result.inclusion.has_failed, result.notices
-    return result.inclusion.sets
+    if id(X) not in PREPARED:
+        PREPARED.clear()
+        problem = prepare(X, y.with_rows_design(None, None), QUIET, log_skewed=False)
+        names = [column.name for column in problem.covariates.columns]
+        PREPARED[id(X)] = X, tested_table(problem).inputs, names
+    _, inputs, names = PREPARED[id(X)]
+    sets = credible_sets(FittedTable(inputs, y))
+    return [
+        CredibleSet(
+            [names[j] for j in sets.columns[each.places]], each.log_bayes_factor, each.least_correlation
+        )
+        for each in sets.found
+    ]
 
 
 def susies_sets(X: np.ndarray, y: Any) -> list[list[int]]:
@@ -85,7 +95,7 @@ def planted_run(scenario: Any, beside_susie: bool, seed: int) -> dict[str, int]:
 
 def planted(seeds: int, pattern: str) -> Iterator[Row]:
     for name, scenario in picked(correlated_columns.ROWS, pattern):
-        beside_susie = "continuous" in name and "noise" not in name and "clusters" not in name
+        beside_susie = name.endswith(("lines, continuous", "small effects"))
         runs = resumed(f"sets {name}", seeds, partial(planted_run, scenario, beside_susie))
         loose = runs.sets.sum() - runs.tight_sets.sum()
         yield [name, len(runs), *cells(runs), loose, cells(runs, "tight_")[1], *cells(runs, "susie_")]
