@@ -47,6 +47,7 @@ nav:
       - designs.md
       - wide_tables.md
       - p_values.md
+      - credible_sets.md
       - effects.md
       - validation.md
   - Methods:
