@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,16 +10,19 @@ from scipy.special import ndtr, ndtri
 
 from cpf_torch._utils.text import counted, in_words
 from cpf_torch.errors import TrainingError
+from cpf_torch.final_model.adjustment import Adjustment, choose_adjustment
 from cpf_torch.final_model.contrasts import Profiles
+from cpf_torch.final_model.inputs import Candidates, Input
 from cpf_torch.final_model.quadratic import EVENTS_PER_COEFFICIENT
 from cpf_torch.final_model.search import Search
 from cpf_torch.final_model.sizes import Sizes
+from cpf_torch.final_model.terms import own_functions
 from cpf_torch.final_model.variables import BasisTable, line_width, truncated
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.study_design import FEW_CLUSTERS
 from cpf_torch.regression.fit import RegressionFit
 from cpf_torch.regression.likelihood import Likelihood
-from cpf_torch.regression.parameters import Parameter
+from cpf_torch.regression.parameters import EVERY_OUTPUT, Parameter
 from cpf_torch.results.estimates import Coefficient, FinalModel, PredictionRule
 from cpf_torch.tables.names import Name
 
@@ -27,15 +30,6 @@ from cpf_torch.tables.names import Name
 # Short of that, it might well have been missed, and those that are not missed are the overestimates.
 BORDERLINE_LEVEL, BORDERLINE_MARGIN = 0.05, 1.0
 MOST_COEFFICIENTS = 2000  # the work grows with their cube
-
-
-@dataclass(frozen=True)
-class Input:
-    """One column of the final model."""
-
-    name: Name
-    levels: Sequence[str]  # the label of each code; empty for a number
-    group: int | None  # the group that it was tested in; None for an adjustment covariate
 
 
 def fit_final_model(
@@ -46,6 +40,7 @@ def fit_final_model(
     searched: int,
     time_varying: Collection[Name] = (),
     times: Sequence[float] = (),
+    candidates: Candidates | None = None,
 ) -> FinalModel:
     """Fit the final model to `values` (N, inputs), in the columns' own units and with NaN in their gaps.
 
@@ -54,6 +49,7 @@ def fit_final_model(
         searched: How many features the selection chose from.
         time_varying: The features whose effect is known to change with time.
         times: Where survival or incidence is predicted by default.
+        candidates: Further columns that the sizes may be adjusted for. Predictions do not use them.
 
     Raises:
         TrainingError: If the model cannot be fitted. The message is a clause that says why.
@@ -64,13 +60,14 @@ def fit_final_model(
     lines = sum(max(1, len(each.levels) - 1) for each in inputs) * len(likelihood.free_outputs)
     if lines > min(MOST_COEFFICIENTS, len(values) - 2):
         raise TrainingError(f"{lines:,} coefficients are too many for {len(values):,} rows")
-    table = BasisTable.learn([each.name for each in inputs], [each.levels for each in inputs], values)
-    is_feature = [each.group is not None for each in inputs]
-    search = Search(table, likelihood, is_feature, searched)
-    search.run([j for j, each in enumerate(inputs) if each.name in time_varying])
-    fit, errors = search.fit, search.errors
+    is_feature = [each.is_reported for each in inputs]
+    slopes = [j for j, each in enumerate(inputs) if each.per is not None]
+    own = Search(_table(inputs, values), likelihood, is_feature, searched, slopes)
+    own.run([j for j, each in enumerate(inputs) if each.name in time_varying])
+    search, adjustment = _adjusted(own, inputs, candidates) if candidates else (own, Adjustment([], []))
+    fit, table, names = search.fit, search.table, candidates.names if candidates else []
 
-    sizes = Sizes(Profiles(fit, table, errors))
+    sizes = Sizes(Profiles(fit, table), inputs, search.may_bend)
     features, borderline = np.flatnonzero(is_feature).tolist(), _borderline(fit, inputs, searched)
     robust = "robust" if outcome.clusters is None else "cluster-robust"
     return FinalModel(
@@ -81,11 +78,58 @@ def fit_final_model(
         sizes=[size for j in features for size in sizes.effect_sizes(j, j in borderline)],
         curves=[sizes.curve(j) for j in features],
         interactions=sizes.interactions(is_feature),
-        splines=[inputs[j].name for j in sorted(sizes.curved)],
+        splines=[table.variables[j].name for j in sorted(sizes.curved)],
         time_varying=[inputs[j].name for j in sorted(sizes.timed)],
-        notes=_outcome_notes(fit, table, features) + _notes(fit, table),
-        predictor=_predictor(fit, table, times),
+        notes=_outcome_notes(fit, table, features)
+        + _notes(own.fit, table)
+        + _repeat_notes(adjustment, names),
+        predictor=_predictor(own.fit, own.table, times),
+        adjusted_for=[names[j] for j in adjustment.entered],
+        scored=[names[j] for j in adjustment.scored],
     )
+
+
+def _table(inputs: Sequence[Input], values: np.ndarray) -> BasisTable:
+    return BasisTable.learn([each.name for each in inputs], [each.levels for each in inputs], values)
+
+
+def _adjusted(own: Search, inputs: Sequence[Input], candidates: Candidates) -> tuple[Search, Adjustment]:
+    """The search with the candidates that there is room for; or as it was, if they leave no fit."""
+    widths = [line_width(variable) for variable in own.table.variables]
+    lines = [each for j, width in enumerate(widths) for each in own_functions(j, 0, width, [EVERY_OUTPUT])]
+    owners = [inputs[each.variables[0]] for each in lines]
+    reported = [place for place, each in enumerate(owners) if each.is_reported]
+    treatment = [place for place, each in enumerate(owners) if each.is_treatment]
+    adjustment = choose_adjustment(own.fit, candidates.pool, own.table.matrix(lines), reported, treatment)
+    if not adjustment.entered and not adjustment.scores:
+        return own, adjustment
+    further, values = candidates.read(adjustment.entered)
+    further += [Input("the treatment's score", [], None)] * len(adjustment.scores)
+    values = np.column_stack([own.table.values, values, *adjustment.scores])
+    try:
+        search = own.adjusted(_table([*inputs, *further], values), straight=len(adjustment.scores))
+    except TrainingError:
+        return own, Adjustment([], [])
+    is_spoilt = _open_lines(search.fit, inputs) > _open_lines(own.fit, inputs)
+    return (own, Adjustment([], [])) if is_spoilt else (search, adjustment)
+
+
+def _open_lines(fit: RegressionFit, inputs: Sequence[Input]) -> int:
+    """How many of the reported columns have no estimate at all, as when the outcome is separated."""
+    is_open = fit.unidentified(np.eye(len(fit.parameters)))
+    estimated = {
+        j for each, own in zip(fit.parameters, is_open, strict=True) if not own for j in each.variables
+    }
+    return sum(each.is_reported and j not in estimated for j, each in enumerate(inputs))
+
+
+def _repeat_notes(adjustment: Adjustment, names: Sequence[Name]) -> list[str]:
+    if not adjustment.repeating:
+        return []
+    return [
+        f"The sizes are not adjusted for {in_words([names[j] for j in adjustment.repeating])}, since each nearly "
+        "repeats columns that have a size. Such a size may belong in part to them."
+    ]
 
 
 def _borderline(fit: RegressionFit, inputs: Sequence[Input], searched: int) -> list[int]:
@@ -93,7 +137,7 @@ def _borderline(fit: RegressionFit, inputs: Sequence[Input], searched: int) -> l
     bar = 2 * ndtr(ndtri(BORDERLINE_LEVEL / (2 * searched)) - BORDERLINE_MARGIN)
     by_group: dict[int | None, list[Parameter]] = defaultdict(list)
     for parameter in fit.parameters:
-        for group in {inputs[j].group for j in parameter.variables} - {None}:
+        for group in {inputs[j].group for j in parameter.variables if j < len(inputs)} - {None}:
             by_group[group].append(parameter)
     weak = {group for group, parameters in by_group.items() if fit.p_value(parameters) > bar}
     return [j for j, each in enumerate(inputs) if each.group in weak]
@@ -110,7 +154,7 @@ def _outcome_notes(fit: RegressionFit, table: BasisTable, features: Sequence[int
 
 
 def _notes(fit: RegressionFit, table: BasisTable) -> list[str]:
-    notes, likelihood, count = [], fit.likelihood, len(fit.parameters)
+    notes, likelihood, count = [], fit.likelihood, round(fit.effective_count())
     has_gaps = np.isnan(table.values).any(0)
     if gaps := [variable.name for variable, own in zip(table.variables, has_gaps, strict=True) if own]:
         notes.append(
@@ -124,7 +168,7 @@ def _notes(fit: RegressionFit, table: BasisTable) -> list[str]:
         )
     if likelihood.outcome.clusters is not None and likelihood.outcome.n_clusters < FEW_CLUSTERS:
         notes.append(f"With only {likelihood.outcome.n_clusters} clusters, the intervals may be too narrow.")
-    if fit.unidentified(np.eye(count)).any():
+    if fit.unidentified(np.eye(len(fit.parameters))).any():
         notes.append(
             "Some coefficients are infinite or undetermined, because the outcome is separated or columns "
             "repeat each other. Predictions that rest on them are not to be trusted."

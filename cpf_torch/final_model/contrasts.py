@@ -1,21 +1,16 @@
-"""Differences in the linear predictor between values of one variable, and the shape that they make."""
+"""Differences in the linear predictor between values of one variable."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import pairwise
 
 import numpy as np
 
-from cpf_torch.final_model.quadratic import FormError
 from cpf_torch.final_model.variables import BasisTable, functions
 from cpf_torch.regression.fit import RegressionFit
 from cpf_torch.regression.parameters import Factor, Parameter, output_pattern
 
-# A stretch of a curve counts towards its shape if it is clear, or if it is large and at least suggested.
-CLEAR_STRETCH, SUGGESTED_STRETCH = 2.5, 1.0  # standard errors; the ends of a stretch were chosen by the data
-LARGE_STRETCH = 0.4  # of the curve's range
 # Separation drives a log ratio far beyond this, and beyond half the spread of eta if it is the cause.
 RUNAWAY = 3.0
 
@@ -52,32 +47,12 @@ class Profile:
     def between(self, place: int, reference: int) -> Difference:
         return self.against([place], reference)[0]
 
-    def turning_points(self, places: Sequence[int]) -> list[int]:
-        """Among `places` in order, the ends of the curve's rises and falls, less those that may be noise."""
-        turns, extent = list(places), np.ptp(self.heights[list(places)])
-        while True:
-            rises = np.diff(self.heights[turns]) > 0
-            turns = [turns[0], *(turns[k + 1] for k in np.flatnonzero(rises[1:] != rises[:-1])), turns[-1]]
-            stretches = [self.between(end, start) for start, end in pairwise(turns)]
-            doubtful = [k for k, each in enumerate(stretches) if _may_be_noise(each, extent)]
-            if not doubtful or len(stretches) == 1:
-                return turns
-            weakest = min(doubtful, key=lambda k: abs(stretches[k].point))
-            # A stretch at either end loses its outer point, and one in the middle loses both.
-            gone = [0] if weakest == 0 else [weakest + 1] + [weakest] * (weakest + 1 < len(stretches))
-            turns = [turn for k, turn in enumerate(turns) if k not in gone]
-
-
-def _may_be_noise(stretch: Difference, extent: float) -> bool:
-    is_large = abs(stretch.point) >= LARGE_STRETCH * extent
-    return stretch.evidence < (SUGGESTED_STRETCH if is_large else CLEAR_STRETCH)
-
 
 class Profiles:
     """Makes the profiles of one fit."""
 
-    def __init__(self, fit: RegressionFit, table: BasisTable, errors: Mapping[int, FormError]) -> None:
-        self.fit, self.table, self.errors = fit, table, errors
+    def __init__(self, fit: RegressionFit, table: BasisTable) -> None:
+        self.fit, self.table = fit, table
         self.runaway = math.inf if fit.likelihood.has_noise else max(RUNAWAY, float(fit.eta.std(0).max()) / 2)
         self.places: list[list[int]] = [[] for _ in table.variables]  # of each variable's coefficients
         for place, parameter in enumerate(fit.parameters):
@@ -103,13 +78,9 @@ class Profiles:
         """Variable j at `values`, with other variables at `given`. `outputs` weights the classes or windows."""
         at = {j: values} | {other: np.array([value], dtype=float) for other, value in given.items()}
         fixed = {other: functions(self.table.variables[other], x) for other, x in at.items()}
-        form_covariance = np.zeros((len(values), len(values)))
-        if error := self.errors.get(j):
-            own = self._rows(error.parameters, fixed, outputs)
-            form_covariance = own @ error.covariance @ own.T
         places = self.places[j]
         rows = self._rows([self.fit.parameters[place] for place in places], fixed, outputs)
-        covariance = rows @ self.fit.covariance[np.ix_(places, places)] @ rows.T + form_covariance
+        covariance = rows @ self.fit.covariance[np.ix_(places, places)] @ rows.T
         weights = np.zeros((len(values), len(self.fit.parameters)))
         weights[:, places] = rows
         return Profile(self.fit, weights, covariance, self.runaway)

@@ -5,9 +5,7 @@ added, resized and dropped on that quadratic, one at a time and each given the r
 fitted again. Chi-squares are divided by their design effect (Rao and Scott), so that clusters, weights and
 unequal noise do not pass for curves.
 
-A curve that was not chosen may still be true. Each larger form of a variable keeps a weight, in proportion to
-exp((chi-square - penalty) / 2), and its weighted squared distance from the chosen form is added to the
-variance of that variable's effect (after Buckland, Burnham and Augustin, 1997).
+A number keeps its line unless a test rejects it. A curve is a penalised spline, whose penalty is chosen here too.
 """
 
 import math
@@ -16,9 +14,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import chdtrc
 
-from cpf_torch.final_model.terms import Term
+from cpf_torch.final_model.smoothing import penalty_weight
+from cpf_torch.final_model.terms import Curve, Term
 from cpf_torch.final_model.variables import BasisTable
 from cpf_torch.regression.fit import RIDGE, RegressionFit
 from cpf_torch.regression.parameters import Parameter, output_pattern
@@ -26,30 +25,21 @@ from cpf_torch.regression.parameters import Parameter, output_pattern
 LEAST_NEW = 0.01  # the share of a column's information that the rest of the model must leave
 LEAST_DESIGN_EFFECT = 0.25  # clusters and weights can lower a variance, but a lower estimate is mostly noise
 EVENTS_PER_COEFFICIENT = 5  # with fewer, a curve gets only its first bend
-# What a curve must earn over a line, beside Akaike's penalty. The least makes this about a test at 5%. It
-# rises with the rows, so that in a large sample a straight effect gets the usual linear estimate.
-LEAST_SURCHARGE, MOST_SURCHARGE = 2.0, 20.0
-LARGE_SAMPLE, SURCHARGE_PER_LOG_ROWS = 1000, 12.0
-# In a small sample, a strong effect gets a curve untested. A plateau bends by about a quarter of its line,
-# which past this chi-square biases a straight fit by a standard error, long before a test would see it.
-SMALL_SAMPLE, STRONG_LINE = 2000, 20.0
-SUPPLE_CURVE = 3  # the coefficients, beside its line, that any curve gets if there is room
-
-
-@dataclass(frozen=True, eq=False)
-class FormError:
-    """The covariance that the choice of a variable's form adds to these parameters."""
-
-    parameters: tuple[Parameter, ...]
-    covariance: np.ndarray
-    is_doubtful_line: bool  # a curve passes the least surcharge, but not that of so large a sample
+SUPPLE_CURVE = 3  # the coefficients, beside its line, that a spline takes at least
+LINE_LEVEL = 0.05  # of the test of a line against curves
+# A plateau bends by about a quarter of its line. Past this chi-square that biases a straight fit by two standard
+# errors, long before a test would see it. So in a small sample, a strong effect gets a curve untested. In a large
+# one the test has power to spare, and a strict level lets true lines keep the usual linear estimate.
+SMALL_SAMPLE, STRONG_LINE, STRICT_LEVEL = 2000, 20.0, 0.002
+LEAST_SHARE = 0.05  # of its estimate that the penalty leaves a wiggle, for the model to hold it
+SETTLED = 0.4  # a penalty that would move by less, on a log scale, stays
 
 
 @dataclass(frozen=True, eq=False)
 class TermScores:
     """A term's parameters, made orthonormal in turn, so that each adds its own square to a chi-square."""
 
-    steps: np.ndarray  # upper triangular: the coefficients, `given` first, of a unit along each direction
+    root: np.ndarray  # the Cholesky factor of their information, `given` first
     scores: np.ndarray  # along each direction
     first: int  # where the term's own parameters start
     design_effect: float
@@ -62,31 +52,19 @@ class TermScores:
     def chi_squares(self, sizes: Sequence[int]) -> np.ndarray:
         return np.append(0, np.square(self.scores[self.first :]).cumsum())[list(sizes)] / self.design_effect
 
-    def squared_error(self, size: int, larger: int) -> np.ndarray:
-        """What stopping at `size` adds to the covariance of the coefficients, if the larger size is true."""
-        added = slice(self.first + size, self.first + larger)
-        steps = self.steps[:, added]
-        shift = steps @ self.scores[added]
-        return np.outer(shift, shift) + self.design_effect * steps @ steps.T
-
 
 @dataclass(frozen=True, eq=False)
 class Choice:
     size: int  # how many of the term's parameters to hold
     gain: float  # over what is held now, to put terms in order
-    error: FormError | None = None
-
-
-def _surcharge(rows: int, line_chi_square: float) -> float:
-    """A weak line earns no high surcharge: its feature may have been found for its curve alone."""
-    by_rows = LEAST_SURCHARGE + SURCHARGE_PER_LOG_ROWS * math.log(max(1, rows / LARGE_SAMPLE))
-    return min(by_rows, MOST_SURCHARGE, LEAST_SURCHARGE + line_chi_square / 2)
+    weight: float = 0.0  # of a curve's roughness, in its penalty
+    may_bend: bool = False  # a line that only the strict level of a large sample keeps
 
 
 class Quadratic:
     """The log likelihood around `fit`, in its own parameters and those of `terms`."""
 
-    def __init__(self, fit: RegressionFit, table: BasisTable, terms: Sequence[Term]) -> None:
+    def __init__(self, fit: RegressionFit, table: BasisTable, terms: Sequence[Term | Curve]) -> None:
         likelihood, wanted = fit.likelihood, (each for term in terms for each in term.given + term.parameters)
         new = list(dict.fromkeys(each for each in wanted if each not in fit.place))
         self.fit, self.parameters = fit, fit.parameters + new
@@ -97,8 +75,10 @@ class Quadratic:
         slope = likelihood.slope(fit.eta, self.matrix, self.pattern)
         self.target = (information @ fit.start_for(self.parameters) - slope) / fit.dispersion
         self.information = (information + RIDGE * np.eye(len(slope))) / fit.dispersion
+        self.penalties = np.pad(fit.penalties, (0, len(new))) / fit.dispersion
         self.is_open = np.pad(fit.unidentified(np.eye(len(fit.parameters))), (0, len(new)))
         self.held = np.arange(len(self.parameters)) < len(fit.parameters)
+        self.has_changed = False
         self._invert()
 
     @cached_property
@@ -119,7 +99,7 @@ class Quadratic:
     def _invert(self) -> None:
         held = np.ix_(self.held, self.held)
         self.inverse = np.zeros_like(self.information)
-        self.inverse[held] = np.linalg.inv(self.information[held])
+        self.inverse[held] = np.linalg.inv(self.information[held] + np.diag(self.penalties[self.held]))
 
     def _places(self, parameters: Sequence[Parameter]) -> np.ndarray:
         return np.array([self.place[parameter] for parameter in parameters], dtype=int)
@@ -134,74 +114,109 @@ class Quadratic:
         directions[own] = np.eye(len(own))
         return directions
 
-    def _evidence(self, term: Term, own: np.ndarray) -> TermScores:
+    def _evidence(self, term: Term | Curve, own: np.ndarray) -> TermScores:
         directions, first, likelihood = self._directions(own), len(term.given), self.fit.likelihood
-        information = directions.T @ self.information @ directions + RIDGE * np.eye(len(own))
+        of_others = self.penalties.copy()
+        of_others[own] = 0
+        information = directions.T @ (self.information @ directions + of_others[:, None] * directions)
+        information += RIDGE * np.eye(len(own))
         triangle = np.linalg.cholesky(information)
-        steps = np.linalg.inv(triangle).T
-        directions = directions @ steps
+        directions = directions @ np.linalg.inv(triangle).T
         is_new = np.square(triangle.diagonal()) > LEAST_NEW * self.information.diagonal()[own]
         usable = int(is_new[first:].cumprod().sum())
-        evidence = TermScores(steps, self.target @ directions, first, 1.0, usable)
+        evidence = TermScores(triangle, self.target @ directions, first, 1.0, usable)
         if not likelihood.has_design:
             # The design effect can then only count against a term. It guards against unequal noise, and
             # against the few rows on which a product may rest.
-            if term.curve_of is None:
-                is_at_risk = evidence.chi_squares(term.sizes)[1] > term.penalties[1]
+            if isinstance(term, Term):
+                is_at_risk = evidence.chi_squares([len(term.parameters)])[0] > term.bar
             else:
                 is_at_risk = likelihood.has_noise
             if not is_at_risk:
                 return evidence
-        variances = self._score_variances(directions)
+        # The roughest wiggles rest on few rows each, and say little about the smooth ones.
+        judged = len(own) if isinstance(term, Term) else first * (1 + 2 * SUPPLE_CURVE)
+        variances = self._score_variances(directions[:, :judged])
         least = LEAST_DESIGN_EFFECT if likelihood.has_design else 1.0
         return replace(evidence, design_effect=max(float(variances[first:].mean()), least))
 
-    def choose(self, term: Term) -> Choice:
+    def _room(self, own: np.ndarray) -> float:
+        """How many coefficients the events leave for the parameters `own`."""
+        used = self.held * (1 - self.inverse.diagonal() * self.penalties)
+        return self.fit.likelihood.events / EVENTS_PER_COEFFICIENT - used.sum() + used[own].sum()
+
+    def _choose_term(self, term: Term, evidence: TermScores, now: int) -> Choice:
+        size = len(term.parameters)
+        worth = float(evidence.chi_squares([size])[0] - term.bar)
+        if size > max(now, evidence.usable) or (worth > 0) == bool(now):
+            return Choice(now, 0.0)
+        return Choice(size - now, abs(worth))
+
+    def _choose_curve(self, curve: Curve, evidence: TermScores, room: float) -> Choice:
+        outputs = evidence.first
+        usable = evidence.usable // outputs * outputs
+        is_roomy = room >= SUPPLE_CURVE * outputs
+        most = usable if is_roomy else min(usable, outputs)
+        if not (sizes := [size for size in curve.tested if size <= most]):
+            return Choice(0, 0.0)
+        chi_squares = evidence.chi_squares(sizes)
+        p_value = float(chdtrc(sizes, chi_squares).min()) * len(sizes)
+        is_strong = evidence.given_chi_square - (outputs - 1) > STRONG_LINE
+        if len(self.matrix) >= SMALL_SAMPLE:
+            bends = p_value < (STRICT_LEVEL if is_strong else LINE_LEVEL)
+        else:
+            bends = p_value < LINE_LEVEL or (is_strong and is_roomy and not curve.is_slope_wanted)
+        if not bends:
+            return Choice(0, 0.0, may_bend=p_value < LINE_LEVEL)
+        gain, plain = float((chi_squares - sizes).max()), int((curve.roughness == 0).sum())
+        if most <= plain:
+            return Choice(most, gain)
+        wiggles, roughness = slice(outputs + plain, outputs + most), curve.roughness[plain:most]
+        root, scores = evidence.root[wiggles, wiggles], evidence.scores[wiggles]
+        weight = penalty_weight(root, scores / math.sqrt(evidence.design_effect), roughness, outputs)
+        information = np.square(root.diagonal())
+        is_kept = information > LEAST_SHARE * (information + weight * roughness)
+        return Choice(
+            plain + int(is_kept.reshape(-1, outputs).any(1).cumprod().sum()) * outputs, gain, weight
+        )
+
+    def choose(self, term: Term | Curve) -> Choice:
         """The best size for a term, with everything else as it is."""
         own, first = self._places(term.given + term.parameters), len(term.given)
         now = int(self.held[own[first:]].sum())
         if self.is_open[own].any():  # a quadratic says nothing about an infinite coefficient
             return Choice(now, 0.0)
-        evidence, events = self._evidence(term, own), self.fit.likelihood.events
-        others = int(self.held.sum()) - now
-        room = max(events / EVENTS_PER_COEFFICIENT - others, term.sizes[1])
-        sizes = [size for size in term.sizes if size <= max(now, min(evidence.usable, room))]
-        worth = evidence.chi_squares(sizes) - term.penalties[: len(sizes)]
-        if term.curve_of is None:
-            return Choice(sizes[worth.argmax()], float(worth.max() - worth[sizes.index(now)]))
+        if isinstance(term, Term):
+            return self._choose_term(term, self._evidence(term, own), now)
+        return self._choose_curve(term, self._evidence(term, own), self._room(own[first:]))
 
-        rows, line = len(self.matrix), evidence.given_chi_square
-        may_bend = bool(worth.max() > LEAST_SURCHARGE)
-        worth[1:] -= _surcharge(rows, line)
-        best = int(worth.argmax())
-        gain = float(worth[best] - worth[sizes.index(now)])
-        if best or (rows < SMALL_SAMPLE and line - (first - 1) > STRONG_LINE):
-            is_roomy = events / EVENTS_PER_COEFFICIENT - others >= SUPPLE_CURVE * first
-            best = max(best, is_roomy * (sum(size <= SUPPLE_CURVE * first for size in sizes) - 1))
-        covariance = np.zeros_like(evidence.steps)
-        for size, weight in zip(sizes[best + 1 :], softmax(worth / 2)[best + 1 :], strict=True):
-            covariance += weight * evidence.squared_error(sizes[best], size)
-        error = FormError(term.given + term.parameters, covariance, may_bend and not best)
-        return Choice(sizes[best], gain, error)
+    def _adopt(self, term: Term | Curve, choice: Choice) -> bool:
+        """Returns whether that changes the model."""
+        own = self._places(term.parameters)
+        penalties = choice.weight * term.roughness if isinstance(term, Curve) else np.zeros(len(own))
+        held, before = self.held[own], self.penalties[own]
+        if choice.weight and before[held].any():
+            is_same = abs(math.log(penalties[held][-1] / before[held][-1])) < SETTLED
+        else:
+            is_same = choice.size == held.sum()
+        if not is_same:
+            self.held[own], self.penalties[own] = np.arange(len(own)) < choice.size, penalties
+            self._invert()
+        return not is_same
 
-    def settle(self, terms: Sequence[Term]) -> dict[int, FormError]:
-        """Resize each term in turn, the most promising first. Returns the form error of each curve."""
-        choices, has_changed = {term: self.choose(term) for term in terms}, False
+    def settle(self, terms: Sequence[Term | Curve]) -> dict[int, bool]:
+        """Resize each term in turn, the most promising first. Returns, by variable, whether its line may bend."""
+        choices = {term: self.choose(term) for term in terms}
         for term in sorted(terms, key=lambda term: -choices[term].gain):
-            if has_changed:
+            if self.has_changed:
                 choices[term] = self.choose(term)
-            own = self._places(term.parameters)
-            if choices[term].size != self.held[own].sum():
-                self.held[own] = np.arange(len(own)) < choices[term].size
-                self._invert()
-                has_changed = True
-        errors = {term.curve_of: choice.error for term, choice in choices.items()}
-        return {j: error for j, error in errors.items() if j is not None and error is not None}
+            self.has_changed |= self._adopt(term, choices[term])
+        return {term.variable: choices[term].may_bend for term in terms if isinstance(term, Curve)}
 
     def refit(self) -> RegressionFit:
         """The fit of what is now held. It is the old one if nothing has changed."""
-        parameters = [parameter for parameter, held in zip(self.parameters, self.held, strict=True) if held]
-        if parameters == self.fit.parameters:
+        if not self.has_changed:
             return self.fit
-        start = self.fit.start_for(parameters)
-        return RegressionFit(self.fit.likelihood, parameters, self.matrix[:, self.held], start)
+        parameters = [parameter for parameter, held in zip(self.parameters, self.held, strict=True) if held]
+        start, penalties = self.fit.start_for(parameters), self.penalties[self.held] * self.fit.dispersion
+        return RegressionFit(self.fit.likelihood, parameters, self.matrix[:, self.held], start, penalties)

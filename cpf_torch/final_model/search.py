@@ -1,30 +1,36 @@
 """Which curves, products and changes with time the final model holds."""
 
+import copy
 from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from cpf_torch.final_model.quadratic import FormError, Quadratic
+from cpf_torch.final_model.quadratic import Quadratic
 from cpf_torch.final_model.terms import (
+    Curve,
     ProductProposals,
     Term,
-    curve_terms,
+    curve_term,
     in_outputs,
     own_functions,
     time_terms,
 )
-from cpf_torch.final_model.variables import BasisTable, line_width
+from cpf_torch.final_model.variables import BasisTable, can_bend, line_width
 from cpf_torch.regression.fit import RegressionFit
 from cpf_torch.regression.likelihood import Likelihood
 
 MAX_ROUNDS = 5
+WORTH_A_CURVE = (
+    0.01  # an adjuster's p-value. The selection sees curves, so one with no slope has hardly any effect
+)
 BATCH_CELLS = 2**22  # 32 MB of columns on trial at a time
 LEAST_BATCH, MOST_BATCH = 32, 256  # columns; the work grows with the square of a batch
 EVENTS_FOR_WINDOWS = {4: 200, 2: 40}  # the events that so many windows of time need
 
 
-def _batches(terms: Sequence[Term], rows: int) -> Iterator[list[Term]]:
-    most, batch, columns = min(max(LEAST_BATCH, BATCH_CELLS // rows), MOST_BATCH), [], 0
+def _batches(terms: Sequence[Term | Curve], rows: int) -> Iterator[list[Term | Curve]]:
+    most, columns = min(max(LEAST_BATCH, BATCH_CELLS // rows), MOST_BATCH), 0
+    batch: list[Term | Curve] = []
     for term in terms:
         batch.append(term)
         columns += len(term.parameters)
@@ -36,13 +42,19 @@ def _batches(terms: Sequence[Term], rows: int) -> Iterator[list[Term]]:
 
 
 class Search:
-    """`fit` is the final fit, and `errors` holds the error of form by variable, once `run` has ended.
+    """`fit` is the final fit, and `may_bend` says which of its lines are in doubt, once `run` has ended.
 
-    `searched` counts the features that the selection chose from.
+    `searched` counts the features that the selection chose from. `slopes` are the variables that should keep their
+    lines if they can.
     """
 
     def __init__(
-        self, table: BasisTable, likelihood: Likelihood, is_feature: Sequence[bool], searched: int
+        self,
+        table: BasisTable,
+        likelihood: Likelihood,
+        is_feature: Sequence[bool],
+        searched: int,
+        slopes: Collection[int] = (),
     ) -> None:
         outputs = likelihood.free_outputs
         parameters = list(in_outputs([()], outputs)) if likelihood.outcome.has_intercept else []
@@ -50,7 +62,12 @@ class Search:
             parameters += own_functions(j, 0, line_width(variable), outputs)
         self.table, self.is_feature, self.searched = table, is_feature, searched
         self.fit = RegressionFit(likelihood, parameters, table.matrix(parameters), np.zeros(len(parameters)))
-        self.errors: dict[int, FormError] = {}
+        self.curves = [
+            curve_term(table, j, outputs, j in slopes)
+            for j, each in enumerate(table.variables)
+            if can_bend(each)
+        ]
+        self.may_bend: dict[int, bool] = {}
         self.products: list[Term] = []
 
     def run(self, time_varying: Collection[int] = ()) -> None:
@@ -64,19 +81,35 @@ class Search:
         if self._choose_windows(time_varying):
             self._choose_curves_and_products(products)
 
-    def _try(self, fit: RegressionFit, terms: Sequence[Term]) -> RegressionFit:
+    def adjusted(self, table: BasisTable, straight: int) -> "Search":
+        """The search carried on in a `table` that has further columns, the last `straight` of them as lines."""
+        other, outputs = copy.copy(self), self.fit.likelihood.free_outputs
+        added = range(len(self.table.variables), len(table.variables))
+        lines = {j: own_functions(j, 0, line_width(table.variables[j]), outputs) for j in added}
+        parameters = self.fit.parameters + [each for line in lines.values() for each in line]
+        penalties = np.pad(self.fit.penalties, (0, len(parameters) - len(self.fit.parameters)))
+        start = self.fit.start_for(parameters)
+        other.table, other.may_bend = table, {}
+        other.fit = RegressionFit(self.fit.likelihood, parameters, table.matrix(parameters), start, penalties)
+        numbers = [j for j in added[: len(added) - straight] if can_bend(table.variables[j])]
+        sloped = [j for j in numbers if other.fit.p_value(lines[j]) < WORTH_A_CURVE]
+        other.curves = self.curves + [curve_term(table, j, outputs, False) for j in sloped]
+        other._choose_curves_and_products(None)
+        return other
+
+    def _try(self, fit: RegressionFit, terms: Sequence[Term | Curve]) -> RegressionFit:
         for batch in _batches(terms, len(self.table)):
             quadratic = Quadratic(fit, self.table, batch)
-            self.errors |= quadratic.settle(batch)
+            self.may_bend |= quadratic.settle(batch)
             fit = quadratic.refit()
         return fit
 
-    def _choose_curves_and_products(self, products: ProductProposals) -> None:
-        curves = curve_terms(self.table, self.fit.likelihood.free_outputs)
+    def _choose_curves_and_products(self, products: ProductProposals | None) -> None:
         for _ in range(MAX_ROUNDS):
             before = self.fit
-            on_trial = {term.parameters: term for term in [*products.propose(before), *self.products]}
-            self.fit = self._try(before, [*curves, *on_trial.values()])
+            proposed = products.propose(before) if products else []
+            on_trial = {term.parameters: term for term in [*proposed, *self.products]}
+            self.fit = self._try(before, [*self.curves, *on_trial.values()])
             self.products = [term for term in on_trial.values() if term.parameters[0] in self.fit.place]
             if self.fit is before:
                 break

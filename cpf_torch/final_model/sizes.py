@@ -8,16 +8,21 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from cpf_torch._utils.text import number
+from cpf_torch._utils.text import counted, number
 from cpf_torch.final_model.contrasts import Difference, Profile, Profiles
-from cpf_torch.final_model.landmarks import Landmarks, landmarks
+from cpf_torch.final_model.inputs import Input
+from cpf_torch.final_model.landmarks import LEAST_ROWS, Landmarks, landmarks
+from cpf_torch.final_model.shapes import confirmed_turns, contrary_share
 from cpf_torch.regression.parameters import Parameter
 from cpf_torch.results.estimates import Band, EffectSize, FittedCurve, Interaction, is_ratio
 
-LEAST_REFERENCE = 10  # rows that the first level needs, to be the one that the others are compared with
+CONTRARY = (
+    0.5  # of a curve's range. With so large a move against it, a direction would not agree with the plot
+)
 MOST_PROFILED = 6  # open intervals that get a finite end, each of which takes several fits
 UNCLEAR, BY_LEVEL = "unclear", "by level"
 MAY_BEND = "Fitted as a straight line, but there are signs of a bend, which the interval does not allow for."
+MAY_TURN = "The fitted curve turns, but the data do not bear out every turn."
 OPPOSITES = ({"increasing", "decreasing"}, {"higher", "lower"}, {"U-shaped", "inverted U"})
 SEPARATED = "No finite estimate: it separates the outcome (no events, or only events)."
 UNDETERMINED = "No estimate: columns repeat each other, or another term separates the outcome."
@@ -70,19 +75,20 @@ def _hides(shape: str, particular: list[EffectSize]) -> bool:
 class Sizes:
     """`averages` has a view for each class, or just one. `windows` has one for each window of time."""
 
-    def __init__(self, contrasts: Profiles) -> None:
+    def __init__(self, contrasts: Profiles, inputs: Sequence[Input], may_bend: Mapping[int, bool]) -> None:
+        self.inputs, self.may_bend = inputs, may_bend
         self.contrasts, self.fit, self.table = contrasts, contrasts.fit, contrasts.table
         outcome = self.fit.likelihood.outcome
         self.scale = Scale(outcome.scale, is_ratio(outcome.measure))
         self.averages = [View(outputs, label) for label, outputs in outcome.comparisons().items()]
         self.windows = _window_views(outcome.cuts)
-        self.marks = list(map(landmarks, self.table.variables, self.table.values.T))
+        self.marks = list(map(landmarks, self.table.variables, self.table.values.T, inputs))
         self.names = [variable.name for variable in self.table.variables]
         self.products: dict[tuple[int, ...], list[Parameter]] = defaultdict(list)
         self.curved: set[int] = set()
         self.timed: set[int] = set()
         for parameter in self.fit.parameters:
-            self.curved |= {j for j, k in parameter.factors if k and not self.marks[j].is_discrete}
+            self.curved |= {j for j, k in parameter.factors if k and not self.table.variables[j].levels}
             if len(parameter.factors) > 1:
                 self.products[parameter.variables].append(parameter)
             elif self.windows and parameter.output >= 0:
@@ -93,39 +99,58 @@ class Sizes:
         return self.contrasts.profile(j, self.marks[j].values, view.others, view.outputs)
 
     def _reference(self, j: int, profile: Profile) -> int:
-        """The median; or the first level, unless it is rare or every comparison with it is open."""
-        marks = self.marks[j]
+        """The user's; or the median; or the first level, unless it is rare or every comparison with it is open."""
+        marks, chosen = self.marks[j], self.inputs[j].reference
+        if marks.is_discrete and chosen is not None:
+            return int(np.abs(marks.values - chosen).argmin())
         if not marks.is_discrete or len(marks.values) == 2:
-            return marks.median
+            return marks.base
         commonest = np.argsort(-np.array(marks.counts), kind="stable").tolist()
-        for level in [0] * (marks.counts[0] >= LEAST_REFERENCE) + commonest:
+        for level in [0] * (marks.counts[0] >= LEAST_ROWS) + commonest:
             if any(each.error > 0 for each in profile.against(range(len(marks.values)), level)):
                 return level
         return commonest[0]
 
-    def _shape(self, j: int, profile: Profile, reference: int) -> tuple[str, list[tuple[int, int]]]:
-        """A word, and the pairs of values (compared, reference) that show the effect."""
-        marks, clear = self.marks[j], self.fit.critical_value
-        if marks.is_discrete and len(marks.values) > 2:
-            return BY_LEVEL, [(level, reference) for level in range(len(marks.values)) if level != reference]
-        span = (marks.span[1], marks.span[0])
-        turns = profile.turning_points(marks.anchors) if j in self.curved else list(marks.span)
-        pairs = [(end, start) for start, end in pairwise(turns)]
-        stretches = [profile.between(*pair) for pair in pairs]
-        rises = stretches[0].point > 0
-        if len(pairs) == 1:
-            words = ("lower", "higher") if marks.is_discrete else ("decreasing", "increasing")
-            shape = words[rises]
-            # A curve may be flat between the quartiles, and steep beyond them.
-            pairs = pairs * (profile.between(*span).evidence < clear)
-        elif len(pairs) == 2:
-            shape, pairs = "inverted U" if rises else "U-shaped", [(turns[0], turns[1]), pairs[1]]
+    def _shape(self, j: int, profile: Profile, reference: int) -> tuple[str, list[tuple[int, int]], str]:
+        """A word; the pairs of values (compared, reference) that show the effect, the main ones first; and a note."""
+        marks = self.marks[j]
+        if marks.is_discrete:
+            pairs = [(level, reference) for level in range(len(marks.values)) if level != reference]
+            if len(pairs) > 1:
+                return BY_LEVEL, pairs, ""
         else:
-            shape = "wavy"
-        is_clear = any(stretch.evidence >= clear for stretch in [*stretches, profile.between(*span)])
-        if not is_clear:  # only a U is worth its rows then, since its quartiles would hide it
-            shape, pairs = UNCLEAR, pairs * (len(pairs) == 2)
-        return shape, list(dict.fromkeys([span, *pairs]))
+            pairs = [(marks.span[1], marks.span[0])]
+        main = profile.between(*pairs[0])
+        is_clear = main.evidence >= self.fit.critical_value
+        if marks.is_discrete:
+            return ("lower", "higher")[main.point > 0] if is_clear else UNCLEAR, pairs, ""
+        rises = (main.point > 0) == (marks.span[1] > marks.span[0])
+        turns = confirmed_turns(profile, marks.anchors) if j in self.curved else []
+        stretches = [(end, start) for start, end in pairwise(turns)]
+        if stretches:
+            rises = profile.between(*stretches[0]).point > 0
+        elif not is_clear:
+            return UNCLEAR, pairs, ""
+        if len(stretches) > 2:
+            return "wavy", pairs + stretches, ""
+        if len(stretches) == 2:
+            shape, pairs = ("U-shaped", "inverted U")[rises], [*pairs, (turns[0], turns[1]), stretches[1]]
+        else:  # a curve may be flat between the quartiles, and steep beyond them
+            shape, pairs = ("decreasing", "increasing")[rises], pairs + stretches * (not is_clear)
+        if j in self.curved and contrary_share(profile, marks.anchors, turns[1:-1], rises) > CONTRARY:
+            return UNCLEAR, pairs, MAY_TURN
+        return shape, pairs, ""
+
+    def _sparse_note(self, j: int, place: int, base: int) -> str:
+        """A line between two numbers rests on all the rows. Any other contrast rests on those at its ends."""
+        marks = self.marks[j]
+        fewer = min(place, base, key=marks.support.__getitem__)
+        rows, label = marks.support[fewer], marks.labels[fewer]
+        is_pooled = not marks.is_discrete and j not in self.curved and max(marks.support) >= LEAST_ROWS
+        if is_pooled or rows >= min(LEAST_ROWS, len(self.table) // 10):
+            return ""
+        where = "at" if marks.is_discrete else "at or beyond"
+        return f"Not to be relied on, with only {counted(rows, 'row')} {where} {label}."
 
     def _interval(self, difference: Difference) -> tuple[float, float, float]:
         """The estimate and its limits on the scale of eta, with NaN for what is open."""
@@ -143,15 +168,15 @@ class Sizes:
 
     def _rows(self, j: int, view: View, reference: int, borderline: bool) -> Iterator[EffectSize]:
         marks, profile = self.marks[j], self._profile(j, view)
-        shape, pairs = self._shape(j, profile, reference)
-        for place, base in pairs:
-            difference, note = profile.between(place, base), ""
+        shape, pairs, remark = self._shape(j, profile, reference)
+        for place, base in dict.fromkeys(pairs):
+            difference, note = profile.between(place, base), self._sparse_note(j, place, base) or remark
             point, lower, upper = self._interval(difference)
             if math.isnan(point):
                 note = SEPARATED if difference.evidence else UNDETERMINED
                 end = self._finite_end(marks, difference) if difference.evidence else math.nan
                 lower, upper = (end, upper) if difference.point > 0 else (lower, end)
-            words = marks.contrast(place, base, profile.heights)
+            words = marks.contrast(place, base, profile.heights, j not in self.curved)
             estimate, lower, upper = self.scale([point, lower, upper])
             yield EffectSize(
                 feature=self.names[j],
@@ -160,7 +185,7 @@ class Sizes:
                 lower=lower,
                 upper=upper,
                 shape=shape,
-                borderline=borderline and not note,
+                borderline=borderline and not math.isnan(point),
                 value=marks.shown[place],
                 reference=marks.shown[base],
                 given=view.given,
@@ -188,7 +213,7 @@ class Sizes:
         names = dict.fromkeys(str(self.names[other]) for others in partners for other in others)
         reasons = [f"depends on {', '.join(names)}"] * bool(names) + ["changes with time"] * (j in self.timed)
         note = f"An average: the effect {', and '.join(reasons)}." if reasons else ""
-        if (error := self.contrasts.errors.get(j)) and error.is_doubtful_line:
+        if self.may_bend.get(j):
             note = f"{note} {MAY_BEND}".lstrip()
         reference, sizes = self._reference(j, self._profile(j, self.averages[0])), []
 
@@ -203,7 +228,14 @@ class Sizes:
                 shape = "time-varying"
             elif _hides(shape, by_partner):
                 shape = "interaction"
-            sizes += [replace(row, shape=shape, note=row.note or note) for row in overall]
+            sizes += [
+                replace(
+                    row,
+                    shape=shape,
+                    note=row.note if math.isnan(row.estimate) else f"{note} {row.note}".strip(),
+                )
+                for row in overall
+            ]
             sizes += by_partner + by_time
         return sizes
 

@@ -8,11 +8,11 @@ from itertools import combinations, product
 import numpy as np
 from scipy import special
 
-from cpf_torch.final_model.variables import BasisTable, curve_widths, line_width
+from cpf_torch.final_model.variables import BasisTable, can_bend, line_width, plain_width
 from cpf_torch.regression.fit import RegressionFit
 from cpf_torch.regression.parameters import Factor, Parameter
 
-AKAIKE = 2.0  # the chi-square that each coefficient of a curve must earn
+TESTED_WIGGLES = (0, 1, 3, 7)  # a line is tested against curves with so many, and with all
 
 # The chance of listing any product where there is none, and its shares.
 PRODUCT_LEVEL = 0.03
@@ -29,13 +29,23 @@ TIME_LEVEL = 0.005  # family-wise, for lines and again for bends, where the sele
 
 @dataclass(frozen=True)
 class Term:
-    """A nested choice: the model holds the first `sizes[k]` of `parameters`, at a cost of `penalties[k]`."""
+    """Parameters that the model holds together if their chi-square passes `bar`."""
 
     parameters: tuple[Parameter, ...]
-    sizes: tuple[int, ...]  # from 0
-    penalties: tuple[float, ...]  # on the scale of a chi-square
+    bar: float
     given: tuple[Parameter, ...]  # what its evidence allows for, whether or not the model holds it
-    curve_of: int | None = None  # the variable, if this is a curve
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """What a number may gain beside its line, from the smoothest function to the roughest."""
+
+    variable: int
+    parameters: tuple[Parameter, ...]
+    given: tuple[Parameter, ...]  # its line
+    roughness: np.ndarray  # of each parameter; 0 for those that are not penalised
+    tested: tuple[int, ...]  # the line is tested against the first so many parameters
+    is_slope_wanted: bool  # so the line stays unless a test rejects it
 
 
 def in_outputs(columns: Iterable[tuple[Factor, ...]], outputs: Sequence[int]) -> tuple[Parameter, ...]:
@@ -47,19 +57,17 @@ def own_functions(j: int, start: int, end: int, outputs: Sequence[int]) -> tuple
     return in_outputs((((j, k),) for k in range(start, end)), outputs)
 
 
-def curve_terms(table: BasisTable, outputs: Sequence[int]) -> list[Term]:
-    terms = []
-    for j, variable in enumerate(table.variables):
-        if widths := curve_widths(variable):
-            sizes = (0, *((width - 1) * len(outputs) for width in widths))
-            curve, line = own_functions(j, 1, widths[-1], outputs), own_functions(j, 0, 1, outputs)
-            terms.append(Term(curve, sizes, tuple(AKAIKE * size for size in sizes), line, curve_of=j))
-    return terms
+def curve_term(table: BasisTable, j: int, outputs: Sequence[int], is_slope_wanted: bool) -> Curve:
+    width, plain = len(table.variables[j].means), plain_width(table.variables[j])
+    widths = sorted({2, width, *(min(plain + count, width) for count in TESTED_WIGGLES)})
+    curve, line = own_functions(j, 1, width, outputs), own_functions(j, 0, 1, outputs)
+    tested = tuple((each - 1) * len(outputs) for each in widths)
+    return Curve(j, curve, line, table.roughness[j][1:].repeat(len(outputs)), tested, is_slope_wanted)
 
 
 def tested_term(parameters: tuple[Parameter, ...], level: float, given: tuple[Parameter, ...] = ()) -> Term:
     """A term that is held whole if its p-value is under `level`."""
-    return Term(parameters, (0, len(parameters)), (0.0, float(special.chdtri(len(parameters), level))), given)
+    return Term(parameters, float(special.chdtri(len(parameters), level)), given)
 
 
 def time_terms(
@@ -70,7 +78,7 @@ def time_terms(
     for j in features:
         line = own_functions(j, 0, line_width(table.variables[j]), range(1, windows))
         terms.append(tested_term(line, 1.0 if j in known else level))
-        if curve_widths(table.variables[j]):
+        if can_bend(table.variables[j]):
             has_shared_bend = Parameter(((j, 1),)) in fit.place
             terms.append(tested_term(own_functions(j, 1, 2, range(has_shared_bend, windows)), level))
     return terms
@@ -91,7 +99,7 @@ class ProductProposals:
         self.blocks: list[list[Factor]] = []
         for j, variable in enumerate(table.variables):
             self.blocks.append([(j, k) for k in range(line_width(variable))])
-            if curve_widths(variable):
+            if can_bend(variable):
                 self.blocks.append([(j, 1)])
         self.rows = slice(None, None, math.ceil(len(table) / SCREENED_ROWS))
         columns = (table.basis(block[0][0])[self.rows, [k for _, k in block]] for block in self.blocks)
@@ -110,7 +118,7 @@ class ProductProposals:
         terms: list[Term] = []
         for chi_square, blocks in ranked:
             term = self._term(blocks, rivals)
-            if len(terms) < ON_TRIAL or (chi_square > term.penalties[1] / 2 and len(terms) < MOST_ON_TRIAL):
+            if len(terms) < ON_TRIAL or (chi_square > term.bar / 2 and len(terms) < MOST_ON_TRIAL):
                 terms.append(term)
         return terms
 
@@ -131,7 +139,7 @@ class ProductProposals:
         # A pair of numbers has three products with a bend in them.
         share = SHARES["triples"] if len(blocks) == 3 else SHARES["bends"] / 3 if bends else SHARES["lines"]
         # The product of two correlated columns resembles their parabolas, and must not stand in for them.
-        curved = [(j, self.table.variables[j]) for j in members if curve_widths(self.table.variables[j])]
+        curved = [(j, self.table.variables[j]) for j in members if can_bend(self.table.variables[j])]
         guards = [own_functions(j, 1, min(3, len(variable.means)), self.outputs) for j, variable in curved]
         parameters = in_outputs(product(*(self.blocks[block] for block in blocks)), self.outputs)
         return tested_term(parameters, PRODUCT_LEVEL * share / max(choices, 1), sum(guards, ()))

@@ -1,9 +1,10 @@
 """The basis functions of each column, and the matrix of a model's terms.
 
 A category has an indicator for each level but the first. A number has a nested sequence of functions: itself,
-in its own units; its logarithm, if it is skewed or has outliers; a parabola; and then a natural cubic spline,
-one inner knot at a time. The last two are straight beyond the outer knots, so outliers do not steer them.
-The sequence is orthonormal on the rows of the fit, so a line is its first function and a curve its first few.
+in its own units; its logarithm, if it is skewed or has outliers; a parabola; and then the wiggles of a natural
+cubic spline, from the smoothest to the roughest (Demmler and Reinsch's basis). The last two are straight beyond the
+outer knots, so outliers do not steer them. The sequence is orthonormal on the rows of the fit, so a line is its
+first function and a curve its first few. Only the wiggles are penalised.
 
 Where a value is missing, each function takes its least-squares prediction from the other columns. This keeps
 a linear model's slopes consistent, where a random draw or a constant would shrink or confound them.
@@ -20,12 +21,14 @@ from cpf_torch.regression.parameters import Parameter
 from cpf_torch.results.estimates import Variable
 from cpf_torch.tables.names import Name
 
-# As quantiles: the outer knots, then the inner ones. For a normal column these are about evenly spaced.
-KNOTS = (0.01, 0.99, 0.16, 0.84, 0.31, 0.69, 0.055, 0.945)
-SPLINE_SIZES = (1, 3, 5, 7)  # the parabola, and then the inner knots in pairs
+OUTER_SHARE, OUTER_ROWS = 0.01, 5  # of the rows, and the least number, that lie at or beyond an outer knot
+MOST_KNOTS, ROWS_PER_KNOT = 21, 15  # inner ones. So many let a step settle well within the quartiles
+KNOT_GRID = (
+    64  # places between the outer knots; closer knots would give functions that rounding cannot tell apart
+)
 SKEWED = 2.0  # how much longer one tail is than the other, from the median to the 5th or 95th percentile
 OUTLYING = 5.0  # times the width of the middle 90%, from the median; 16 standard deviations of a normal
-ALIASED = 1e-6  # the share of a function's length that the earlier ones must leave
+ALIASED = 1e-9  # the share of a function's length that the earlier ones must leave
 CACHED_CELLS = 2**23  # 64 MB of basis functions
 
 
@@ -60,13 +63,13 @@ def line_width(variable: Variable) -> int:
     return len(variable.levels) - 1 if variable.levels else 1
 
 
-def curve_widths(variable: Variable) -> list[int]:
-    """How many functions each of its possible curves has."""
-    if variable.levels:
-        return []
-    before_spline = 1 + bool(variable.log_scale)
-    widths = {min(before_spline + size, len(variable.means)) for size in (0, *SPLINE_SIZES)}
-    return sorted(widths - {1})
+def plain_width(variable: Variable) -> int:
+    """How many of a number's functions come before its wiggles."""
+    return min(2 + bool(variable.log_scale), len(variable.means))
+
+
+def can_bend(variable: Variable) -> bool:
+    return not variable.levels and len(variable.means) > 1
 
 
 def _log_scale(x: np.ndarray) -> list[float]:
@@ -87,25 +90,54 @@ def _log_scale(x: np.ndarray) -> list[float]:
     return [float(origin), float(np.quantile(distances, 0.02) / 2)]
 
 
-def _number(name: Name, x: np.ndarray) -> Variable:
+def _knots(t: np.ndarray) -> list[float]:
+    """The outer two, and then inner ones at quantiles, so that there are none where there are no rows."""
+    ordered, beyond = np.sort(t), min(max(OUTER_ROWS, round(OUTER_SHARE * len(t))), len(t) // 4 + 1)
+    low, high = float(ordered[beyond - 1]), float(ordered[-beyond])
+    if low == high:
+        return []
+    inside = (t[(low < t) & (t < high)] - low) / (high - low)
+    count = min(MOST_KNOTS, len(inside) // ROWS_PER_KNOT)
+    even = np.arange(1, count + 1) / (count + 1)
+    # Even quantiles alone would leave the tails, which are long and thin, with one stiff piece each.
+    quantiles = np.quantile(inside, (even + np.square(np.sin(even * np.pi / 2))) / 2) if count else even
+    places = np.unique((quantiles * KNOT_GRID).round().clip(1, KNOT_GRID - 1)) / KNOT_GRID
+    return [low, high, *(low + places * (high - low)).tolist()]
+
+
+def _wiggles(knots: Sequence[float], rotation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The roughness of each wiggle, in increasing order, and the wiggles as mixtures of the spline's functions.
+
+    `rotation` gives those from the cubics. Roughness is the variance of the second derivative, so a parabola has none.
+    """
+    low, high, *inner = knots
+    starts = (np.array([low, *inner[: len(rotation)]]) - low) / (high - low)
+    bends = (np.linspace(0, 1, 4 * KNOT_GRID)[:, None] - starts).clip(min=0) / (1 - starts)
+    bends = (bends[:, 1:] - bends[:, :1]) @ rotation
+    _, singular, mixtures = np.linalg.svd(bends - bends.mean(0), full_matrices=False)
+    return np.square(singular[::-1] / singular[-1]), mixtures[::-1].T
+
+
+def _number(name: Name, x: np.ndarray) -> tuple[Variable, np.ndarray]:
+    """The variable, and the roughness of each of its functions."""
     distinct = np.unique(x)
     variable = Variable(name, [], [], [], [float(distinct[0]), float(distinct[-1])])
     if len(distinct) == 2:
         variable = replace(variable, two_values=distinct.tolist())
-    else:
-        log_scale = _log_scale(x)
-        knots = np.quantile(_on_scale(x, log_scale), KNOTS)
-        if len(np.unique(knots)) < len(knots):  # many rows share a value
-            knots = np.quantile(_on_scale(distinct, log_scale), KNOTS)
-        variable = replace(variable, log_scale=log_scale, knots=knots.tolist())
+    elif knots := _knots(_on_scale(x, log_scale := _log_scale(x))):
+        variable = replace(variable, log_scale=log_scale, knots=knots)
     raw = _raw_functions(variable, x)[:, : len(distinct) - 1]
     means = raw.mean(0)
     triangle = np.linalg.qr(raw - means, mode="r") / np.sqrt(len(x))
     triangle *= np.where(triangle.diagonal() < 0, -1, 1)[:, None]
     is_new = triangle.diagonal() > ALIASED * np.linalg.norm(triangle, axis=0)
     width = int(is_new.cumprod().sum())
-    rotation = np.triu(np.linalg.inv(triangle[:width, :width]))
-    return replace(variable, means=means[:width].tolist(), rotation=rotation.tolist())
+    variable = replace(variable, means=means[:width].tolist())
+    rotation, roughness = np.triu(np.linalg.inv(triangle[:width, :width])), np.zeros(width)
+    if (plain := plain_width(variable)) < width:
+        roughness[plain:], mixtures = _wiggles(variable.knots, rotation[plain:, plain:])
+        rotation[:, plain:] = rotation[:, plain:] @ mixtures
+    return replace(variable, rotation=rotation.tolist()), roughness
 
 
 def _category(name: Name, levels: Sequence[str], codes: np.ndarray) -> Variable:
@@ -114,7 +146,9 @@ def _category(name: Name, levels: Sequence[str], codes: np.ndarray) -> Variable:
 
 
 def truncated(variable: Variable, width: int) -> Variable:
-    """The variable with only its first `width` functions."""
+    """The variable with only its first `width` functions, or with all if that takes in a wiggle."""
+    if width > plain_width(variable):
+        return variable
     rotation = [row[:width] for row in variable.rotation[:width]]
     fill = [row[:width] for row in variable.fill]
     shorter = replace(variable, means=variable.means[:width], rotation=rotation, fill=fill)
@@ -126,6 +160,7 @@ class BasisTable:
 
     def __init__(self, variables: list[Variable], values: np.ndarray) -> None:
         self.variables, self.values = variables, values
+        self.roughness: dict[int, np.ndarray] = {}  # of each number's functions, in the table of a fit
         self._cache: dict[int, np.ndarray] = {}
         # The first functions of every variable, at their means in the gaps.
         self.lines = [self._observed(j, line_width(variable)) for j, variable in enumerate(variables)]
@@ -133,11 +168,16 @@ class BasisTable:
     @classmethod
     def learn(cls, names: Sequence[Name], levels: Sequence[Sequence[str]], values: np.ndarray) -> Self:
         """The table of a fit, with each variable's functions chosen from its own values alone."""
-        variables = []
-        for name, labels, column in zip(names, levels, values.T, strict=True):
+        variables, roughness = [], {}
+        for j, (name, labels, column) in enumerate(zip(names, levels, values.T, strict=True)):
             known = column[~np.isnan(column)]
-            variables.append(_category(name, labels, known) if labels else _number(name, known))
+            if labels:
+                variable = _category(name, labels, known)
+            else:
+                variable, roughness[j] = _number(name, known)
+            variables.append(variable)
         table = cls(variables, values)
+        table.roughness = roughness
         table._learn_to_fill()
         return table
 

@@ -9,11 +9,88 @@ from torch import Tensor
 from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.cells.text import listed
 from cpf_torch.errors import TrainingError
-from cpf_torch.final_model.building import Input, fit_final_model
+from cpf_torch.final_model.adjustment import Pool
+from cpf_torch.final_model.building import fit_final_model
+from cpf_torch.final_model.inputs import Candidates, Input
 from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.pipeline.problem import Problem
+from cpf_torch.regression.columns import standardised_columns
 from cpf_torch.report import sizes
 from cpf_torch.result import Result
+from cpf_torch.results.estimates import FinalModel
+
+
+class Columns:
+    """The analysis's columns as the final model takes them, on its `rows`."""
+
+    def __init__(self, problem: Problem, rows: Tensor | slice) -> None:
+        self.covariates, self.reporting, self.rows = problem.covariates, problem.reporting, rows
+        self.names = [column.name for column in self.covariates.columns]
+        self.groups: list[int] = self.covariates.groups.tolist()
+
+    def _input(self, j: int) -> Input:
+        column, reference = self.covariates.columns[j], self.reporting.references.get(j)
+        if column.levels and reference is not None:
+            reference = column.order.index(int(reference))
+        levels = [column.levels[code] for code in column.order]
+        group = None if self.groups[j] == ADJUST else self.groups[j]
+        return Input(
+            column.name, levels, group, j == self.reporting.treatment, reference, self.reporting.steps.get(j)
+        )
+
+    def read(self, places: list[int]) -> tuple[list[Input], np.ndarray]:
+        """With NaN in the gaps, and levels numbered in the order in which they are reported."""
+        values = np.asfortranarray(self.covariates.X[:, places].cpu()[self.rows].numpy())
+        for own, j in zip(values.T, places, strict=True):
+            if order := self.covariates.columns[j].order:
+                own[:] = np.argsort(order)[own.astype(int)]
+        if (missing := self.covariates.missing) is not None:
+            values[missing[:, places].cpu()[self.rows].numpy()] = math.nan
+        return [self._input(j) for j in places], values
+
+    def candidates(self, barred: list[int]) -> Candidates | None:
+        if len(set(barred)) == len(self.names):
+            return None
+        columns, sources = standardised_columns(self.covariates.X.cpu()[self.rows], self.covariates.levels)
+        allowed = ~np.isin(sources.numpy(), barred)
+        return Candidates(Pool(columns.numpy(), sources.numpy(), allowed), self.names, self.read)
+
+
+def _fit(problem: Problem, result: Result, test_rows: Tensor | None) -> FinalModel:
+    outcome, rows = (
+        problem.outcome.to("cpu"),
+        None if test_rows is None else (~test_rows).nonzero()[:, 0].cpu(),
+    )
+    times = outcome.chosen_times(result.settings.times) or []
+    columns, found = Columns(problem, slice(None) if rows is None else rows), set(sizes.found(result))
+    used = [j for j, name in enumerate(columns.names) if name in found or columns.groups[j] == ADJUST]
+    used.sort(key=lambda j: j != problem.reporting.treatment)
+    # The lead of a credible set stands for all its members, which would share its effect out among them.
+    stood_for = {name for each in result.further_sets for name in each.members}
+    barred = used + [j for j, name in enumerate(columns.names) if name in stood_for]
+    return fit_final_model(
+        *columns.read(used),
+        outcome if rows is None else outcome.subset(rows),
+        searched=len(result.groups),
+        time_varying=result.outcome.time_varying,
+        times=times,
+        candidates=columns.candidates(barred) if found else None,
+    )
+
+
+def _notes_on_sets(result: Result, model: FinalModel) -> list[str]:
+    notes, held = [], {*model.features, *model.adjusted_for}
+    if left_out := [name for names in result.significant_sets if held.isdisjoint(names) for name in names]:
+        notes.append(
+            f"The sizes are not adjusted for {listed(left_out)}, though some of these matter, since none could be "
+            "singled out. That can bias the size of a correlated feature."
+        )
+    if leads := [each.lead for each in result.further_sets]:
+        notes.append(
+            f"The model holds the leading column of each credible set: {listed(leads)}. Its size may belong to "
+            "another member of its set."
+        )
+    return notes
 
 
 @cpu_by_default()
@@ -22,40 +99,14 @@ def with_final_model(problem: Problem, result: Result, test_rows: Tensor | None 
 
     The rows in the mask `test_rows` are left out.
     """
-    covariates, outcome = problem.covariates, problem.outcome.to("cpu")
-    found, groups = set(sizes.found(result)), covariates.groups.tolist()
-    used = [j for j, column in enumerate(covariates.columns) if column.name in found or groups[j] == ADJUST]
-    columns = [(covariates.columns[j], groups[j]) for j in used]
-    inputs = [Input(each.name, each.levels, None if group == ADJUST else group) for each, group in columns]
-    values = np.asfortranarray(covariates.X[:, used].cpu().numpy())
-    if covariates.missing is not None:
-        values[covariates.missing[:, used].cpu().numpy()] = math.nan
-    times = outcome.chosen_times(result.settings.times) or []
-    if test_rows is not None:
-        rows = (~test_rows).nonzero()[:, 0].cpu()
-        values, outcome = np.asfortranarray(values[rows.numpy()]), outcome.subset(rows)
     try:
         with np.errstate(all="ignore"):  # an estimate that is not finite is reported as such
-            searched, changing = len(result.groups), result.outcome.time_varying
-            model = fit_final_model(
-                inputs, values, outcome, searched=searched, time_varying=changing, times=times
-            )
+            model = _fit(problem, result, test_rows)
     except Exception as error:  # whatever went wrong, the selection stands
         cause = error if isinstance(error, TrainingError) else f"{type(error).__name__}: {error}"
         notice = (
             f"There are no effect sizes or predictions, since the final model could not be fitted: {cause}."
         )
         return replace(result, notices=[*result.notices, notice])
-    if left_out := [name for names in result.significant_sets if found.isdisjoint(names) for name in names]:
-        note = (
-            f"The sizes are not adjusted for {listed(left_out)}, though some of these matter, since none could be "
-            "singled out. That can bias the size of a correlated feature."
-        )
-        model = replace(model, notes=[*model.notes, note])
-    if leads := [each.lead for each in result.further_sets]:
-        note = (
-            f"The model holds the leading column of each credible set: {listed(leads)}. Its size may belong to "
-            "another member of its set."
-        )
-        model = replace(model, notes=[*model.notes, note])
-    return replace(result, final_model=model, apply_link=outcome.predict)
+    model = replace(model, notes=model.notes + _notes_on_sets(result, model))
+    return replace(result, final_model=model, apply_link=problem.outcome.predict)

@@ -57,7 +57,12 @@ class Likelihood:
         return self.outcome.cluster_sums(by_row).numpy()
 
     def sandwich(
-        self, eta: np.ndarray, matrix: np.ndarray, pattern: np.ndarray, inverse: np.ndarray
+        self,
+        eta: np.ndarray,
+        matrix: np.ndarray,
+        pattern: np.ndarray,
+        inverse: np.ndarray,
+        coefficients: float,
     ) -> np.ndarray:
         """The robust covariance: the Gram matrix of how far each independent unit moves the estimates.
 
@@ -68,7 +73,7 @@ class Likelihood:
         if outcome.compares_rows:
             # A unit has no information of its own then. Each coefficient hides about one unit's worth of error.
             units = outcome.n_clusters
-            return influence.T @ influence * units / (units - min(len(inverse), units / 2))
+            return influence.T @ influence * units / (units - min(coefficients, units / 2))
         by_row = influence if outcome.clusters is None else influence[outcome.clusters.numpy()]
         pull = outcome.derivatives(from_numpy(eta))[1].numpy() * ((matrix * by_row) @ pattern)
         influence += outcome.cluster_sums(from_numpy(matrix * (pull @ pattern.T))).numpy() @ inverse / 2
@@ -95,14 +100,14 @@ class Likelihood:
         chance = math.sqrt(2) * np.linalg.norm(curvature * reliance, axis=0)  # as for normal scores
         return bool((np.abs(excess) > UNEQUAL_NOISE * chance).any())
 
-    def dispersion(self, eta: np.ndarray, coefficients: int) -> float:
+    def dispersion(self, eta: np.ndarray, coefficients: float) -> float:
         if not self.has_noise:
             return 1.0
         if coefficients >= len(eta):
-            raise TrainingError(f"it has {coefficients:,} coefficients for {len(eta):,} rows")
+            raise TrainingError(f"it has {coefficients:,.0f} coefficients for {len(eta):,} rows")
         mean_square = 2 * self.loss(eta) / float(self.outcome.row_weights().sum())
         return max(mean_square * len(eta) / (len(eta) - coefficients), LEAST_DISPERSION)
 
-    def degrees_of_freedom(self, coefficients: int) -> float:
+    def degrees_of_freedom(self, coefficients: float) -> float:
         between = math.inf if self.outcome.clusters is None else self.outcome.n_clusters - 1
         return min(between, len(self.outcome) - coefficients) if self.has_noise else between

@@ -61,11 +61,11 @@ class Variable:
     name: Name
     levels: list[str]  # empty for a number
     means: list[float]  # of the raw functions
-    rotation: list[list[float]]  # upper triangular: from the centred raw functions to the basis
+    rotation: list[list[float]]  # from the centred raw functions to the basis
     limits: list[float] = field(default_factory=list)  # the least and the greatest value
     two_values: list[float] = field(default_factory=list)  # of a number that has no others
     log_scale: list[float] = field(default_factory=list)  # origin and unit, if it is skewed or has outliers
-    knots: list[float] = field(default_factory=list)  # the two outer ones, then the inner in order of use
+    knots: list[float] = field(default_factory=list)  # the two outer ones, then the inner
     helpers: list[list[int]] = field(default_factory=list)  # (variable, function) that predict it in a gap
     fill: list[list[float]] = field(default_factory=list)  # (1 + helpers, functions): that regression
 
@@ -95,9 +95,12 @@ def is_ratio(measure: str) -> bool:
 
 @dataclass(frozen=True)
 class FinalModel:
-    """An unpenalised regression on the features that were found and on the adjustment covariates."""
+    """A regression on the treatment, the features that were found and the adjustment covariates.
 
-    features: list[Name]
+    `predictor` holds just those. The sizes come from a second fit, which holds other candidates too.
+    """
+
+    features: list[Name]  # any treatment first
     family: str  # such as linear, logistic or Cox
     measure: str  # difference, or some kind of ratio
     variance: str  # model-based, robust or cluster-robust
@@ -108,6 +111,10 @@ class FinalModel:
     time_varying: list[Name]  # the features that have an effect for each time window
     notes: list[str]
     predictor: PredictionRule
+    # The candidates that were not found, and that the sizes allow for by terms of their own;
+    adjusted_for: list[Name] = field(default_factory=list, metadata={"optional": True})
+    # or by a score that predicts the treatment.
+    scored: list[Name] = field(default_factory=list, metadata={"optional": True})
 
     @property
     def is_ratio(self) -> bool:

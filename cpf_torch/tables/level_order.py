@@ -6,6 +6,7 @@ import re
 import pandas as pd
 
 from cpf_torch.cells import Cells, label_key
+from cpf_torch.outcomes.grades import evident_order
 
 _NUMBER = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
 _BELOW, _ABOVE = "<\N{LESS-THAN OR EQUAL TO}", ">\N{GREATER-THAN OR EQUAL TO}"
@@ -35,6 +36,7 @@ def level_order(column: pd.Series, cells: Cells) -> tuple[int, ...]:
     if _declares_order(column):
         ranks = column.cat.categories.get_indexer(cells.raw)
         return tuple(sorted(codes, key=lambda code: ranks[spellings[code]].min()))
-    if not cells.words().any():  # plain numbers are in order already
-        return tuple(codes)
-    return tuple(sorted(codes, key=lambda code: _natural_key(cells.texts[spellings[code][0]])))
+    labels = [cells.texts[places[0]] for places in spellings]
+    natural = evident_order(pd.Series(dtype=object), labels) or sorted(labels, key=_natural_key)
+    code_of = dict(zip(labels, codes, strict=True))
+    return tuple(code_of[label] for label in natural)
