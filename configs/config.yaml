@@ -16,6 +16,9 @@ knockoffs: auto # or another sampler's name, or your own by {_target_: ...}
 draws: 1
 groups: null
 adjust: []
+treatment: null # a column whose effect is always estimated, outside the selection
+reference: null # what other levels are compared with, such as {rx: Obs}
+per: null # the step of a number's effect size, such as {age: 10}
 times: null
 cpf: {n: 100, J: 5, delta: null}
 

@@ -90,7 +90,7 @@ class Result(Findings):
 
     @property
     def effect_sizes(self) -> pd.DataFrame:
-        """A row for each contrast of each selected or significant feature, from the final model.
+        """A row for each contrast of any treatment and each feature that was found, from the final model.
 
         `estimate`, `lower` and `upper` are in `measure`: a difference, or a ratio of some kind, with its 95%
         interval. They compare `value` with `reference`, which `contrast` puts in words. `shape` is the
@@ -104,6 +104,19 @@ class Result(Findings):
             ['increasing', 'decreasing', 'U-shaped']
         """
         return sizes.effect_table(self)
+
+    @property
+    def main_effects(self) -> pd.DataFrame:
+        """The table for a paper: one row for a number, and one for each level against its `reference`.
+
+        It has the columns of `effect_sizes`, and leaves out the turning points, the windows of time and the
+        sizes at values of other features. Any treatment comes first.
+
+        Examples:
+            >>> result.main_effects.feature.tolist()
+            ['age', 'bmi', 'dose', 'crp', 'sodium']
+        """
+        return sizes.effect_table(self, main=True)
 
     @property
     def interactions(self) -> pd.DataFrame:
@@ -222,14 +235,14 @@ class Result(Findings):
         return framed_page(self)
 
     def save(self, folder: Folder, overwrite: bool = False) -> Path:
-        """Write result.json, features.csv, report.html and any effects.csv into `folder`. Returns its path.
+        """Write result.json, features.csv, report.html and any tables of effects into `folder`. Returns its path.
 
         Raises:
             InputError: If the folder already holds a result and `overwrite` is off, or cannot be written.
 
         Examples:
             >>> sorted(path.name for path in result.save("study").iterdir())
-            ['effects.csv', 'features.csv', 'report.html', 'result.json']
+            ['effects.csv', 'features.csv', 'main_effects.csv', 'report.html', 'result.json']
         """
         return write_folder(self, folder, overwrite)
 
@@ -321,18 +334,23 @@ class Result(Findings):
         charts = [self._banded_chart(name) if bands else self._effect_chart(name, time) for name in names]
         return as_figure(charts, ax)
 
-    def plot_forest(self, features: Name | list[Name] | None = None, *, ax: "Axes | None" = None) -> "Figure":
-        """A forest plot of `effect_sizes`: of one feature, of several, or by default of all, strongest first.
+    def plot_forest(
+        self, features: Name | list[Name] | None = None, *, details: bool = False, ax: "Axes | None" = None
+    ) -> "Figure":
+        """A forest plot of `main_effects`: of one feature, of several, or by default of all, strongest first.
+
+        With `details`, it has every row of `effect_sizes`.
 
         Examples:
             >>> result.plot_forest().savefig("forest.png")
         """
         model = self._final_model()
         if features is None:
-            rows = [size for own in size_figures.forest_rows(self) for size in own]
+            chosen = size_figures.forest_rows(self, main=False)
         else:
             names = [self._in_final_model(name) for name in _as_list(features)]
-            rows = [size for name in names for size in model.sizes if size.feature == name]
+            chosen = [[size for size in model.sizes if size.feature == name] for name in names]
+        rows = [size for own in chosen for size in (own if details else sizes.main_rows(own))]
         if not rows:
             reasons = sizes.availability(self) or ["Nothing was selected or significant."]
             raise InputError(" ".join(["There are no effect sizes to plot.", *reasons]))
@@ -384,7 +402,8 @@ class Result(Findings):
             raise InputError(f"There is no feature called {name!r}. {nearest(name, known)}")
 
     def _in_final_model(self, name: Name) -> Name:
-        self._check_known(name)
+        if name != self.settings.treatment:
+            self._check_known(name)
         if name not in self._final_model().features:
             message = f"{name!r} is not in the final model, which holds only what the run itself found."
             raise InputError(message)

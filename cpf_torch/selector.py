@@ -35,7 +35,7 @@ class RowValues(TypedDict, total=False):
 
 
 class KnockoffSelector(SelectorMixin, BaseEstimator):
-    """Keeps the features that `select` finds, and any adjustment covariates.
+    """Keeps the features that `select` finds, and any treatment and adjustment covariates.
 
     The parameters are those of `select`, with `random_state` for its seed. Progress bars are off by default.
     In cross-validation, give `cluster` and `weights` as the names of columns, or pass their values to `fit`,
@@ -74,6 +74,9 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         draws: int = 1,
         groups: Groups = None,
         adjust: Sequence[Name] | Name | None = None,
+        treatment: Name | None = None,
+        reference: Mapping[Name, Any] | None = None,
+        per: Mapping[Name, float] | None = None,
         cluster: ByRow | bool = None,
         weights: ByRow = None,
         frequency: ByRow = None,

@@ -1,8 +1,9 @@
-"""A result's folder: result.json, features.csv, report.html and, with a final model, effects.csv."""
+"""A result's folder: result.json, features.csv, report.html and, with a final model, its two tables."""
 
 import os
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -17,7 +18,8 @@ from cpf_torch.results.findings import Findings
 from cpf_torch.results.record import from_json, to_json
 
 Folder = str | os.PathLike[str]
-RECORD, EFFECTS = "result.json", "effects.csv"
+RECORD, EFFECTS, MAIN_EFFECTS = "result.json", "effects.csv", "main_effects.csv"
+OF_THE_FINAL_MODEL = (MAIN_EFFECTS, EFFECTS)
 
 
 def features_csv(findings: Findings) -> str:
@@ -46,8 +48,8 @@ def table_csv(table: pd.DataFrame) -> str:
     return _for_excel("".join(",".join(row) + "\n" for row in rows))
 
 
-def effects_csv(findings: Findings) -> str:
-    return table_csv(effect_table(findings))
+def effects_csv(findings: Findings, main: bool = False) -> str:
+    return table_csv(effect_table(findings, main=main))
 
 
 def _for_excel(text: str) -> str:
@@ -56,12 +58,18 @@ def _for_excel(text: str) -> str:
 
 
 # result.json goes last, so a folder that has one is complete.
-WRITERS = {"features.csv": features_csv, EFFECTS: effects_csv, "report.html": page, RECORD: to_json}
+WRITERS: dict[str, Callable[[Findings], str]] = {
+    "features.csv": features_csv,
+    MAIN_EFFECTS: partial(effects_csv, main=True),
+    EFFECTS: effects_csv,
+    "report.html": page,
+    RECORD: to_json,
+}
 
 
 def file_names(findings: Findings) -> list[str]:
     """The files that saving this result writes."""
-    return [name for name in WRITERS if findings.final_model or name != EFFECTS]
+    return [name for name in WRITERS if findings.final_model or name not in OF_THE_FINAL_MODEL]
 
 
 def _unwritable(folder: Path, cause: object) -> InputError:

@@ -78,9 +78,21 @@ def in_words(items: list, limit: int = 8) -> str:
 
 
 def aligned(words: dict[str, list[str]], numbers: dict[str, list[str]]) -> list[str]:
-    """The lines of an indented table, from its columns by title. Words align left, and numbers right."""
-    columns = []
-    for title, cells in (words | numbers).items():
+    """The lines of an indented table, from its columns by title. Words align left, and numbers right.
+
+    A cell may have several lines.
+    """
+    columns, split = (
+        [],
+        {title: [cell.split("\n") for cell in cells] for title, cells in (words | numbers).items()},
+    )
+    heights = [max(map(len, row)) for row in zip(*split.values(), strict=True)]
+    for title, by_row in split.items():
+        cells = [
+            line
+            for own, height in zip(by_row, heights, strict=True)
+            for line in own + [""] * (height - len(own))
+        ]
         widest = max(map(width, [title, *cells]))
         padded = [(cell, " " * (widest - width(cell))) for cell in [title, *cells]]
         columns.append([cell + gap if title in words else gap + cell for cell, gap in padded])

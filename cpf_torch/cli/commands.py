@@ -43,7 +43,8 @@ def _load(options: Namespace, needs_outcome: bool) -> tuple[Dataset, dict[str, A
     method = {name: value for name, value in given.items() if name not in OF_THE_OUTCOME}
     Settings(**method)  # refuse a bad one before a long read
     table = TableOptions(**among(vars(options), TableOptions))
-    data = load_dataset(options.file, table, options.adjust, needs_outcome=needs_outcome)
+    conditioned = [*options.adjust, *filter(None, [options.treatment])]
+    data = load_dataset(options.file, table, conditioned, needs_outcome=needs_outcome)
     columns = data.X.columns
     method["adjust"] = match_columns(options.adjust, columns, "--adjust")
     groups = options.groups or [match_columns(group, columns, "--group") for group in options.group]

@@ -52,7 +52,8 @@ class Experiment:
         if data["outcomes"] and (beside := Path(data["path"]).parent / data["outcomes"]).exists():
             data["outcomes"] = data["outcomes"] if Path(data["outcomes"]).exists() else beside
         adjust = [*map(str, _as_list(self.config["adjust"]))]
-        table = load_dataset(data["path"], TableOptions(**among(data, TableOptions)), adjust)
+        treatment = [*map(str, _as_list(self.settings.treatment))]
+        table = load_dataset(data["path"], TableOptions(**among(data, TableOptions)), adjust + treatment)
         self.settings = replace(
             self.settings,
             adjust=match_columns(adjust, table.X.columns, "adjust"),

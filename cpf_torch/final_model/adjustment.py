@@ -47,6 +47,7 @@ class Adjustment:
     repeating: list[int]  # left out, since they nearly repeat a column whose effect is reported
     scored: list[int] = field(default_factory=list)  # through `scores`
     scores: list[np.ndarray] = field(default_factory=list)  # (N,) for each of the treatment's columns
+    needless: list[int] = field(default_factory=list)  # tried and left out, since they changed no size
 
 
 class Forward:

@@ -29,6 +29,7 @@ from cpf_torch.tables.names import Name
 # A feature is borderline unless its evidence is this many standard errors past Bonferroni's bar at 5%.
 # Short of that, it might well have been missed, and those that are not missed are the overestimates.
 BORDERLINE_LEVEL, BORDERLINE_MARGIN = 0.05, 1.0
+NEEDLESS = 0.2  # standard errors. An adjustment that moves no limit so far is left out
 MOST_COEFFICIENTS = 2000  # the work grows with their cube
 
 
@@ -85,6 +86,7 @@ def fit_final_model(
         + _repeat_notes(adjustment, names),
         predictor=_predictor(own.fit, own.table, times),
         adjusted_for=[names[j] for j in adjustment.entered],
+        needless=[names[j] for j in adjustment.needless],
         scored=[names[j] for j in adjustment.scored],
     )
 
@@ -94,7 +96,7 @@ def _table(inputs: Sequence[Input], values: np.ndarray) -> BasisTable:
 
 
 def _adjusted(own: Search, inputs: Sequence[Input], candidates: Candidates) -> tuple[Search, Adjustment]:
-    """The search with the candidates that there is room for; or as it was, if they leave no fit."""
+    """The search with the candidates that there is room for; or as it was, if they spoil or change nothing."""
     widths = [line_width(variable) for variable in own.table.variables]
     lines = [each for j, width in enumerate(widths) for each in own_functions(j, 0, width, [EVERY_OUTPUT])]
     owners = [inputs[each.variables[0]] for each in lines]
@@ -111,7 +113,25 @@ def _adjusted(own: Search, inputs: Sequence[Input], candidates: Candidates) -> t
     except TrainingError:
         return own, Adjustment([], [])
     is_spoilt = _open_lines(search.fit, inputs) > _open_lines(own.fit, inputs)
-    return (own, Adjustment([], [])) if is_spoilt else (search, adjustment)
+    if is_spoilt:
+        return own, Adjustment([], [])
+    if not treatment and _are_alike(
+        own.fit, search.fit, inputs
+    ):  # one model then gives sizes and predictions
+        return own, Adjustment([], adjustment.repeating, needless=adjustment.entered)
+    return search, adjustment
+
+
+def _are_alike(fit: RegressionFit, other: RegressionFit, inputs: Sequence[Input]) -> bool:
+    """Whether the reported columns have the same terms in both, with next to the same intervals."""
+    reported = {j for j, each in enumerate(inputs) if each.is_reported}
+    terms, limits = [], []
+    for each in (fit, other):
+        terms.append(sorted(term for term in each.parameters if reported.intersection(term.variables)))
+        places = [each.place[term] for term in terms[-1]]
+        errors = np.sqrt(each.covariance.diagonal()[places])
+        limits.append(each.coefficients[places] + np.outer([-1, 1], each.critical_value * errors))
+    return terms[0] == terms[1] and bool((np.abs(limits[0] - limits[1]) < NEEDLESS * errors).all())
 
 
 def _open_lines(fit: RegressionFit, inputs: Sequence[Input]) -> int:

@@ -2,8 +2,9 @@
 
 # ruff: noqa: RUF009
 
-from argparse import ArgumentTypeError
+from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from cpf_torch.options import declare
@@ -30,6 +31,23 @@ def rate(text: str) -> float:
     except ValueError:
         pass
     raise ArgumentTypeError(f"must lie strictly between 0 and 1, not {text}. For 20%, give 0.2")
+
+
+class ByColumn(Action):
+    """Gathers the words COL=VALUE of a flag, which may be repeated, into a dict."""
+
+    def __call__(self, parser: ArgumentParser, options: Namespace, words: Any, flag: Any = None) -> None:
+        values = dict(getattr(options, self.dest) or {})
+        for word in words:
+            name, sign, value = word.partition("=")
+            if not sign:
+                raise ArgumentError(self, f"takes {self.metavar}, not {word}. Name the file before this flag")
+            if values.setdefault(name, value) != value:
+                raise ArgumentError(self, f"gives {name} two values")
+        setattr(options, self.dest, values)
+
+
+about_sizes = partial(declare, heading="effect sizes")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,6 +87,23 @@ class CovariateOptions(DataOptions, SamplerOptions):
     )
     groups: Any = about_columns(None, "test near-duplicate columns together", hydra="", choices=("auto",))
     types: Any = declare(None, hydra=None)
+    treatment: Any = about_sizes(None, "a treatment or exposure: always estimated, and never tested", "COL")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SizeOptions:
+    """How effect sizes are stated. The selection never depends on these."""
+
+    reference: Any = about_sizes(
+        None,
+        "what a column's other levels are compared with (the first)",
+        "COL=LEVEL",
+        nargs="+",
+        action=ByColumn,
+    )
+    per: Any = about_sizes(
+        None, "the step that a number's size is for (Q1 to Q3)", "COL=STEP", nargs="+", action=ByColumn
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,7 +130,7 @@ class SelectionOptions(RunOptions):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class AnalysisOptions(CovariateOptions, StatisticOptions, SelectionOptions):
+class AnalysisOptions(CovariateOptions, StatisticOptions, SelectionOptions, SizeOptions):
     """Every option of `select`."""
 
     check_fit: bool = declare(True)

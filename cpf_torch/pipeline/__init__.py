@@ -34,6 +34,9 @@ def select(
     draws: int = 1,
     groups: Groups = None,
     adjust: Sequence[Name] | Name | None = None,
+    treatment: Name | None = None,
+    reference: Mapping[Name, Any] | None = None,
+    per: Mapping[Name, float] | None = None,
     cluster: ByRow | pd.DataFrame | bool = None,
     weights: ByRow = None,
     frequency: ByRow = None,
@@ -75,6 +78,10 @@ def select(
         groups: "auto", lists of columns, a mapping from names to such lists, or a label for each column.
             Selection and FDR are then by group.
         adjust: Columns to condition on and never test.
+        treatment: A treatment or exposure that was named in advance. It is conditioned on and never tested, and
+            its effect is always estimated, allowing for the columns that predict it or the outcome.
+        reference: By column, the level or value that effect sizes compare with. By default, the first level.
+        per: By column, the step that a number's effect size is for. By default, from Q1 to Q3.
         cluster: A column of X, or a label for each row, that marks the rows of one patient, family or site.
             Several columns, as a list of names or a table, give a cluster for each combination.
             By default a repeated identifier or repeated rows are clustered, with a warning. False forbids that.

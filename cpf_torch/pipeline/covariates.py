@@ -48,7 +48,14 @@ class Covariates:
 
 def as_dense(X: Any, y: Any, options: CovariateOptions) -> tuple[Any, Any]:
     """`as_table`, which keeps the columns that the options name."""
-    named = [options.adjust, options.cluster, options.weights, options.frequency, list(options.types or ())]
+    named = [
+        options.adjust,
+        options.treatment,
+        options.cluster,
+        options.weights,
+        options.frequency,
+        list(options.types or ()),
+    ]
     return as_table(X, y, named=named, top_variance=options.top_variance)
 
 
@@ -66,6 +73,8 @@ def prepare_covariates(
     given: Any = options.adjust
     adjust = [] if given is None else list(given) if pd.api.types.is_list_like(given) else [given]
     adjusted = {find_column(name, names, option("adjust")) for name in adjust}
+    if options.treatment is not None:
+        adjusted.add(find_column(options.treatment, names, option("treatment")))
 
     design_input = DesignInput(frame, observed, options, outcome)
     features = _features(frame, design_input.rows, design_input.set_aside(adjusted), adjusted, options)
@@ -150,7 +159,7 @@ def _groups(
     else:
         named, titles = named_groups(options.groups, [column.name for column in features.columns])
         if both := [name for name in named if name in adjusted]:
-            raise InputError(f"{listed(both)} cannot be in both groups and adjust.")
+            raise InputError(f"{listed(both)} cannot be in both groups and adjust, or be the treatment.")
         labels = [named.get(name, -2 - place) for place, name in enumerate(usable)]
     numbers: dict[Any, int] = {}
     pairs = zip(labels, is_adjusted, strict=True)

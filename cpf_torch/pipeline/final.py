@@ -74,7 +74,7 @@ def _fit(problem: Problem, result: Result, test_rows: Tensor | None) -> FinalMod
         searched=len(result.groups),
         time_varying=result.outcome.time_varying,
         times=times,
-        candidates=columns.candidates(barred) if found else None,
+        candidates=columns.candidates(barred) if sizes.reported(result) else None,
     )
 
 

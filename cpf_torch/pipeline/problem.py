@@ -1,6 +1,6 @@
 """The user's X and y, checked against each other and made ready for an analysis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from cpf_torch.outcomes.design import labels_disagree
 from cpf_torch.outcomes.infer import outcome_notices
 from cpf_torch.pipeline.covariates import LEAST_ROWS, Covariates, as_dense, on_rows, prepare_covariates
 from cpf_torch.pipeline.frequencies import repeat_rows
+from cpf_torch.pipeline.reporting import Reporting, reporting
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.tables.leakage import leakage_warnings
 from cpf_torch.tables.outcome_checks import outcome_remarks, wild_value_warnings
@@ -33,6 +34,7 @@ class Problem:
     warnings: list[str]
     pretraining: Outcome | None = None  # an outcome to fit a network to first
     repeated: Any = None  # X with its rows repeated by their frequencies, if the knockoffs are to be kept
+    reporting: Reporting = field(default_factory=Reporting)
 
     def task(self, Z: Tensor, options: RunOptions, held_out: Tensor | None, draw: int = 0) -> Task:
         """A fit to all rows of Z but those in the mask `held_out`."""
@@ -89,7 +91,16 @@ def prepare(X: Any, y: Any, settings: Settings, *, log_skewed: bool) -> Problem:
     outcome = outcome.to(covariates.X.device)
     repeated = X if settings.keep and settings.frequency is not None else None
     pretraining = settings.study.pretraining
-    return Problem(covariates, outcome, covariates.rows, notices, warnings, pretraining, repeated)
+    return Problem(
+        covariates,
+        outcome,
+        covariates.rows,
+        notices,
+        warnings,
+        pretraining,
+        repeated,
+        reporting(covariates, settings),
+    )
 
 
 def _check_alignment(rows: pd.Index, outcome_rows: pd.Index) -> None:

@@ -26,6 +26,7 @@ LIBRARIES = ("torch", "lightning", "numpy", "pandas", "scikit-learn")
 def record(problem: Problem, settings: Settings, notices: list[str]) -> Result:
     """A result with the circumstances of the analysis, but as yet no evidence."""
     covariates, outcome = problem.covariates, problem.outcome
+    treatment = problem.reporting.treatment
     grouping = "auto" if isinstance(settings.groups, str) else "given"
     return Result(
         features=_features(covariates),
@@ -37,6 +38,7 @@ def record(problem: Problem, settings: Settings, notices: list[str]) -> Result:
             method=settings.method,
             grouping=None if settings.groups is None else grouping,
             adjust=covariates.names(covariates.groups == ADJUST),
+            **({} if treatment is None else {"treatment": covariates.columns[treatment].name}),
             test_fraction=settings.study.test_fraction,
             device=str(covariates.X.device),
         ),

@@ -4,7 +4,7 @@ import math
 
 from cpf_torch._utils.spelling import option
 from cpf_torch._utils.text import aligned, counted, in_words, number, p_value, percent, printable, shorten
-from cpf_torch.report import credible, performance, sizes
+from cpf_torch.report import credible, main_table, performance, sizes
 from cpf_torch.report.candidates import Candidate, candidates, label, runners_up
 from cpf_torch.results.findings import Findings
 from cpf_torch.results.retarget import combined_additions, first_choice
@@ -233,19 +233,24 @@ def effect_words(candidate: Candidate, shapes: dict[Name, str]) -> str:
 
 def effect_legend(findings: Findings) -> list[str]:
     """What the words for effects mean, as far as they are used."""
-    model, words = findings.final_model, set(sizes.shapes(findings).values())
+    model, words = (
+        findings.final_model,
+        {word for name, word in sizes.shapes(findings).items() if name != findings.settings.treatment},
+    )
     if not model or not words:
         return []
     sentences = [f"Effect: how {sizes.response(model)} moves with the feature."]
     if any(word.startswith("unclear") for word in words):
         sentences.append('"Unclear" means that no direction stands out in the final model.')
+    if any(word.startswith(main_table.BENT) for word in words):
+        sentences.append("One size does not show a curve that turns: see the report.")
     if any(word.endswith("*") for word in words):
         sentences.append("* Borderline evidence, so the size is probably overstated.")
     return sentences
 
 
 def _effect_lines(findings: Findings) -> list[str]:
-    lines = [" ".join(legend)] if (legend := effect_legend(findings)) else []
+    lines = [*filter(None, [" ".join(effect_legend(findings)), main_table.adjustment(findings)])]
     if findings.final_model and (interactions := findings.final_model.interactions):
         products = [" x ".join(shorten(name, 24) for name in each.features) for each in interactions]
         lines.append(f"Interactions: {in_words(products)}.")
@@ -274,6 +279,7 @@ def columns(findings: Findings, shown: list[Candidate]) -> tuple[dict[str, list[
     shapes = sizes.shapes(findings)
     if any(name in shapes for candidate in shown for name in candidate.members):
         words["effect"] = [effect_words(candidate, shapes) for candidate in shown]
+    words |= main_table.columns(findings, [candidate.members for candidate in shown])
     if findings.tests:
         numbers["p-value"] = [p_value(candidate.p_value) for candidate in shown]
     if any(candidate.rows_tested < findings.outcome.rows for candidate in shown):
@@ -312,12 +318,12 @@ def _discoveries(findings: Findings, found: list[Candidate]) -> list[str]:
 
 def summary(findings: Findings, *, warnings: bool = True) -> str:
     """The short answer for a terminal."""
-    ranked, lines = candidates(findings), headlines(findings)
+    ranked, lines = candidates(findings), main_table.treatment_lines(findings) + headlines(findings)
     shown = [candidate for candidate in ranked if candidate.found]
     if shown or any_significant(findings) or credible.shown(findings):
         lines += _discoveries(findings, shown) + _effect_lines(findings)
     else:
-        lines.append(why_nothing(findings))
+        lines += filter(None, [why_nothing(findings), main_table.adjustment(findings)])
         if shown := runners_up(ranked):
             lines += ["", f"The top {unit(findings)}s, with the lowest target that would select each:"]
             lines += [*_table(findings, shown), ""]

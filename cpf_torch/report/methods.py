@@ -3,9 +3,9 @@
 import math
 
 from cpf_torch._utils.text import counted, in_words, number, percent, printable
-from cpf_torch.report import credible
+from cpf_torch.report import credible, main_table
 from cpf_torch.report.answer import combines_draws, error_rate, time_varying, unit, uses_knockoffs
-from cpf_torch.report.sizes import availability
+from cpf_torch.report.sizes import availability, modelled
 from cpf_torch.report.study_design import design_sentences
 from cpf_torch.results.estimates import FinalModel
 from cpf_torch.results.findings import Findings, Tests
@@ -17,8 +17,6 @@ REFERENCES = {
     "Benjamini and Hochberg, 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a "
     "practical and powerful approach to multiple testing. Journal of the Royal Statistical Society B 57, "
     "289-300.",
-    "Buckland et al., 1997": "Buckland ST, Burnham KP, Augustin NH (1997). Model selection: an integral part of "
-    "inference. Biometrics 53, 603-618.",
     "Candès et al., 2018": "Candès E, Fan Y, Janson L, Lv J (2018). Panning for gold: 'model-X' knockoffs "
     "for high dimensional controlled variable selection. Journal of the Royal Statistical Society B 80, "
     "551-577.",
@@ -159,9 +157,19 @@ def _final_model(findings: Findings, model: FinalModel) -> str:
     columns += " or led a credible set" * bool(findings.further_sets)
     columns += " and the adjustment covariates" * bool(findings.settings.adjust)
     columns += " in the first analysis" * bool(availability(findings))
-    sentences = [f"We then fitted an unpenalised {model.family} regression to {columns}."]
+    sentences = [
+        f"We then fitted a {model.family} regression to {columns}.",
+        main_table.adjustment(findings, 30),
+    ]
+    if findings.settings.treatment is not None:
+        sentences.append(f"The treatment, {printable(findings.settings.treatment)}, was named in advance.")
+    if odds := modelled(model):
+        sentences.append(f"It modelled the odds of {printable(odds)}.")
     if model.splines:
-        sentences.append(f"Cubic splines with straight tails were used for {in_words(model.splines, 30)}.")
+        sentences.append(
+            f"Curves were used for {in_words(model.splines, 30)}: cubic splines with straight tails, penalised by "
+            "their marginal likelihood. A change of direction was claimed only on simultaneous intervals."
+        )
     products = [" \N{MULTIPLICATION SIGN} ".join(map(str, each.features)) for each in model.interactions]
     if len(model.predictor.variables) > 1:
         search = "Products of two or three columns were searched by Bonferroni-corrected score tests"
@@ -173,9 +181,8 @@ def _final_model(findings: Findings, model: FinalModel) -> str:
     if any(feature.missing for feature in findings.features if feature.name in model.features):
         sentences.append("Missing values were replaced by their regression on the model's other columns.")
     sentences.append(
-        f"Effects are {model.measure}s between the upper and the lower quartile, between the turning points of "
-        f"a curve, or between levels. Their 95% intervals use {model.variance} standard errors, widened for the "
-        "choice between a line and a curve (Buckland et al., 1997). They do not allow for the selection, so the "
+        f"Effects are {model.measure}s between levels, or between the upper and the lower quartile unless stated. "
+        f"Their 95% intervals use {model.variance} standard errors. They do not allow for the selection, so the "
         "sizes of borderline features are probably overstated."
     )
     return " ".join(sentences)

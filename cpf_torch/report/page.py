@@ -9,7 +9,7 @@ import jinja2
 from markupsafe import Markup, escape
 
 from cpf_torch._utils import text
-from cpf_torch.report import answer, credible, figures, methods, performance, size_figures, sizes
+from cpf_torch.report import answer, credible, figures, main_table, methods, performance, size_figures, sizes
 from cpf_torch.report.calibration_figure import calibration_chart
 from cpf_torch.report.inclusion_figure import inclusion_chart
 from cpf_torch.report.study_design import design_facts
@@ -43,7 +43,7 @@ def _environment() -> jinja2.Environment:
     filters = (text.number, text.p_value, text.decimals, text.counted, text.in_words)
     environment.filters.update({each.__name__: each for each in filters}, value=_value)
     environment.globals.update(answer=answer, figures=figures, sizes=sizes, size_figures=size_figures)
-    environment.globals.update(credible=credible, performance=performance)
+    environment.globals.update(main_table=main_table, credible=credible, performance=performance)
     drawings = (calibration_chart, inclusion_chart, svg, forest_strip, forest_scale, forest_rule)
     environment.globals.update({each.__name__: each for each in drawings})
     return environment
@@ -74,7 +74,7 @@ def page(findings: Findings, *, navigation: bool = True) -> str:
         curves=[curves[name] for name in members if name in curves],
         without_curve=[name for name in members if name not in curves],
         forest=size_figures.forest_rows(findings),
-        banded_curves=[banded[name] for name in members if name in banded],
+        banded_curves=[banded[name] for name in [findings.settings.treatment, *members] if name in banded],
         shapes=sizes.shapes(findings),
         changing=answer.time_varying(findings),
         design=design_facts(findings),

@@ -32,10 +32,16 @@ def _measure_axis(model: FinalModel, label: str, estimates: np.ndarray, limits: 
     return Axis.of_ratios(label, shown) if model.is_ratio else Axis.around(label, shown)
 
 
-def forest_rows(findings: Findings) -> list[list[EffectSize]]:
-    """The sizes of each feature that has any, the strongest feature first."""
-    by_feature = sizes.by_feature(findings)
-    return [by_feature[name] for each in candidates(findings) for name in each.members if name in by_feature]
+def forest_rows(findings: Findings, *, main: bool = True) -> list[list[EffectSize]]:
+    """The sizes of any treatment, and then of each feature that has any, the strongest first."""
+    by_feature = sizes.by_feature(findings, main=main)
+    names = [findings.settings.treatment, *(name for each in candidates(findings) for name in each.members)]
+    return [by_feature[name] for name in names if name is not None and name in by_feature]
+
+
+def detail_rows(findings: Findings) -> list[list[EffectSize]]:
+    """All the sizes of the features that have more than their main ones."""
+    return [own for own in forest_rows(findings, main=False) if len(own) > len(sizes.main_rows(own))]
 
 
 def by_class(features: list[list[EffectSize]]) -> dict[str, list[list[EffectSize]]]:
@@ -61,7 +67,10 @@ def forest_chart(model: FinalModel, rows: list[EffectSize]) -> Chart:
             estimates = [rows[place].estimate for place in places]
             series.append(Series("points", estimates, places, colour, label, low=low, high=high))
     names = Axis.of_levels([f"{shorten(size.feature, 24)}: {shorten(size.contrast, 64)}" for size in rows])
-    axis, rules = forest_axis(model, rows), [Rule("x", no_effect(model), GREY)]
+    axis, rules = (
+        replace(forest_axis(model, rows), label=sizes.measure_label(model)),
+        [Rule("x", no_effect(model), GREY)],
+    )
     intervals = [sizes.interval_text(size, model.is_ratio) for size in rows]
     return Chart("Effect sizes with 95% intervals", axis, names, series, rules, margin=intervals)
 

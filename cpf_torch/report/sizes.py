@@ -39,13 +39,41 @@ def found(findings: Findings) -> list[Name]:
     return [feature.name for feature in findings.features if feature.name in names]
 
 
-def by_feature(findings: Findings) -> dict[Name, list[EffectSize]]:
-    """The sizes of each feature that is found and that the final model holds."""
-    sizes, wanted = defaultdict(list), set(found(findings))
+def reported(findings: Findings) -> list[Name]:
+    """Any treatment, and then what was found."""
+    treatment = findings.settings.treatment
+    return ([] if treatment is None else [treatment]) + found(findings)
+
+
+def main_rows(own: list[EffectSize]) -> list[EffectSize]:
+    """Of one feature's sizes: the first contrast of a number, or that of each level, averaged over all else."""
+    main = (own[0].value, own[0].reference)
+    averages = (size for size in own if not size.given)
+    return [size for size in averages if isinstance(size.value, str) or (size.value, size.reference) == main]
+
+
+def by_feature(findings: Findings, *, main: bool = False) -> dict[Name, list[EffectSize]]:
+    """The sizes, or only the main ones, of each column that is reported and that the final model holds."""
+    sizes, wanted = defaultdict(list), set(reported(findings))
     for size in findings.final_model.sizes if findings.final_model else []:
         if size.feature in wanted:
             sizes[size.feature].append(size)
-    return dict(sizes)
+    return {name: main_rows(own) if main else own for name, own in sizes.items()}
+
+
+def modelled(model: FinalModel) -> str:
+    """Whose odds an odds ratio is of, where every row has the same. Empty for other measures."""
+    labels = model.predictor.labels
+    if len(labels) < 2 or model.predictor.outputs > 1:
+        return ""
+    if len(labels) == 2:
+        return f"class {labels[1]} against {labels[0]}"
+    return f"a higher grade, from {labels[0]} to {labels[-1]}"
+
+
+def measure_label(model: FinalModel) -> str:
+    """The measure, with the class that is modelled."""
+    return ", ".join(filter(None, [model.measure, shorten(modelled(model), 56)]))
 
 
 def response(model: FinalModel) -> str:
@@ -77,7 +105,7 @@ def _why_unavailable(findings: Findings) -> str:
 
 def availability(findings: Findings) -> list[str]:
     """Sentences on what the final model lacks, or holds beyond what is now listed."""
-    names, held = found(findings), findings.final_model.features if findings.final_model else []
+    names, held = reported(findings), findings.final_model.features if findings.final_model else []
     sentences = []
     if lacking := [name for name in names if name not in held]:
         reason = _why_unavailable(findings)
@@ -135,10 +163,10 @@ def comparison(size: EffectSize, own: list[EffectSize]) -> str:
     return size.contrast.replace(f", {size.outcome_class}", "", 1) if size.outcome_class else size.contrast
 
 
-def effect_table(findings: Findings) -> pd.DataFrame:
-    """See `Result.effect_sizes`."""
-    model, sizes, rows = findings.final_model, by_feature(findings), []
-    for name in found(findings):
+def effect_table(findings: Findings, *, main: bool = False) -> pd.DataFrame:
+    """See `Result.effect_sizes`, and `Result.main_effects`."""
+    model, sizes, rows = findings.final_model, by_feature(findings, main=main), []
+    for name in reported(findings):
         if model is None or name not in sizes:
             blank = dict.fromkeys(COLUMNS, "") | dict.fromkeys(NUMBERS, math.nan)
             note = f"Not available: {_why_unavailable(findings)}."
@@ -147,7 +175,12 @@ def effect_table(findings: Findings) -> pd.DataFrame:
         for size in sizes[name]:
             lower, upper = limits(size, model.is_ratio)
             note = " ".join(filter(None, [size.note, BORDERLINE_NOTE * size.borderline]))
-            rows.append(vars(size) | {"measure": model.measure, "lower": lower, "upper": upper, "note": note})
+            words = {
+                "measure": model.measure,
+                "outcome_class": size.outcome_class or modelled(model),
+                "note": note,
+            }
+            rows.append(vars(size) | words | {"lower": lower, "upper": upper})
     types = dict.fromkeys(NUMBERS, float) | {"borderline": bool, "value": object, "reference": object}
     return pd.DataFrame(rows, columns=list(COLUMNS)).astype(types)
 

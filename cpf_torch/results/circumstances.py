@@ -18,7 +18,10 @@ class UsedSettings(Section):
 
     method: str = "knockoffs"
     grouping: str | None = None  # auto or given
-    adjust: list[Name] = field(default_factory=list)
+    adjust: list[Name] = field(
+        default_factory=list
+    )  # all that the tests were conditioned on, so any treatment too
+    treatment: Name | None = None
     test_fraction: float = 0.0
     device: str = ""
     statistic: str = ""  # this and the rest are absent if no knockoffs were drawn

@@ -115,6 +115,8 @@ class FinalModel:
     adjusted_for: list[Name] = field(default_factory=list, metadata={"optional": True})
     # or by a score that predicts the treatment.
     scored: list[Name] = field(default_factory=list, metadata={"optional": True})
+    # Those that were tried and left out, since they changed no size.
+    needless: list[Name] = field(default_factory=list, metadata={"optional": True})
 
     @property
     def is_ratio(self) -> bool:

@@ -2,7 +2,8 @@
 
 A result is written in the lowest version that holds it, so that an older release can open it. Version 1 is a
 selection by the knockoff filter. Version 2 is a selection by p-values, which a reader of version 1 would
-take for the filter's. Version 3 is the combined list. Keys that a reader does not know do not raise the version.
+take for the filter's. Version 3 is the combined list. Version 4 has a treatment, whose sizes an earlier reader
+would take for damage. Keys that a reader does not know do not raise the version.
 """
 
 import json
@@ -19,8 +20,9 @@ from cpf_torch.results.model_checks import check_final_model
 from cpf_torch.results.section import Section
 from cpf_torch.statistics.filter import check_target
 
-FORMAT_VERSION = 3  # the newest that can be read
+FORMAT_VERSION = 4  # the newest that can be read
 VERSIONS = {"knockoffs": 1, "crt": 2, "combined": 3}
+WITH_TREATMENT = 4
 # A reader of version 2 knows neither the links of these outcomes, nor what their sizes mean.
 KIND_VERSIONS = dict.fromkeys(("counts", "ordinal", "matched", "recurrent"), 3)
 # The fields of Findings that are stored under their own names: the short ones first, then all but the settings.
@@ -53,7 +55,10 @@ def to_json(findings: Findings) -> str:
     simulation = findings.simulation
     scores = {key: simulation[key] for key in ("power", "fdp", "methods") if key in simulation}
     record: dict[str, Any] = {
-        "format_version": max(VERSIONS[findings.method], KIND_VERSIONS.get(findings.outcome.kind, 1)),
+        "format_version": max(
+            VERSIONS[findings.method] if findings.settings.treatment is None else WITH_TREATMENT,
+            KIND_VERSIONS.get(findings.outcome.kind, 1),
+        ),
         "selected": findings.selected,
         "selected_groups": findings.selected_groups,
         "threshold": findings.threshold,
@@ -162,7 +167,7 @@ def _findings(record: dict[str, Any]) -> Findings:
     if findings.inclusion:
         findings.inclusion.check([feature.name for feature in findings.features])
     if findings.final_model:
-        names = {feature.name for feature in findings.features}
+        names = {*(feature.name for feature in findings.features), *findings.settings.adjust}
         check_final_model(findings.final_model, names, findings.outcome.kind)
     for curve in findings.effects:
         shape = len(curve.predictions), {len(row) for row in curve.predictions}

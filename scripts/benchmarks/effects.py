@@ -1,4 +1,4 @@
-"""The final model: agreement with statsmodels and R, coverage, interactions and time. See docs/effects.md."""
+"""The final model: agreement with peers, coverage, shapes, a treatment, interactions and time. See docs/effects.md."""
 
 import math
 import shutil
@@ -6,6 +6,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from io import StringIO
 from pathlib import Path
@@ -16,15 +17,30 @@ import pandas as pd
 from harness.replicates import picked, resumed, run_parts
 from harness.timing import Row, mean_and_error
 from scenarios.known_effects import EFFECTS, SCALES, correlated_normals, outcome_of, planted, true_size
-from scipy.special import ndtri
+from scipy.special import expit, ndtri
 
+from cpf_torch.final_model.building import fit_final_model
+from cpf_torch.final_model.inputs import Input
 from cpf_torch.outcomes import Outcome
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.final import with_final_model
+from cpf_torch.pipeline.problem import prepare
+from cpf_torch.pipeline.recording import record
 from cpf_torch.pipeline.settings import Settings
+from cpf_torch.report.main_table import BENT
 from cpf_torch.result import Result
+from cpf_torch.results.findings import Tests
 
 Z = ndtri(0.975)
+SHAPES = {
+    "step": lambda x: 2.0 * (x > 0),
+    "hinge": lambda x: np.maximum(x, 0),
+    "plateau": EFFECTS["plateau"],
+    "line": EFFECTS["line"],
+    "parabola": lambda x: 0.4 * x**2,
+    "sine": EFFECTS["sine"],
+}
+MONOTONE = ("step", "hinge", "plateau", "line")
 CLEAR = 0.9  # the share of seeds in which a clear effect is selected
 FORMULA = "normal + skewed + flag + grade"
 R_FITS = {
@@ -173,7 +189,77 @@ def speed(seeds: int, pattern: str) -> Iterator[Row]:
         yield [name, len(runs), mean_and_error(runs.seconds), mean_and_error(runs.share)]
 
 
+def shaped(kind: str, rows: int, seed: int) -> dict[str, float]:
+    """For each of SHAPES alone: whether its main interval covers, how many others do, and the word that it gets."""
+    found = {}
+    for place, (name, effect) in enumerate(SHAPES.items()):
+        rng = np.random.default_rng([seed, place])
+        x = rng.standard_normal(rows)
+        outcome = outcome_of(kind, effect(x) - effect(x).mean(), rng.standard_normal(rows), rng)
+        model = fit_final_model([Input(name, [], 0)], x[:, None], outcome, searched=10)
+        sizes, measure = [size for size in model.sizes if not size.given], np.exp if model.is_ratio else float
+        covers = [
+            size.lower <= measure(effect(size.value) - effect(size.reference)) <= size.upper for size in sizes
+        ]
+        found |= {name: covers[0], f"{name} turns": np.mean(covers[1:]) if covers[1:] else math.nan}
+        found |= {f"{name} bent": sizes[0].shape in BENT, f"{name} U": sizes[0].shape == "U-shaped"}
+    return {key: float(value) for key, value in found.items()}
+
+
+def shapes(seeds: int, pattern: str) -> Iterator[Row]:
+    settings = {
+        f"{kind}, {rows:,} rows": (kind, rows)
+        for rows in (400, 1500, 5000)
+        for kind in ("continuous", "survival")
+    }
+    for name, setting in picked(settings, pattern):
+        runs = 100 * resumed(f"effects shapes {name}", seeds, partial(shaped, *setting))
+        worst = max((runs[f"{shape} bent"] for shape in MONOTONE), key=np.mean)
+        turns = runs[["parabola turns", "sine turns"]].mean(axis=1).dropna()
+        yield [
+            name,
+            len(runs),
+            *(
+                mean_and_error(each, 1)
+                for each in [*(runs[shape] for shape in SHAPES), turns, worst, runs["parabola U"]]
+            ),
+        ]
+
+
+def confounded(kind: str, rows: int, seed: int) -> dict[str, float]:
+    """Of 100 AR(0.3) columns, 20 act weakly on both treatment and outcome. Only two strong others are found."""
+    rng, effect = np.random.default_rng(seed), 0.4
+    X = correlated_normals(rng, rows, 100)
+    confounding = X[:, ::5].sum(1)
+    treated = (rng.random(rows) < expit(0.25 * confounding)).astype(float)
+    eta = effect * (treated - 0.5) + SCALES[kind] * (0.06 * confounding + 0.4 * X[:, 1] - 0.4 * X[:, 2])
+    outcome = outcome_of(kind, eta, rng.standard_normal(rows), rng)
+    table = pd.DataFrame(X).assign(treated=treated)
+    truth, covers = effect if kind == "continuous" else math.exp(effect), {}
+    for name, columns in {"ours": table, "found alone": table[[1, 2, "treated"]]}.items():
+        settings = Settings(method="crt", treatment="treated", cluster=False, progress=False)
+        problem = prepare(columns, outcome, settings, log_skewed=False)
+        result = record(problem, settings, [])
+        tests = Tests([float(group[0] not in (1, 2)) for group in result.groups], 0.05, [], [], [])
+        size = with_final_model(problem, replace(result, tests=tests)).main_effects.iloc[0]
+        covers[name] = float(size.lower <= truth <= size.upper)
+    return covers
+
+
+def treatment(seeds: int, pattern: str) -> Iterator[Row]:
+    settings = [("continuous", 250), ("continuous", 1000), ("binary", 500), ("survival", 500)]
+    for name, setting in picked({"{}, {:,} rows".format(*each): each for each in settings}, pattern):
+        runs = 100 * resumed(f"effects treatment {name}", seeds, partial(confounded, *setting))
+        yield [name, len(runs), mean_and_error(runs.ours, 1), mean_and_error(runs["found alone"], 1)]
+
+
 PARTS = {
+    "shapes": (
+        shapes,
+        200,
+        [*map(str.capitalize, SHAPES), "Turning points", "Monotone, called bent", "U, called U"],
+    ),
+    "treatment": (treatment, 200, ["Covered", "Adjusted for the found alone"]),
     "agreement": (agreement, 10, ["Share within 0.25", "Median gap", "Largest gap"]),
     "coverage": (coverage, 200, [name.capitalize() for name in EFFECTS]),
     "interactions": (interactions, 30, ["All five listed", "Another listed", "Any listed, additive"]),
