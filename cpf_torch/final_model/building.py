@@ -12,7 +12,7 @@ from cpf_torch._utils.text import counted, in_words
 from cpf_torch.errors import TrainingError
 from cpf_torch.final_model.adjustment import Adjustment, choose_adjustment
 from cpf_torch.final_model.contrasts import Profiles
-from cpf_torch.final_model.inputs import Candidates, Input
+from cpf_torch.final_model.inputs import Input, Unselected
 from cpf_torch.final_model.quadratic import EVENTS_PER_COEFFICIENT
 from cpf_torch.final_model.search import Search
 from cpf_torch.final_model.sizes import Sizes
@@ -41,7 +41,7 @@ def fit_final_model(
     searched: int,
     time_varying: Collection[Name] = (),
     times: Sequence[float] = (),
-    candidates: Candidates | None = None,
+    candidates: Unselected | None = None,
 ) -> FinalModel:
     """Fit the final model to `values` (N, inputs), in the columns' own units and with NaN in their gaps.
 
@@ -95,7 +95,7 @@ def _table(inputs: Sequence[Input], values: np.ndarray) -> BasisTable:
     return BasisTable.learn([each.name for each in inputs], [each.levels for each in inputs], values)
 
 
-def _adjusted(own: Search, inputs: Sequence[Input], candidates: Candidates) -> tuple[Search, Adjustment]:
+def _adjusted(own: Search, inputs: Sequence[Input], candidates: Unselected) -> tuple[Search, Adjustment]:
     """The search with the candidates that there is room for; or as it was, if they spoil or change nothing."""
     widths = [line_width(variable) for variable in own.table.variables]
     lines = [each for j, width in enumerate(widths) for each in own_functions(j, 0, width, [EVERY_OUTPUT])]

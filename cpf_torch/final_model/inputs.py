@@ -26,7 +26,7 @@ class Input:
 
 
 @dataclass(frozen=True, eq=False)
-class Candidates:
+class Unselected:
     """The columns that were tested and not found."""
 
     pool: Pool

@@ -11,7 +11,7 @@ from cpf_torch.cells.text import listed
 from cpf_torch.errors import TrainingError
 from cpf_torch.final_model.adjustment import Pool
 from cpf_torch.final_model.building import fit_final_model
-from cpf_torch.final_model.inputs import Candidates, Input
+from cpf_torch.final_model.inputs import Input, Unselected
 from cpf_torch.knockoffs.sampler import ADJUST
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.regression.columns import standardised_columns
@@ -48,12 +48,12 @@ class Columns:
             values[missing[:, places].cpu()[self.rows].numpy()] = math.nan
         return [self._input(j) for j in places], values
 
-    def candidates(self, barred: list[int]) -> Candidates | None:
+    def candidates(self, barred: list[int]) -> Unselected | None:
         if len(set(barred)) == len(self.names):
             return None
         columns, sources = standardised_columns(self.covariates.X.cpu()[self.rows], self.covariates.levels)
         allowed = ~np.isin(sources.numpy(), barred)
-        return Candidates(Pool(columns.numpy(), sources.numpy(), allowed), self.names, self.read)
+        return Unselected(Pool(columns.numpy(), sources.numpy(), allowed), self.names, self.read)
 
 
 def _fit(problem: Problem, result: Result, test_rows: Tensor | None) -> FinalModel:
