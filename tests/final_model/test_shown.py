@@ -30,8 +30,10 @@ def test_the_terminal_names_each_shape(result):
     assert "Interactions: line x partner." in result.summary()
 
 
-def test_the_forest_plot_shows_the_table(result):
-    sizes, (ax,) = result.effect_sizes.query("feature == 'bowl'"), result.plot_forest("bowl").axes
+@pytest.mark.parametrize("details", [False, True])
+def test_the_forest_plot_shows_the_table(result, details):
+    table = result.effect_sizes if details else result.main_effects
+    sizes, (ax,) = table.query("feature == 'bowl'"), result.plot_forest("bowl", details=details).axes
     np.testing.assert_allclose(ax.lines[0].get_xdata(), sizes.estimate)
     np.testing.assert_allclose(
         [ends[:, 0] for ends in ax.collections[0].get_segments()], sizes[["lower", "upper"]]
@@ -105,11 +107,11 @@ def test_the_methods_paragraph_and_the_page_state_the_design(fitted):
     assert "100 (id), of 2 rows" in page(result)
 
 
-def test_a_note_names_a_significant_set_that_the_sizes_do_not_allow_for(monkeypatch):
+def test_the_sizes_allow_for_a_significant_set(monkeypatch):
     monkeypatch.setattr("cpf_torch.pipeline.analysis.with_credible_sets", lambda result, *_: result)
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(300, 2)), columns=["dose", "age"])
     y = X.dose + X.age + rng.normal(size=300)
     result = select(X.assign(twin=X.age + 0.001 * rng.normal(size=300)), y, method="crt", progress=False)
     assert result.significant_sets == [["age", "twin"]]
-    assert "not adjusted for 'age', 'twin'" in result.final_model.notes[-1]
+    assert {"age", "twin"} & set(result.final_model.adjusted_for)
