@@ -96,9 +96,11 @@ class Likelihood:
         """Whether the squared scores stray from the curvature, in the rows on which some coefficient rests."""
         gradient, curvature = (part.numpy() for part in self.outcome.derivatives(from_numpy(eta)))
         reliance = np.square(matrix @ inverse)
-        excess = (np.square(gradient) - curvature)[:, 0] @ reliance
-        chance = math.sqrt(2) * np.linalg.norm(curvature * reliance, axis=0)  # as for normal scores
-        return bool((np.abs(excess) > UNEQUAL_NOISE * chance).any())
+        excess = (np.square(gradient) - curvature) * reliance
+        # A few wild counts would hide behind their own spread, so it counts for no more than that of normal scores.
+        normal = math.sqrt(2) * np.linalg.norm(curvature * reliance, axis=0)
+        chance = np.minimum(np.linalg.norm(excess, axis=0), normal)
+        return bool((np.abs(excess.sum(0)) > UNEQUAL_NOISE * chance).any())
 
     def dispersion(self, eta: np.ndarray, coefficients: float) -> float:
         if not self.has_noise:
