@@ -63,6 +63,13 @@ class ClusteredResiduals:
         """(H, S): how much of the unit variance of each `direction`'s score comes from the clusters' effects."""
         return self.correlation[:, None] * self.sums(direction).square().sum(-1)
 
+    def freedom_along(self, direction: Tensor) -> Tensor:
+        """(H, S): the clusters, less what the basis takes of their means if `direction` lies between them."""
+        between = (self.sums(direction).square() / self.sizes).sum(-1) / direction.square().sum(-1).clamp(
+            min=1e-200
+        )
+        return len(self.sizes) - between * (len(self.sizes) - self.freedom)
+
     def as_rows(self, direction: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
         """The part of a sum that lies between clusters, with residuals of one variance that could be shuffled."""
         correlation = self.correlation[:, None, None]

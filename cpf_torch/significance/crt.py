@@ -17,13 +17,15 @@ from cpf_torch.outcomes import Outcome
 from cpf_torch.regression.bases import N_BASIS
 from cpf_torch.regression.terms import FittedTerms
 from cpf_torch.significance.clustered_rows import Clustering
-from cpf_torch.significance.full_fit import FullFit
+from cpf_torch.significance.full_fit import FullFit, Residuals
+from cpf_torch.significance.gaps import ReliableRows
 from cpf_torch.significance.inputs import Inputs
 from cpf_torch.significance.neighbours import Neighbours
 from cpf_torch.significance.nuisance import Nuisance
 from cpf_torch.significance.projection import Projection, SharedBasis
+from cpf_torch.significance.remainder import Remainder
 from cpf_torch.significance.score_test import ScoreTests
-from cpf_torch.significance.tails import best_of, cauchy_combination
+from cpf_torch.significance.tails import Combination, best_of
 
 # Which of the basis functions each test of an input takes, and its weight: about the prior's for such a shape.
 SHAPE_TESTS = {
@@ -35,7 +37,11 @@ SHAPE_TESTS = {
 # For an effect on the hazard that changes with time. They see a steady effect too, with more degrees of freedom.
 CHANGING_TESTS = {"line": (slice(0, 1), 0.1), "line and parabola": (slice(0, 2), 0.03)}
 PRODUCT_WEIGHT = 0.1
-HIGHER_PRODUCT_SHARE = 0.2  # of that weight, for products of three inputs and products with a parabola
+PRODUCT_SHARES = (0.8, 0.2)  # of that weight: for pairs, and for products of three inputs or with a parabola
+AMPLE_EVENTS = 250
+CONFIRMATIONS, WORTH_CONFIRMING = 2, 0.2
+MASKINGS = 4
+EFFICIENT = 1
 JOINT_WEIGHT = 0.6  # of all lines at once, where there are several: the levels of a category, or a group
 MOST_JOINT = 64  # inputs. More get a line and a parabola each, and no joint test or products
 # The Cauchy combination is exact for independent or identical tests. In between, as here, it runs up to a
@@ -56,13 +62,25 @@ class ConditionalTests:
         """`strata` (N,) labels sets of rows with a mean of their own, where they are too many to be inputs."""
         self.inputs = inputs
         self.curved = inputs.curved.cpu().numpy()
-        self.outputs, weights, clusters = outcome.n_outputs, outcome.weights, outcome.clusters
-        self.root_weights = None if weights is None else weights.sqrt()
+        self.outputs, design = outcome.n_outputs, outcome.design
         self.fit = FullFit(inputs, outcome, fit)
-        nuisance = Nuisance(inputs, self.fit, clusters, strata)
+        # Weighting the projection by the curvature gives the efficient score, as in a Newton step.
+        weights = 1.0 if self.fit.weights is None else self.fit.weights
+        curvature = self.fit.curvature**EFFICIENT
+        self.root_weights, self.residual_scale = (weights * curvature).sqrt(), (weights / curvature).sqrt()
+        if outcome.is_least_squares and self.fit.weights is None:
+            self.root_weights = self.residual_scale = None
+        nuisance = Nuisance(inputs, self.fit, design.clusters, strata)
         self.shared = SharedBasis(*nuisance.shared_columns(), self.root_weights, strata)
         self.neighbours = Neighbours(nuisance)
-        self.clustering = None if clusters is None else Clustering(outcome.design, self.shared)
+        self.remainder = Remainder(inputs, self.fit, design, self.root_weights)
+        self.reliable = None if inputs.gaps is None else ReliableRows(inputs, self.fit)
+        self.clustering = None if design.clusters is None else Clustering(design, self.shared)
+        self.curve_share = min(1.0, outcome.information_count()[0] / AMPLE_EVENTS)
+
+    def rows_used(self, own: np.ndarray) -> int:
+        """How many rows the test of the inputs `own` rests on."""
+        return self.inputs.rows if self.reliable is None else self.reliable.count(own)
 
     def p_values(
         self, hypotheses: Sequence[np.ndarray], advance: Callable[[int], object] = int
@@ -95,53 +113,92 @@ class ConditionalTests:
         return columns if self.root_weights is None else columns * self.root_weights
 
     def _test(self, own: np.ndarray) -> Tensor:
-        """(H,) p-values for the inputs `own` (H, k)."""
-        inputs, count, functions = self.inputs, own.shape[1], self._functions(own)
-        tested = torch.from_numpy(own).to(inputs.z.device)
-        local = self.neighbours.basis(own, tested)
-        projection = Projection(self.shared, own, self._weighted(local.columns))
+        """(H,) p-values for the inputs `own` (H, k). A small one must stand once the remainder is adjusted for."""
+        local = self.neighbours.basis(own, self._on_device(own))
         residuals = self.fit.residuals_without(own, local.columns)
-        unexplained = projection(self._weighted(residuals.values))
-        design = self.root_weights, self.clustering
+        p_values, targets = self._joined_test(own, local.columns, residuals)
+        places, columns = torch.arange(len(own), device=p_values.device), local.columns
+        for _ in range(CONFIRMATIONS):
+            doubted = (p_values[places] < WORTH_CONFIRMING).nonzero()[:, 0]
+            if not len(doubted):
+                break
+            places = places[doubted]
+            fits = self.remainder.columns(
+                own[places.cpu().numpy()], local.closeness[places], targets[doubted]
+            )
+            found = fits.any((1, 2)).nonzero()[:, 0]
+            if not len(found):
+                break
+            places, columns = places[found], torch.cat([columns[doubted[found]], fits[found]], 1)
+            again, targets = self._joined_test(own[places.cpu().numpy()], columns, residuals.of(places))
+            p_values[places] = p_values[places].maximum(again.nan_to_num(1))
+        return p_values
+
+    def _on_device(self, own: np.ndarray) -> Tensor:
+        return torch.from_numpy(own).to(self.inputs.z.device)
+
+    def _joined_test(self, own: np.ndarray, local: Tensor, residuals: Residuals) -> tuple[Tensor, Tensor]:
+        """(H,) p-values, given the columns `local`; and (H, 1 + outputs, N), the two sides of the leading score."""
+        inputs, count, functions = self.inputs, own.shape[1], self._functions(own)
+        tested = self._on_device(own)
+        projection = Projection(self.shared, own, self._weighted(local))
+        unexplained = projection(
+            residuals.values if self.residual_scale is None else residuals.values * self.residual_scale
+        )
+        reliable = None if self.reliable is None else self.reliable(tested)
+        if reliable is not None:
+            residuals = residuals.among(reliable)
+        design = self.residual_scale, self.clustering
         tests = ScoreTests(residuals.first(self.outputs), unexplained[:, : self.outputs], projection, *design)
         plan = [(tests, *test) for test in SHAPE_TESTS.values()]
         if unexplained.shape[1] > self.outputs:
             over_time = ScoreTests(residuals, unexplained, projection, *design)
             plan += [(over_time, *test) for test in CHANGING_TESTS.values()]
 
-        p_values, weights, factors = [], [], []
+        joined, factors = Combination(), []
         size = max(1, MOST_BATCH_ENTRIES // (len(own) * functions * inputs.rows))
         for chosen in tested.split(size, 1):
-            left = projection(self._weighted(inputs.functions(chosen, functions)))  # (H, k, functions, N)
-            if inputs.gaps is not None and local.unreliable is not None:
-                # An input is tested on the rows in which it and its close partners were measured.
-                reliable = ~(inputs.gaps[inputs.source[chosen]] | local.unreliable[:, None])
-                left = projection(left * reliable[:, :, None])
+            left = self._left(chosen, functions, projection, reliable)
             factors.append(left[:, :, :2].clone())
             columns = tests.orthonormal(left)
             for against, taken, weight in plan:
+                is_line = against is tests and taken.stop == 1
                 if taken.stop <= functions:
-                    p_values.append(against.p_values(columns[:, :, taken]))
-                    weights += [weight / count] * chosen.shape[1]
+                    joined.add(
+                        *against.p_values(columns[:, :, taken]),
+                        weight * (1 if is_line else self.curve_share) / count,
+                    )
         if count <= MOST_JOINT:
             left = torch.cat(factors, 1)
-            p_values.append(self._product_test(own, tested, left, tests))
-            weights.append(PRODUCT_WEIGHT)
+            if len(inputs) > count:
+                for p_value, direction, share in self._product_tests(own, tested, left, tests):
+                    joined.add(p_value, direction, share * PRODUCT_WEIGHT * self.curve_share)
             if count > 1:
-                p_values.append(tests.p_values(tests.orthonormal(left[:, None, :, 0])))
-                weights.append(JOINT_WEIGHT)
-        joined = torch.cat(p_values, 1)
-        return DEPENDENCE_MARGIN * cauchy_combination(joined, joined.new_tensor(weights))
+                joined.add(*tests.p_values(tests.orthonormal(left[:, None, :, 0])), JOINT_WEIGHT)
+        return DEPENDENCE_MARGIN * joined.p_value(), _sides(joined.leading, unexplained[:, : self.outputs])
 
-    def _product_test(self, own: np.ndarray, tested: Tensor, left: Tensor, tests: ScoreTests) -> Tensor:
-        """(H, 1): of the most promising product, allowing for the search.
+    def _left(
+        self, chosen: Tensor, functions: int, projection: Projection, reliable: Tensor | None
+    ) -> Tensor:
+        """(H, k, functions, N): what the projection leaves of each input's functions, on the rows that it may use."""
+        left = projection(self._weighted(self.inputs.functions(chosen, functions)))
+        if reliable is None or (missing := self.inputs.missing(chosen)) is None:
+            return left
+        used = (reliable[:, None] & ~missing)[:, :, None]
+        # Masking and projecting in turn comes to a projection on those rows alone.
+        for _ in range(1 if reliable.all() else MASKINGS):
+            left = projection(left * used)
+        return left
+
+    def _product_tests(
+        self, own: np.ndarray, tested: Tensor, left: Tensor, tests: ScoreTests
+    ) -> Iterator[tuple[Tensor, Tensor, float]]:
+        """The p-value (H, 1) of each most promising product, allowing for the search; its direction; its share.
 
         `left` (H, k, 1 or 2, N) is what the projection left of each tested line and parabola. That has mean
         zero given the other columns, so its product with them cannot stand in for an effect of theirs.
         """
         inputs, count = self.inputs, own.shape[1]
-        if len(inputs) == count:
-            return torch.full_like(left[:, :1, 0, 0], torch.nan)
         # Each line times every other input, ranked by a sandwich statistic on a sample of the rows.
         rows = inputs.sample_rows
         terms = (left[:, :, :1, rows] * tests.values[:, None, :, rows]).float()  # (H, k, C, n)
@@ -151,13 +208,23 @@ class ConditionalTests:
         promise.scatter_(2, tested[:, None].expand(-1, count, -1), -1)
         best, every = promise.flatten(1).argmax(1), torch.arange(len(own), device=left.device)
         products = [left[every, best // len(inputs), 0] * inputs.z[best % len(inputs)]]
-        tries: list[Tensor | float] = [count * (len(inputs) - count) / (1 - HIGHER_PRODUCT_SHARE)]
+        tries: list[Tensor | float] = [count * (len(inputs) - count)]
         if cofactors := self.fit.strongest_products(own, higher=True):
             power = cofactors.power.clamp(max=left.shape[2] - 1)  # a binary input has no parabola
             products.append(left[every, cofactors.member, power] * cofactors.values)
             # The fit chose among the tested lines and parabolas, each times one or two of all the others.
             choices = torch.where(cofactors.count == 1, 2 * len(inputs), math.comb(2 * len(inputs), 2))
-            tries.append(2 * count * choices / (HIGHER_PRODUCT_SHARE / 2))
+            tries.append(4 * count * choices)
         columns = tests.orthonormal(tests.projection(torch.stack(products, 1))[:, :, None])
-        p_values = [best_of(*test) for test in zip(tests.p_values(columns).T, tries, strict=True)]
-        return p_values[0].fmin(p_values[-1])[:, None]
+        p_values, directions = tests.p_values(columns)
+        for place, (count, share) in enumerate(zip(tries, PRODUCT_SHARES, strict=False)):
+            yield best_of(p_values[:, place], count)[:, None], directions[:, place, None], share
+
+
+def _sides(direction: Tensor, residuals: Tensor) -> Tensor:
+    """(H, 1 + C, N): a score's direction (H, N), and the residuals (H, C, N) less their fit to it.
+
+    Trees that were grown to the residuals themselves would take part of a true effect away.
+    """
+    unit = torch.nn.functional.normalize(direction, dim=1)[:, None]
+    return torch.cat([unit, residuals - residuals @ unit.mT * unit], 1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cpf_torch.outcomes import Outcome
-from cpf_torch.regression.bases import NO_FACTOR, factor_values
+from cpf_torch.regression.bases import MAX_FACTORS, NO_FACTOR, factor_values
 from cpf_torch.regression.newton import damped_steps
 from cpf_torch.regression.terms import FittedTerms
 from cpf_torch.significance.inputs import Inputs
@@ -22,6 +22,8 @@ REFIT_STEPS = 3  # the projection that follows takes up what they leave
 # stand-ins take over only on much evidence: on little, they would separate the classes and leave no residuals.
 TERM_PRECISION, STAND_IN_PRECISION = 20.0, 500.0
 VARIANCE_BINS, ROWS_PER_BIN = 8, 25
+POOLED_SHARE = 0.1
+BY_SQUARES = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,15 @@ class Residuals:
 
     def first(self, channels: int) -> "Residuals":
         return Residuals(self.values[:, :channels], self.variance[:, :channels])
+
+    def of(self, hypotheses: Tensor) -> "Residuals":
+        return Residuals(self.values[hypotheses], self.variance[hypotheses])
+
+    def among(self, rows: Tensor) -> "Residuals":
+        """With the variance that they have in `rows` (H, N). Where a strong input is missing, they are noisier."""
+        squares, share = self.values.square(), rows.double().mean(1).clamp(min=1e-9)[:, None, None]
+        ratio = (squares * rows[:, None]).mean(2, keepdim=True) / share / squares.mean(2, keepdim=True)
+        return Residuals(self.values, self.variance * ratio.nan_to_num(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +65,8 @@ class FullFit:
 
     def __init__(self, inputs: Inputs, outcome: Outcome, fit: FittedTerms) -> None:
         self.outcome = outcome
+        # Weights that follow the outcome are part of the residuals, and may be shuffled with them.
+        self.weights = None if outcome.design.weights_follow_outcome else outcome.weights
         self.windows = outcome.windows(outcome.window_cuts())
         self.likelihood, terms, factors = fit.likelihood, fit.terms, fit.factors
 
@@ -74,17 +87,28 @@ class FullFit:
         self.is_used = np.isin(np.arange(len(inputs)), factors[is_clear | is_faint] // 2)  # (d,)
         self.eta = (fit.eta - terms[np.flatnonzero(~is_clear & ~is_faint)].sum(0).T).double()
         self.inputs = inputs
-        self.residual = self._residual(self.likelihood, self.eta)
-        self.variance = _relative_variance(self.residual, self.eta.T)
+        self.strength_of_inputs = np.bincount(
+            self.holds.ravel() + 1, self.strength.repeat(MAX_FACTORS), len(inputs) + 1
+        )[1:]
+        self.residual, self.variance = self._residuals(self.likelihood, self.eta)
+        self.curvature = self._expected_curvature(self.likelihood.derivatives(self.eta)[1], self.eta).mean(0)
 
-    def _residual(self, likelihood: Outcome, eta: Tensor) -> Tensor:
-        """(C, N)."""
-        gradient = likelihood.derivatives(eta)[0]
+    def _residuals(self, likelihood: Outcome, eta: Tensor) -> tuple[Tensor, Tensor]:
+        """The fields of `Residuals`, each (C, N)."""
+        gradient, curvature = likelihood.derivatives(eta)
         if len(self.windows) > 1:
             trend = np.linspace(-1, 1, len(self.windows)).tolist()
             parts = [at * window.derivatives(eta)[0] for at, window in zip(trend, self.windows, strict=True)]
             gradient = torch.cat([gradient, torch.stack(parts).sum(0)], 1)
-        return -gradient.T / likelihood.row_weights()
+        values = -gradient.T if self.weights is None else -gradient.T / self.weights
+        if BY_SQUARES and likelihood.is_least_squares:
+            return values, _relative_means(values.square(), eta.T)
+        return values, self._expected_curvature(curvature, eta).expand_as(values)
+
+    def _expected_curvature(self, curvature: Tensor, eta: Tensor) -> Tensor:
+        """(outputs, N), relative to its mean. A row's own may depend on its outcome, as Cox's does."""
+        per_weight = curvature.T if self.weights is None else curvature.T / self.weights
+        return _relative_means(per_weight, eta.T).lerp(per_weight.new_ones(()), POOLED_SHARE)
 
     def clear_terms(self, own: np.ndarray) -> np.ndarray:
         """(H, clear terms): whether each holds one of the inputs `own` (H, k)."""
@@ -133,8 +157,7 @@ class FullFit:
                 others = self.terms[np.flatnonzero(~dropped[place])].flatten(0, 1)
                 eta = self._refitted(eta, others, stand_ins[place])
                 likelihood = self.outcome.noise_model(eta)
-            values[place] = self._residual(likelihood, eta)
-            variance[place] = _relative_variance(values[place], eta.T)
+            values[place], variance[place] = self._residuals(likelihood, eta)
         return Residuals(values, variance)
 
     def _refitted(self, eta: Tensor, terms: Tensor, stand_ins: Tensor) -> Tensor:
@@ -146,11 +169,15 @@ class FullFit:
         return damped_steps(likelihood, eta, columns, precisions, REFIT_STEPS)
 
 
-def _relative_variance(residual: Tensor, eta: Tensor) -> Tensor:
-    """(C, N): the mean squared residual among rows of similar fitted value, over that of all rows."""
-    rows, eta = eta.shape[1], eta.expand_as(residual)
+def _relative_means(values: Tensor, eta: Tensor) -> Tensor:
+    """(C, N): the mean of `values` among rows of similar fitted value, over that of all rows."""
+    rows = eta.shape[1]
     count = max(1, min(VARIANCE_BINS, rows // ROWS_PER_BIN))
     bins = eta.argsort(dim=1, stable=True).argsort(dim=1) * count // rows
-    squares = residual.square()
-    means = squares.new_zeros(len(squares), count).scatter_add_(1, bins, squares) * count / rows
-    return means.gather(1, bins) / squares.mean(1, keepdim=True).clamp(min=torch.finfo(squares.dtype).tiny)
+    sums, sizes = (
+        values.new_zeros(len(values), count).scatter_add_(1, bins, each)
+        for each in (values, torch.ones_like(values))
+    )
+    return (sums / sizes).gather(1, bins) / values.mean(1, keepdim=True).clamp(
+        min=torch.finfo(values.dtype).tiny
+    )

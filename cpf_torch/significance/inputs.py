@@ -64,6 +64,11 @@ class Inputs:
         return standardise_(centred.T).T / share.sqrt()
 
     @cached_property
+    def lines(self) -> Tensor:
+        """(d, n): `sample`, scaled so that the mean product of two inputs is their correlation."""
+        return self.measured(self.sample)
+
+    @cached_property
     def sample_squares(self) -> Tensor:
         return self.sample.square()
 

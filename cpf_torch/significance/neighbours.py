@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cpf_torch.regression.bases import N_BASIS, factor_values, parabola
 from cpf_torch.regression.imputation import CLEAR_CORRELATION
+from cpf_torch.significance.gaps import VERY_CLOSE
 from cpf_torch.significance.inputs import OWN_UNITS_ORDER
 from cpf_torch.significance.nuisance import MOST_LINES, Nuisance
 
@@ -20,8 +21,6 @@ NEAR_CURVES, ROWS_PER_NEAR_FUNCTION = 3, 30  # and the three nearest curves a te
 LEAK = 0.15
 # A clear effect may be rougher than SparseNet's curves, as a step is, and the rest would leak likewise.
 MOST_NEAR_FUNCTIONS = 2 * N_BASIS
-CLOSE = 0.3  # the correlation at which the gaps of a clear input spoil the test of another
-VERY_CLOSE = 0.7  # and those of any input, since the fit may have credited its effect to the other
 MOST_INDICES = 4  # outputs whose squared fitted value is adjusted for
 PAIR_INPUTS, ROWS_PER_PAIR_INPUT, STAND_IN_PAIRS = 40, 4, 3
 CLEAR_PAIR = 4.0  # standard errors: chance reaches it among the 780 pairs of 40 inputs one time in 20
@@ -32,7 +31,7 @@ class LocalBasis:
     """Of H hypotheses."""
 
     columns: Tensor  # (H, l, N), padded with zeros
-    unreliable: Tensor | None  # (H, N): rows in which a close input that may matter is missing
+    closeness: Tensor  # (H, d): each input's largest absolute correlation with a tested one
 
 
 class Neighbours:
@@ -43,7 +42,7 @@ class Neighbours:
         inputs, rows = self.inputs, nuisance.spare_rows
         self.line_count = 0 if nuisance.has_all_lines else min(rows // ROWS_PER_NEAR_LINE, MOST_NEAR_LINES)
         self.function_count = int(np.clip(rows // ROWS_PER_NEAR_FUNCTION, 2, MOST_NEAR_FUNCTIONS))
-        self.lines = inputs.measured(inputs.sample)
+        self.lines = inputs.lines
         self.parabolas = inputs.measured(parabola(inputs.sample) * inputs.curved[:, None])
         # The largest correlation that chance gives. Neighbours below it would only use up the input's variance.
         errors = max(CLEAR_CORRELATION, math.sqrt(2 * math.log(len(inputs))))
@@ -76,15 +75,9 @@ class Neighbours:
             # The fitted product, with each near input in the place of the tested one.
             factors = factor_values(inputs.z[near], cofactors.power[:, None, None])
             parts.append(factors * cofactors.values[:, None] * is_near[..., None])
-        if inputs.gaps is None:
-            return LocalBasis(torch.cat(parts, 1), None)
-
-        parts.append(inputs.gaps[inputs.source[tested]].any(1, keepdim=True))
-        # Where a partner is missing, the tested input carries its effect, and no imputation is sure to undo that.
-        may_matter = self.nuisance.is_clear | (linear > VERY_CLOSE)
-        partners, is_partner = _strongest(linear * may_matter, NEAR_CURVES, max(CLOSE, self.chance))
-        unreliable = (inputs.gaps[inputs.source[partners]] & is_partner[..., None]).any(1)
-        return LocalBasis(torch.cat(parts, 1), unreliable)
+        if inputs.gaps is not None:
+            parts.append(inputs.gaps[inputs.source[tested]].any(1, keepdim=True))
+        return LocalBasis(torch.cat(parts, 1), linear)
 
     def _near_curves(self, near: Tensor, closeness: Tensor) -> Tensor:
         """(H, l, N): as many functions of the inputs `near` (H, n) as could leak at their `closeness`."""

@@ -25,6 +25,7 @@ LEAST_FREEDOM = 5  # residual degrees of freedom
 # The sandwich of a level with three rows has next to no degrees of freedom, and could confirm no effect
 # however large. The shuffled distribution guards such a level, so the sandwich is granted this many more.
 GRANTED_FREEDOM = 10.0
+SANDWICH = 1
 
 
 class ScoreTests:
@@ -81,8 +82,11 @@ class ScoreTests:
         length = self._gram(columns[..., None, :])[..., 0]
         return columns.mul_(torch.where(length > 0.5, length.rsqrt(), 0))
 
-    def p_values(self, columns: Tensor) -> Tensor:
-        """(H, S): of the joint test of each set of `orthonormal` columns. NaN where none of it is left."""
+    def p_values(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """(H, S): of the joint test of each set of `orthonormal` columns, or NaN where none of it is left.
+
+        With them comes the direction (H, S, N) in which each score points, as the projection left it.
+        """
         scores = (columns.flatten(1, 2) @ self.values.mT @ self.whitening.mT).unflatten(1, columns.shape[1:3])
         degrees = columns.any(-1).sum(-1) * self.channels
         if scores.shape[-1] == 1:
@@ -99,8 +103,12 @@ class ScoreTests:
         shuffled = self._against_shuffling(z, direction, mixture, degrees)
         sandwich = self._against_sandwich(z, direction, mixture @ self.values, degrees)
         # With several channels the score has other directions too, which are scaled alike.
-        statistic = shuffled.minimum(sandwich) * scores.square().sum((2, 3)) / z.square()
-        return chi_square_tail(statistic, degrees * (self.freedom >= LEAST_FREEDOM))
+        statistic = (
+            (shuffled.minimum(sandwich) if SANDWICH else shuffled) * scores.square().sum((2, 3)) / z.square()
+        )
+        return chi_square_tail(statistic, degrees * (self.freedom >= LEAST_FREEDOM)), self._over_root(
+            direction
+        )
 
     def _against_shuffling(self, z: Tensor, direction: Tensor, mixture: Tensor, degrees: Tensor) -> Tensor:
         """The chi-square statistic that is as rare as z is among shuffles."""
@@ -109,7 +117,7 @@ class ScoreTests:
         shares = (mixture * self.spread[:, None]).square()
         relative_variance = (shares / shares.sum(-1, keepdim=True).clamp(min=1e-200)) @ self.relative_variance
         excess = vecdot(squares, relative_variance) / squares.sum(-1).clamp(min=1e-200)
-        z = z / excess.clamp(min=1).sqrt()
+        z = z / excess.sqrt()
         statistic, freedom = _shuffled_square(z, direction, residuals), self.freedom
         if self.clusters is not None:
             statistic = statistic.minimum(_shuffled_square(z, *self.clusters.as_rows(direction, residuals)))
@@ -135,7 +143,7 @@ class ScoreTests:
         freedom = 1 / vecdot(leverage, leverage).clamp(min=1e-200)  # Satterthwaite's
         # Only the excess over the shuffled variance, which is 1, rests on so few degrees of freedom.
         freedom = (freedom + GRANTED_FREEDOM) / (1 - 1 / variance).clamp(min=0.01).square()
-        all_freedom = self.freedom if self.clusters is None else self.clusters.freedom
+        all_freedom = self.freedom if self.clusters is None else self.clusters.freedom_along(direction)
         freedom = freedom.minimum((all_freedom - 1).clamp(min=1))
         return (freedom + degrees / 2 - 1) * torch.log1p(z.square() / variance / freedom)
 
