@@ -26,6 +26,7 @@ from cpf_torch.significance.projection import Projection, SharedBasis
 from cpf_torch.significance.remainder import Remainder
 from cpf_torch.significance.score_test import ScoreTests
 from cpf_torch.significance.tails import Combination, best_of
+from cpf_torch.significance.verdict import Verdict
 
 # Which of the basis functions each test of an input takes, and its weight: about the prior's for such a shape.
 SHAPE_TESTS = {
@@ -39,7 +40,7 @@ CHANGING_TESTS = {"line": (slice(0, 1), 0.1), "line and parabola": (slice(0, 2),
 PRODUCT_WEIGHT = 0.1
 PRODUCT_SHARES = (0.8, 0.2)  # of that weight: for pairs, and for products of three inputs or with a parabola
 AMPLE_EVENTS = 250
-CONFIRMATIONS, WORTH_CONFIRMING = 2, 0.2
+WORTH_CONFIRMING = 0.2
 MASKINGS = 4
 EFFICIENT = 1
 JOINT_WEIGHT = 0.6  # of all lines at once, where there are several: the levels of a category, or a group
@@ -73,7 +74,9 @@ class ConditionalTests:
         nuisance = Nuisance(inputs, self.fit, design.clusters, strata)
         self.shared = SharedBasis(*nuisance.shared_columns(), self.root_weights, strata)
         self.neighbours = Neighbours(nuisance)
-        self.remainder = Remainder(inputs, self.fit, design, self.root_weights)
+        whole = Projection(self.shared, np.zeros((1, 0), dtype=int), 0 * self.fit.residual[None, :1]).of(0)
+        unexplained = whole(self._scaled(self.fit.residual[: self.outputs]))
+        self.remainder = Remainder(inputs, self.fit, unexplained, whole, self.root_weights)
         self.reliable = None if inputs.gaps is None else ReliableRows(inputs, self.fit)
         self.clustering = None if design.clusters is None else Clustering(design, self.shared)
         self.curve_share = min(1.0, outcome.information_count()[0] / AMPLE_EVENTS)
@@ -112,39 +115,34 @@ class ConditionalTests:
     def _weighted(self, columns: Tensor) -> Tensor:
         return columns if self.root_weights is None else columns * self.root_weights
 
+    def _scaled(self, residuals: Tensor) -> Tensor:
+        return residuals if self.residual_scale is None else residuals * self.residual_scale
+
     def _test(self, own: np.ndarray) -> Tensor:
         """(H,) p-values for the inputs `own` (H, k). A small one must stand once the remainder is adjusted for."""
         local = self.neighbours.basis(own, self._on_device(own))
         residuals = self.fit.residuals_without(own, local.columns)
-        p_values, targets = self._joined_test(own, local.columns, residuals)
-        places, columns = torch.arange(len(own), device=p_values.device), local.columns
-        for _ in range(CONFIRMATIONS):
-            doubted = (p_values[places] < WORTH_CONFIRMING).nonzero()[:, 0]
-            if not len(doubted):
-                break
-            places = places[doubted]
-            fits = self.remainder.columns(
-                own[places.cpu().numpy()], local.closeness[places], targets[doubted]
-            )
-            found = fits.any((1, 2)).nonzero()[:, 0]
-            if not len(found):
-                break
-            places, columns = places[found], torch.cat([columns[doubted[found]], fits[found]], 1)
-            again, targets = self._joined_test(own[places.cpu().numpy()], columns, residuals.of(places))
-            p_values[places] = p_values[places].maximum(again.nan_to_num(1))
+        first = self._joined_test(own, local.columns, residuals)
+        p_values, sides = first.p_values, first.sides()
+        doubted = (p_values < WORTH_CONFIRMING).cpu().numpy() & self.remainder.may_bear_on(own)
+        for place in np.flatnonzero(doubted).tolist():
+            one, project = slice(place, place + 1), first.projection.of(place)
+            fits = self.remainder.columns(own[place], local.closeness[place], sides[place], project)
+            if fits is not None:
+                columns = torch.cat([local.columns[place], fits])[None]
+                second = self._joined_test(own[one], columns, residuals.of(one))
+                p_values[one] = p_values[one].maximum(second.after(first, one))
         return p_values
 
     def _on_device(self, own: np.ndarray) -> Tensor:
         return torch.from_numpy(own).to(self.inputs.z.device)
 
-    def _joined_test(self, own: np.ndarray, local: Tensor, residuals: Residuals) -> tuple[Tensor, Tensor]:
-        """(H,) p-values, given the columns `local`; and (H, 1 + outputs, N), the two sides of the leading score."""
+    def _joined_test(self, own: np.ndarray, local: Tensor, residuals: Residuals) -> Verdict:
+        """The tests of every shape, joined, with the columns `local` added to the nuisance basis."""
         inputs, count, functions = self.inputs, own.shape[1], self._functions(own)
         tested = self._on_device(own)
         projection = Projection(self.shared, own, self._weighted(local))
-        unexplained = projection(
-            residuals.values if self.residual_scale is None else residuals.values * self.residual_scale
-        )
+        unexplained = projection(self._scaled(residuals.values))
         reliable = None if self.reliable is None else self.reliable(tested)
         if reliable is not None:
             residuals = residuals.among(reliable)
@@ -175,7 +173,8 @@ class ConditionalTests:
                     joined.add(p_value, direction, share * PRODUCT_WEIGHT * self.curve_share)
             if count > 1:
                 joined.add(*tests.p_values(tests.orthonormal(left[:, None, :, 0])), JOINT_WEIGHT)
-        return DEPENDENCE_MARGIN * joined.p_value(), _sides(joined.leading, unexplained[:, : self.outputs])
+        p_values = DEPENDENCE_MARGIN * joined.p_value()
+        return Verdict(p_values, joined.leading, unexplained[:, : self.outputs], projection)
 
     def _left(
         self, chosen: Tensor, functions: int, projection: Projection, reliable: Tensor | None
@@ -219,12 +218,3 @@ class ConditionalTests:
         p_values, directions = tests.p_values(columns)
         for place, (count, share) in enumerate(zip(tries, PRODUCT_SHARES, strict=False)):
             yield best_of(p_values[:, place], count)[:, None], directions[:, place, None], share
-
-
-def _sides(direction: Tensor, residuals: Tensor) -> Tensor:
-    """(H, 1 + C, N): a score's direction (H, N), and the residuals (H, C, N) less their fit to it.
-
-    Trees that were grown to the residuals themselves would take part of a true effect away.
-    """
-    unit = torch.nn.functional.normalize(direction, dim=1)[:, None]
-    return torch.cat([unit, residuals - residuals @ unit.mT * unit], 1)

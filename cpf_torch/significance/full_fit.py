@@ -40,7 +40,7 @@ class Residuals:
     def first(self, channels: int) -> "Residuals":
         return Residuals(self.values[:, :channels], self.variance[:, :channels])
 
-    def of(self, hypotheses: Tensor) -> "Residuals":
+    def of(self, hypotheses: slice) -> "Residuals":
         return Residuals(self.values[hypotheses], self.variance[hypotheses])
 
     def among(self, rows: Tensor) -> "Residuals":

@@ -1,5 +1,8 @@
 """Least-squares projection off a nuisance basis, part of which all hypotheses share."""
 
+import copy
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -119,3 +122,9 @@ class Projection:
         """What is left of `columns` (H, ..., N), in float64."""
         left = self._off_shared(columns.reshape(len(columns), -1, columns.shape[-1]))
         return left.baddbmm_(left @ self.local.mT, self.local, alpha=-1).view(columns.shape)
+
+    def of(self, place: int) -> Callable[[Tensor], Tensor]:
+        """The projection of one hypothesis, for columns (..., N)."""
+        one = copy.copy(self)
+        one.freed, one.local = self.freed[place, None], self.local[place, None]
+        return lambda columns: one(columns[None])[0]

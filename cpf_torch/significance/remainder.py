@@ -1,82 +1,92 @@
 """What the nuisance basis misses, of any shape, found by boosted trees.
 
 A test errs by the product of two misfits: the outcome's and the tested input's. The outcome's lies in the inputs
-that matter, so trees are grown on those alone, to both at once. They stop when a tree gains no more than chance
-would give it. Where the basis is enough, the first tree says so, and the test stands as it is.
+that matter, so only those are searched. Where either side has no misfit, the test stands as it is.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.outcomes.study_design import StudyDesign
-from cpf_torch.regression.trees import N_BINS, Binned, grow, leaf_means
+from cpf_torch.regression.trees import Binned, grow, leaf_means
 from cpf_torch.significance.full_fit import FullFit
 from cpf_torch.significance.inputs import Inputs
+from cpf_torch.significance.roughness import Roughness
 
 MOST_CLEAR = 24  # the strongest inputs. What the fit misses of a weaker effect is smaller still
 RIVALS, RIVAL_CORRELATION = 2, 0.5  # the tested input may have taken the place of one that is so close
-DEPTH, RATE, MOST_TREES = 4, 0.3, 60
-LEAST_LEAF = 5  # rows
+# In standard errors. An input that the fit holds may itself hide the outcome's misfit, if it is very rough.
+ROUGH, VERY_ROUGH = 1.7, 4.0
+DEPTH, RATE, MOST_TREES = 3, 0.5, 60
+LEAST_LEAF = 3  # rows
 LARGEST_TARGET = 4.0  # standard deviations, so that no single row earns a split
-CHANCE = 1.0
-MOST_ROWS = 50_000
+STOP, EXTRA = 0, 0
+
+Project = Callable[[Tensor], Tensor]
 
 
 class Remainder:
     def __init__(
-        self, inputs: Inputs, fit: FullFit, design: StudyDesign, root_weights: Tensor | None
+        self, inputs: Inputs, fit: FullFit, residuals: Tensor, project: Project, root_weights: Tensor | None
     ) -> None:
-        """`root_weights` are those of the projection."""
-        self.inputs, self.design = inputs, design.to("cpu")
-        strength = fit.strength_of_inputs
-        self.clear = np.argsort(-strength, kind="stable")[: min(MOST_CLEAR, np.count_nonzero(strength))]
+        """`project` leaves `residuals` (C, N) of the full fit's, and weights the rows by `root_weights`."""
+        self.inputs, self.clusters, self.strength = inputs, fit.outcome.clusters, fit.strength_of_inputs
+        self.clear = np.argsort(-self.strength, kind="stable")[
+            : min(MOST_CLEAR, np.count_nonzero(self.strength))
+        ]
         self.roots = np.ones(inputs.rows) if root_weights is None else root_weights.cpu().numpy()
         self.weights = None if root_weights is None else self.roots**2 / np.mean(self.roots**2)
         self._codes: dict[int, np.ndarray] = {}
+        self.outcome_is_rough = False
+        if len(self.clear):
+            roughness = Roughness(self._binned(self.clear), residuals, project, self.clusters)
+            self.outcome_is_rough = roughness(residuals.cpu().numpy()) > ROUGH
 
-    def columns(self, own: np.ndarray, closeness: Tensor, targets: Tensor) -> Tensor:
-        """(H, T, N): the trees' fit to each hypothesis's `targets` (H, T, N). Zero where they find nothing.
+    def may_bear_on(self, own: np.ndarray) -> np.ndarray:
+        """(H,): whether the remainder could move the test of the inputs `own` (H, k)."""
+        return self.outcome_is_rough | self.strength[own].any(1)
 
-        The targets are what the projection left. `closeness` (H, d) is each input's to those in `own` (H, k).
+    def columns(self, own: np.ndarray, closeness: Tensor, sides: Tensor, project: Project) -> Tensor | None:
+        """(T, N): the trees' fit to both `sides` (T, N) of the score of the inputs `own`, the inputs' side first.
+
+        None if that side has no misfit. `closeness` (d,) is each input's correlation with `own`.
         """
-        nearest = closeness.topk(min(RIVALS, closeness.shape[1]), dim=1)
+        nearest = closeness.topk(min(RIVALS, len(closeness)))
         rivals = nearest.indices.where(nearest.values > RIVAL_CORRELATION, -1).cpu().numpy()
-        left = targets.cpu().numpy()
-        fits = np.zeros_like(left)
-        for place, (tested, others) in enumerate(zip(own, rivals, strict=True)):
-            given = np.setdiff1d(np.append(self.clear, others), np.append(tested, -1))
-            if len(given):
-                fits[place] = self._boosted(np.array([self._binned(each) for each in given]), left[place])
-        return torch.from_numpy(fits).to(targets.device)
+        given = np.setdiff1d(np.append(self.clear, rivals), np.append(own, -1))
+        if not len(given):
+            return None
+        codes, left = self._binned(given), sides.cpu().numpy()
+        roughness = Roughness(codes, sides[:1], project, self.clusters)
+        if roughness(left[:1]) <= (ROUGH if self.outcome_is_rough else VERY_ROUGH):
+            return None
+        return torch.from_numpy(self._boosted(codes, left, roughness)).to(sides.device)
 
-    def _binned(self, index: int) -> np.ndarray:
-        if index not in self._codes:
+    def _binned(self, chosen: np.ndarray) -> np.ndarray:
+        for index in set(chosen.tolist()) - self._codes.keys():
             self._codes[index] = Binned(self.inputs.z[index, None].cpu().numpy()).codes[0]
-        return self._codes[index]
+        return np.array([self._codes[index] for index in chosen])
 
-    def _boosted(self, codes: np.ndarray, left: np.ndarray) -> np.ndarray:
-        """(T, N), each of unit mean square or else zero."""
+    def _boosted(self, codes: np.ndarray, left: np.ndarray, roughness: Roughness) -> np.ndarray:
+        """(T, N), each of unit mean square. Trees are added until the inputs' side is smooth."""
         residuals = left / self.roots
-        fitted = np.zeros_like(residuals)
-        # The largest of so many chi-squares with a degree of freedom for each target, about.
-        chance = CHANCE * (len(left) + 2 * np.log(np.log(N_BINS) * len(codes)) + np.sqrt(len(left)))
-        for _ in range(MOST_TREES):
-            tree, leaves = grow(codes, self._standardised(residuals), self.weights, DEPTH, LEAST_LEAF)
-            if (tree.gains[tree.gains > 0] - chance).cumsum().max(initial=0) <= chance:
+        last = MOST_TREES
+        for number in range(MOST_TREES):
+            spread = np.sqrt(np.average(residuals**2, 1, self.weights, keepdims=True)).clip(min=1e-100)
+            limit = (
+                LARGEST_TARGET
+                if self.weights is None
+                else LARGEST_TARGET / np.sqrt(self.weights.clip(min=1e-12))
+            )
+            tree, leaves = grow(
+                codes, (residuals / spread).clip(-limit, limit), self.weights, DEPTH, LEAST_LEAF
+            )
+            residuals -= RATE * leaf_means(leaves, tree.n_leaves, residuals, self.weights)[:, leaves]
+            if last == MOST_TREES and roughness(residuals[:1] * self.roots) < STOP:
+                last = number + EXTRA
+            if number >= last:
                 break
-            step = RATE * leaf_means(leaves, tree.n_leaves, residuals, self.weights)[:, leaves]
-            fitted += step
-            residuals -= step
+        fitted = left / self.roots - residuals
         return fitted / np.sqrt(np.mean(fitted**2, 1, keepdims=True)).clip(min=1e-100)
-
-    def _standardised(self, residuals: np.ndarray) -> np.ndarray:
-        """Scaled so that a split's gain is a chi-square where there is nothing to find, with clusters too."""
-        scores = residuals if self.weights is None else residuals * self.weights
-        by_row = np.square(scores).mean(1, keepdims=True).clip(min=1e-200)
-        by_cluster = (
-            self.design.cluster_sums(torch.from_numpy(scores), 1).square().sum(1, keepdim=True).numpy()
-        )
-        design_effect = (by_cluster / len(self.roots) / by_row).clip(min=1)
-        limit = LARGEST_TARGET / self.roots * np.sqrt(np.mean(self.roots**2))
-        return (residuals / np.sqrt(by_row)).clip(-limit, limit) / np.sqrt(design_effect)
