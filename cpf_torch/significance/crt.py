@@ -23,10 +23,9 @@ from cpf_torch.significance.inputs import Inputs
 from cpf_torch.significance.neighbours import Neighbours
 from cpf_torch.significance.nuisance import Nuisance
 from cpf_torch.significance.projection import Projection, SharedBasis
-from cpf_torch.significance.remainder import Remainder
+from cpf_torch.significance.remainder import Remainder, sides_of
 from cpf_torch.significance.score_test import ScoreTests
 from cpf_torch.significance.tails import Combination, best_of
-from cpf_torch.significance.verdict import Verdict
 
 # Which of the basis functions each test of an input takes, and its weight: about the prior's for such a shape.
 SHAPE_TESTS = {
@@ -122,23 +121,27 @@ class ConditionalTests:
         """(H,) p-values for the inputs `own` (H, k). A small one must stand once the remainder is adjusted for."""
         local = self.neighbours.basis(own, self._on_device(own))
         residuals = self.fit.residuals_without(own, local.columns)
-        first = self._joined_test(own, local.columns, residuals)
-        p_values, sides = first.p_values, first.sides()
+        p_values, sides, projection = self._joined_test(own, local.columns, residuals)
         doubted = (p_values < WORTH_CONFIRMING).cpu().numpy() & self.remainder.may_bear_on(own)
         for place in np.flatnonzero(doubted).tolist():
-            one, project = slice(place, place + 1), first.projection.of(place)
+            one, project = slice(place, place + 1), projection.of(place)
             fits = self.remainder.columns(own[place], local.closeness[place], sides[place], project)
             if fits is not None:
                 columns = torch.cat([local.columns[place], fits])[None]
-                second = self._joined_test(own[one], columns, residuals.of(one))
-                p_values[one] = p_values[one].maximum(second.after(first, one))
+                second = self._joined_test(own[one], columns, residuals.of(one))[0]
+                p_values[one] = p_values[one].maximum(second.nan_to_num(1))
         return p_values
 
     def _on_device(self, own: np.ndarray) -> Tensor:
         return torch.from_numpy(own).to(self.inputs.z.device)
 
-    def _joined_test(self, own: np.ndarray, local: Tensor, residuals: Residuals) -> Verdict:
-        """The tests of every shape, joined, with the columns `local` added to the nuisance basis."""
+    def _joined_test(
+        self, own: np.ndarray, local: Tensor, residuals: Residuals
+    ) -> tuple[Tensor, Tensor, Projection]:
+        """The tests of every shape, joined, with the columns `local` added to the nuisance basis.
+
+        Returns the p-values (H,), the two `sides` of each leading score, and the projection.
+        """
         inputs, count, functions = self.inputs, own.shape[1], self._functions(own)
         tested = self._on_device(own)
         projection = Projection(self.shared, own, self._weighted(local))
@@ -174,7 +177,7 @@ class ConditionalTests:
             if count > 1:
                 joined.add(*tests.p_values(tests.orthonormal(left[:, None, :, 0])), JOINT_WEIGHT)
         p_values = DEPENDENCE_MARGIN * joined.p_value()
-        return Verdict(p_values, joined.leading, unexplained[:, : self.outputs], projection)
+        return p_values, sides_of(joined.leading, unexplained[:, : self.outputs]), projection
 
     def _left(
         self, chosen: Tensor, functions: int, projection: Projection, reliable: Tensor | None

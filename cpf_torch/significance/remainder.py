@@ -22,9 +22,17 @@ ROUGH, VERY_ROUGH = 1.7, 4.0
 DEPTH, RATE, MOST_TREES = 3, 0.5, 60
 LEAST_LEAF = 3  # rows
 LARGEST_TARGET = 4.0  # standard deviations, so that no single row earns a split
-STOP, EXTRA = 0, 0
 
 Project = Callable[[Tensor], Tensor]
+
+
+def sides_of(direction: Tensor, residuals: Tensor) -> Tensor:
+    """(H, 1 + C, N): a score's direction (H, N), and the residuals (H, C, N) less their fit to it.
+
+    Trees that were grown to the residuals themselves would take part of a true effect away.
+    """
+    unit = torch.nn.functional.normalize(direction, dim=1)[:, None]
+    return torch.cat([unit, residuals - residuals @ unit.mT * unit], 1)
 
 
 class Remainder:
@@ -72,8 +80,7 @@ class Remainder:
     def _boosted(self, codes: np.ndarray, left: np.ndarray, roughness: Roughness) -> np.ndarray:
         """(T, N), each of unit mean square. Trees are added until the inputs' side is smooth."""
         residuals = left / self.roots
-        last = MOST_TREES
-        for number in range(MOST_TREES):
+        for _ in range(MOST_TREES):
             spread = np.sqrt(np.average(residuals**2, 1, self.weights, keepdims=True)).clip(min=1e-100)
             limit = (
                 LARGEST_TARGET
@@ -84,9 +91,7 @@ class Remainder:
                 codes, (residuals / spread).clip(-limit, limit), self.weights, DEPTH, LEAST_LEAF
             )
             residuals -= RATE * leaf_means(leaves, tree.n_leaves, residuals, self.weights)[:, leaves]
-            if last == MOST_TREES and roughness(residuals[:1] * self.roots) < STOP:
-                last = number + EXTRA
-            if number >= last:
+            if roughness(residuals[:1] * self.roots) < 0:
                 break
         fitted = left / self.roots - residuals
         return fitted / np.sqrt(np.mean(fitted**2, 1, keepdims=True)).clip(min=1e-100)
