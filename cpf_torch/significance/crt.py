@@ -38,15 +38,12 @@ SHAPE_TESTS = {
 CHANGING_TESTS = {"line": (slice(0, 1), 0.1), "line and parabola": (slice(0, 2), 0.03)}
 PRODUCT_WEIGHT = 0.1
 PRODUCT_SHARES = (0.8, 0.2)  # of that weight: for pairs, and for products of three inputs or with a parabola
+# With fewer events (or rows) than this, a curve can seldom be told from a line, and the line gets more weight.
 AMPLE_EVENTS = 250
-WORTH_CONFIRMING = 0.2
-MASKINGS = 4
-EFFICIENT = 1
+WORTH_CONFIRMING = 0.2  # a larger p-value is selected at no usual target
+MASKINGS = 4  # each leaves about the share of rows that are masked, of the error before it
 JOINT_WEIGHT = 0.6  # of all lines at once, where there are several: the levels of a category, or a group
 MOST_JOINT = 64  # inputs. More get a line and a parabola each, and no joint test or products
-# The Cauchy combination is exact for independent or identical tests. In between, as here, it runs up to a
-# tenth too small at levels such as 0.05 and 0.005.
-DEPENDENCE_MARGIN = 1.1
 
 # Entries in the columns of one batch. A small batch stays in the cache. A tall table needs a few hypotheses
 # at a time all the same, or each pass over the shared basis does too little work.
@@ -64,21 +61,16 @@ class ConditionalTests:
         self.curved = inputs.curved.cpu().numpy()
         self.outputs, design = outcome.n_outputs, outcome.design
         self.fit = FullFit(inputs, outcome, fit)
-        # Weighting the projection by the curvature gives the efficient score, as in a Newton step.
-        weights = 1.0 if self.fit.weights is None else self.fit.weights
-        curvature = self.fit.curvature**EFFICIENT
-        self.root_weights, self.residual_scale = (weights * curvature).sqrt(), (weights / curvature).sqrt()
-        if outcome.is_least_squares and self.fit.weights is None:
-            self.root_weights = self.residual_scale = None
+        self.root_weights = None if self.fit.weights is None else self.fit.weights.sqrt()
         nuisance = Nuisance(inputs, self.fit, design.clusters, strata)
         self.shared = SharedBasis(*nuisance.shared_columns(), self.root_weights, strata)
         self.neighbours = Neighbours(nuisance)
         whole = Projection(self.shared, np.zeros((1, 0), dtype=int), 0 * self.fit.residual[None, :1]).of(0)
-        unexplained = whole(self._scaled(self.fit.residual[: self.outputs]))
+        unexplained = whole(self._weighted(self.fit.residual[: self.outputs]))
         self.remainder = Remainder(inputs, self.fit, unexplained, whole, self.root_weights)
         self.reliable = None if inputs.gaps is None else ReliableRows(inputs, self.fit)
         self.clustering = None if design.clusters is None else Clustering(design, self.shared)
-        self.curve_share = min(1.0, outcome.information_count()[0] / AMPLE_EVENTS)
+        self.curve_share = min(1.0, outcome.information_count()[0] / AMPLE_EVENTS) ** 2
 
     def rows_used(self, own: np.ndarray) -> int:
         """How many rows the test of the inputs `own` rests on."""
@@ -114,9 +106,6 @@ class ConditionalTests:
     def _weighted(self, columns: Tensor) -> Tensor:
         return columns if self.root_weights is None else columns * self.root_weights
 
-    def _scaled(self, residuals: Tensor) -> Tensor:
-        return residuals if self.residual_scale is None else residuals * self.residual_scale
-
     def _test(self, own: np.ndarray) -> Tensor:
         """(H,) p-values for the inputs `own` (H, k). A small one must stand once the remainder is adjusted for."""
         local = self.neighbours.basis(own, self._on_device(own))
@@ -145,11 +134,11 @@ class ConditionalTests:
         inputs, count, functions = self.inputs, own.shape[1], self._functions(own)
         tested = self._on_device(own)
         projection = Projection(self.shared, own, self._weighted(local))
-        unexplained = projection(self._scaled(residuals.values))
+        unexplained = projection(self._weighted(residuals.values))
         reliable = None if self.reliable is None else self.reliable(tested)
         if reliable is not None:
             residuals = residuals.among(reliable)
-        design = self.residual_scale, self.clustering
+        design = self.root_weights, self.clustering
         tests = ScoreTests(residuals.first(self.outputs), unexplained[:, : self.outputs], projection, *design)
         plan = [(tests, *test) for test in SHAPE_TESTS.values()]
         if unexplained.shape[1] > self.outputs:
@@ -176,8 +165,7 @@ class ConditionalTests:
                     joined.add(p_value, direction, share * PRODUCT_WEIGHT * self.curve_share)
             if count > 1:
                 joined.add(*tests.p_values(tests.orthonormal(left[:, None, :, 0])), JOINT_WEIGHT)
-        p_values = DEPENDENCE_MARGIN * joined.p_value()
-        return p_values, sides_of(joined.leading, unexplained[:, : self.outputs]), projection
+        return joined.p_value(), sides_of(joined.leading, unexplained[:, : self.outputs]), projection
 
     def _left(
         self, chosen: Tensor, functions: int, projection: Projection, reliable: Tensor | None

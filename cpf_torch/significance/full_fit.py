@@ -22,8 +22,6 @@ REFIT_STEPS = 3  # the projection that follows takes up what they leave
 # stand-ins take over only on much evidence: on little, they would separate the classes and leave no residuals.
 TERM_PRECISION, STAND_IN_PRECISION = 20.0, 500.0
 VARIANCE_BINS, ROWS_PER_BIN = 8, 25
-POOLED_SHARE = 0.1
-BY_SQUARES = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +89,6 @@ class FullFit:
             self.holds.ravel() + 1, self.strength.repeat(MAX_FACTORS), len(inputs) + 1
         )[1:]
         self.residual, self.variance = self._residuals(self.likelihood, self.eta)
-        self.curvature = self._expected_curvature(self.likelihood.derivatives(self.eta)[1], self.eta).mean(0)
 
     def _residuals(self, likelihood: Outcome, eta: Tensor) -> tuple[Tensor, Tensor]:
         """The fields of `Residuals`, each (C, N)."""
@@ -101,14 +98,9 @@ class FullFit:
             parts = [at * window.derivatives(eta)[0] for at, window in zip(trend, self.windows, strict=True)]
             gradient = torch.cat([gradient, torch.stack(parts).sum(0)], 1)
         values = -gradient.T if self.weights is None else -gradient.T / self.weights
-        if BY_SQUARES and likelihood.is_least_squares:
-            return values, _relative_means(values.square(), eta.T)
-        return values, self._expected_curvature(curvature, eta).expand_as(values)
-
-    def _expected_curvature(self, curvature: Tensor, eta: Tensor) -> Tensor:
-        """(outputs, N), relative to its mean. A row's own may depend on its outcome, as Cox's does."""
+        # A row's own curvature may depend on its outcome, as Cox's does, so that of similar rows is taken.
         per_weight = curvature.T if self.weights is None else curvature.T / self.weights
-        return _relative_means(per_weight, eta.T).lerp(per_weight.new_ones(()), POOLED_SHARE)
+        return values, _relative_means(per_weight, eta.T).expand_as(values)
 
     def clear_terms(self, own: np.ndarray) -> np.ndarray:
         """(H, clear terms): whether each holds one of the inputs `own` (H, k)."""

@@ -22,10 +22,8 @@ from cpf_torch.significance.tails import chi_square_tail, saddlepoint_square, sh
 # it is rounding, or the misfit of the basis.
 LEAST_UNEXPLAINED = 1e-5
 LEAST_FREEDOM = 5  # residual degrees of freedom
-# The sandwich of a level with three rows has next to no degrees of freedom, and could confirm no effect
-# however large. The shuffled distribution guards such a level, so the sandwich is granted this many more.
-GRANTED_FREEDOM = 10.0
-SANDWICH = 1
+BEYOND_CHANCE = 2.0  # squared standard errors, which the sandwich's excess is shrunk by (Breiman's garrote)
+JACKKNIFE = 1
 
 
 class ScoreTests:
@@ -44,11 +42,14 @@ class ScoreTests:
         self.raw, self.relative_variance = residuals.values, residuals.variance
         self.values = self._over_root(left)  # (H, C, N)
         rows = self.values.shape[-1]
-        self.freedom = (rows - projection.leverage.sum(1))[:, None]  # (H, 1)
+        # Weights that sum to the effective number of rows. A projection leaves each row 1 - leverage of its own.
+        weights = torch.ones_like(left[0, 0]) if root_weights is None else root_weights.square()
+        weights = weights * weights.sum() / weights.square().sum()
+        self.freedom = ((1 - projection.leverage) @ weights)[:, None]  # (H, 1)
         self.inflation = (1 - projection.leverage).clamp(min=0.01).rsqrt()[:, None]  # (H, 1, N)
         self.clusters = None if clustering is None else clustering.under(projection, self.values)
         if self.clusters is None:
-            covariance = self.values @ self.values.mT / self.freedom.clamp(min=1)[..., None]
+            covariance = self.values * weights @ self.values.mT / self.freedom.clamp(min=1)[..., None]
         else:
             restored = self.clusters.restored(self.values)
             covariance = restored @ restored.mT / rows
@@ -100,24 +101,23 @@ class ScoreTests:
         if scores.shape[-1] == 1:
             mixture = mixture[:, :1]  # it is the same for every set
 
-        shuffled = self._against_shuffling(z, direction, mixture, degrees)
-        sandwich = self._against_sandwich(z, direction, mixture @ self.values, degrees)
+        variance = self._model_variance(direction, mixture)
+        shuffled = self._against_shuffling(z / variance.sqrt(), direction, mixture @ self.raw, degrees)
+        sandwich = self._against_sandwich(z, variance, direction, mixture @ self.values, degrees)
         # With several channels the score has other directions too, which are scaled alike.
-        statistic = (
-            (shuffled.minimum(sandwich) if SANDWICH else shuffled) * scores.square().sum((2, 3)) / z.square()
-        )
+        statistic = shuffled.minimum(sandwich) * scores.square().sum((2, 3)) / z.square()
         return chi_square_tail(statistic, degrees * (self.freedom >= LEAST_FREEDOM)), self._over_root(
             direction
         )
 
-    def _against_shuffling(self, z: Tensor, direction: Tensor, mixture: Tensor, degrees: Tensor) -> Tensor:
-        """The chi-square statistic that is as rare as z is among shuffles."""
-        squares, residuals = direction.square(), mixture @ self.raw
-        # Classes and events are noisier in some rows than in others, and the direction may favour those.
-        shares = (mixture * self.spread[:, None]).square()
+    def _model_variance(self, direction: Tensor, mixture: Tensor) -> Tensor:
+        """(H, S): about 1. Classes and events are noisier in some rows, and a direction may favour or shun those."""
+        squares, shares = direction.square(), (mixture * self.spread[:, None]).square()
         relative_variance = (shares / shares.sum(-1, keepdim=True).clamp(min=1e-200)) @ self.relative_variance
-        excess = vecdot(squares, relative_variance) / squares.sum(-1).clamp(min=1e-200)
-        z = z / excess.sqrt()
+        return (vecdot(squares, relative_variance) / squares.sum(-1).clamp(min=1e-200)).clamp(min=1e-200)
+
+    def _against_shuffling(self, z: Tensor, direction: Tensor, residuals: Tensor, degrees: Tensor) -> Tensor:
+        """The chi-square statistic that is as rare as z is among shuffles."""
         statistic, freedom = _shuffled_square(z, direction, residuals), self.freedom
         if self.clusters is not None:
             statistic = statistic.minimum(_shuffled_square(z, *self.clusters.as_rows(direction, residuals)))
@@ -127,8 +127,10 @@ class ScoreTests:
         explained = (statistic / freedom).clamp(max=1 - 1e-12)
         return -(freedom - 1 - degrees / 2).clamp(min=1) * torch.log1p(-explained)
 
-    def _against_sandwich(self, z: Tensor, direction: Tensor, residuals: Tensor, degrees: Tensor) -> Tensor:
-        """The chi-square statistic that is as rare as the robust t statistic."""
+    def _against_sandwich(
+        self, z: Tensor, model: Tensor, direction: Tensor, residuals: Tensor, degrees: Tensor
+    ) -> Tensor:
+        """The chi-square statistic that is as rare as the robust t statistic. `model` is `_model_variance`."""
         column = self._over_root(self._over_root(direction))
         leverage = direction * column
         total = leverage.sum(-1, keepdim=True).clamp(min=1e-200)
@@ -139,10 +141,16 @@ class ScoreTests:
             terms = self.clusters.sums(self.clusters.restored(unexplained) * direction)
             leverage = self.clusters.sums(leverage) / total
         # Each term is scaled up by its own leverage, as in the jackknife.
-        variance = terms.div_((1 - leverage).clamp_(min=0.01)).square_().sum(-1).clamp(min=1e-200)
+        variance = terms.div_((1 - JACKKNIFE * leverage).clamp_(min=0.01)).square_().sum(-1).clamp(min=1e-200)
         freedom = 1 / vecdot(leverage, leverage).clamp(min=1e-200)  # Satterthwaite's
-        # Only the excess over the shuffled variance, which is 1, rests on so few degrees of freedom.
-        freedom = (freedom + GRANTED_FREEDOM) / (1 - 1 / variance).clamp(min=0.01).square()
+        # Taking the larger of two noisy variances would cost power, so an excess counts as far as it is beyond chance.
+        chance = (
+            2 + (shape(residuals)[1] if self.clusters is None else 0)
+        ) / freedom  # the excess's own variance
+        excess = (variance / model - 1).clamp(min=1e-9)
+        excess = (excess - BEYOND_CHANCE * chance / excess).clamp(min=1e-9)
+        variance = model * (1 + excess)
+        freedom = freedom * (1 + 1 / excess).square()  # only the excess rests on so few
         all_freedom = self.freedom if self.clusters is None else self.clusters.freedom_along(direction)
         freedom = freedom.minimum((all_freedom - 1).clamp(min=1))
         return (freedom + degrees / 2 - 1) * torch.log1p(z.square() / variance / freedom)
