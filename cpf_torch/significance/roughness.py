@@ -32,8 +32,9 @@ class Roughness:
         """
         rng = np.random.default_rng(0)  # fixed, so that no seed bears on a p-value
         self.cells = _random_cells(codes, rng)
-        signs = rng.choice([-1.0, 1.0], (REPLICATES, 1, codes.shape[1]))
-        signs = torch.from_numpy(signs).to(residuals.device)
+        signs = torch.from_numpy(rng.choice([-1.0, 1.0], (REPLICATES, 1, codes.shape[1]))).to(
+            residuals.device
+        )
         null = self._share(
             project(residuals * (signs if clusters is None else signs[..., clusters])).cpu().numpy()
         )

@@ -23,7 +23,6 @@ from cpf_torch.significance.tails import chi_square_tail, saddlepoint_square, sh
 LEAST_UNEXPLAINED = 1e-5
 LEAST_FREEDOM = 5  # residual degrees of freedom
 BEYOND_CHANCE = 2.0  # squared standard errors, which the sandwich's excess is shrunk by (Breiman's garrote)
-JACKKNIFE = 1
 
 
 class ScoreTests:
@@ -141,7 +140,7 @@ class ScoreTests:
             terms = self.clusters.sums(self.clusters.restored(unexplained) * direction)
             leverage = self.clusters.sums(leverage) / total
         # Each term is scaled up by its own leverage, as in the jackknife.
-        variance = terms.div_((1 - JACKKNIFE * leverage).clamp_(min=0.01)).square_().sum(-1).clamp(min=1e-200)
+        variance = terms.div_((1 - leverage).clamp_(min=0.01)).square_().sum(-1).clamp(min=1e-200)
         freedom = 1 / vecdot(leverage, leverage).clamp(min=1e-200)  # Satterthwaite's
         # Taking the larger of two noisy variances would cost power, so an excess counts as far as it is beyond chance.
         chance = (
