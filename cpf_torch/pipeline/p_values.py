@@ -46,8 +46,10 @@ def with_p_values(result: Result, problem: Problem, settings: Settings, test_row
         if settings.method == "crt":
             raise TrainingError(f"The p-values could not be computed: {error}") from error
         tests = Tests([math.nan] * len(result.groups), float(settings.alpha), [], [], [])
-        notices = [f"The p-values could not be computed ({error}). The selection does not use them."]
-        warnings = []
+        failure = f"The p-values could not be computed ({error})."
+        notices, warnings = [f"{failure} The selection does not use them."], []
+        if settings.method == "combined":
+            notices, warnings = [], [f"{failure} So the list is the knockoff filter's alone."]
     return replace(result, tests=tests, notices=result.notices + notices, warnings=result.warnings + warnings)
 
 
@@ -89,6 +91,7 @@ def _tested(
     trees = correlation_trees(inputs, [block.groups for block in blocks])
     significant, sets = significant_groups_and_sets(p_values, trees, test_sets, settings.alpha)
     found = Tests(p_values.tolist(), float(settings.alpha), significant, [*map(list, sets)], [*sets.values()])
+    found = replace(found, rows=tests.rows_used())
 
     def names(groups: Iterable[int]) -> list[Name]:
         return [name for group in groups for name in result.groups[group]]

@@ -72,9 +72,14 @@ class ConditionalTests:
         self.clustering = None if design.clusters is None else Clustering(design, self.shared)
         self.curve_share = min(1.0, outcome.information_count()[0] / AMPLE_EVENTS) ** 2
 
-    def rows_used(self, own: np.ndarray) -> int:
-        """How many rows the test of the inputs `own` rests on."""
-        return self.inputs.rows if self.reliable is None else self.reliable.count(own)
+    def rows_used(self) -> list[int]:
+        """How many rows each group's test rests on."""
+        members = self.inputs.members
+        return (
+            [self.inputs.rows] * len(members)
+            if self.reliable is None
+            else [*map(self.reliable.count, members)]
+        )
 
     def p_values(
         self, hypotheses: Sequence[np.ndarray], advance: Callable[[int], object] = int
