@@ -74,7 +74,10 @@ class Remainder:
 
     def _binned(self, chosen: np.ndarray) -> np.ndarray:
         for index in set(chosen.tolist()) - self._codes.keys():
-            self._codes[index] = Binned(self.inputs.z[index, None].cpu().numpy()).codes[0]
+            z = self.inputs.z[index]
+            if self.inputs.gaps is not None:  # a filled value may be a function of the tested input
+                z = z.masked_fill(self.inputs.gaps[self.inputs.source[index]], z.min() - 1)
+            self._codes[index] = Binned(z[None].cpu().numpy()).codes[0]
         return np.array([self._codes[index] for index in chosen])
 
     def _boosted(self, codes: np.ndarray, left: np.ndarray, roughness: Roughness) -> np.ndarray:
