@@ -33,7 +33,7 @@ class Residuals:
     """
 
     values: Tensor  # (H, C, N): the negative gradient of a row's loss, before any weight
-    variance: Tensor  # (H, C, N): their variance at the row's fitted value, relative to the mean
+    variance: Tensor  # (H, C, N): their variance at the row's fitted value, over their mean square
 
     def first(self, channels: int) -> "Residuals":
         return Residuals(self.values[:, :channels], self.variance[:, :channels])
@@ -65,6 +65,9 @@ class FullFit:
         self.outcome = outcome
         # Weights that follow the outcome are part of the residuals, and may be shuffled with them.
         self.weights = None if outcome.design.weights_follow_outcome else outcome.weights
+        # A true likelihood's curvature is its residuals' variance. Their squares are noisier, and a fit shrinks them.
+        is_plain = outcome.weights is None and outcome.clusters is None
+        self.trusts_curvature = is_plain and not (outcome.is_least_squares or outcome.is_quasi)
         self.windows = outcome.windows(outcome.window_cuts())
         self.likelihood, terms, factors = fit.likelihood, fit.terms, fit.factors
 
@@ -100,7 +103,11 @@ class FullFit:
         values = -gradient.T if self.weights is None else -gradient.T / self.weights
         # A row's own curvature may depend on its outcome, as Cox's does, so that of similar rows is taken.
         per_weight = curvature.T if self.weights is None else curvature.T / self.weights
-        return values, _relative_means(per_weight, eta.T).expand_as(values)
+        variance = _relative_means(per_weight, eta.T)
+        if self.trusts_curvature:
+            squares = values[: len(variance)].square().mean(1, keepdim=True).clamp(min=1e-200)
+            variance = variance * per_weight.mean(1, keepdim=True) / squares
+        return values, variance.expand_as(values)
 
     def clear_terms(self, own: np.ndarray) -> np.ndarray:
         """(H, clear terms): whether each holds one of the inputs `own` (H, k)."""
