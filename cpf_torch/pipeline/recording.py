@@ -38,7 +38,7 @@ def record(problem: Problem, settings: Settings, notices: list[str]) -> Result:
             method=settings.method,
             grouping=None if settings.groups is None else grouping,
             adjust=covariates.names(covariates.groups == ADJUST),
-            **({} if treatment is None else {"treatment": covariates.columns[treatment].name}),
+            treatment=None if treatment is None else covariates.columns[treatment].name,
             test_fraction=settings.study.test_fraction,
             device=str(covariates.X.device),
         ),
