@@ -26,7 +26,7 @@ OF_THE_OUTCOME = (
     "outcome_type",
     "times",
     "cross_validate",
-)  # `calibrate` plants an outcome of its own, so they do not apply
+)  # they do not apply where `calibrate` plants its own
 
 
 def _folder(options: Namespace) -> Path:
@@ -63,7 +63,10 @@ def calibrate_table(options: Namespace, command: str) -> None:
     data, method = _load(options, needs_outcome=False)
     tell(data.notices)
     sizes = {name: getattr(options, name) for name in ("replicates", "effects", "strength")}
-    calibration = calibrate(data.X, **sizes, **method)
+    y = None if options.planted else data.y
+    if y is not None:
+        method |= {name: getattr(options, name) for name in OF_THE_OUTCOME}
+    calibration = calibrate(data.X, y, **sizes, **method)
     tell(calibration.notices)
     print(calibration.summary())
     tell(data.warnings, "Warning: ")

@@ -118,7 +118,7 @@ def build() -> tuple[Parser, dict[str, Parser]]:
     choice = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     purposes = {
         "select": "select features from a table",
-        "calibrate": "plant known effects on a table's columns, and measure the FDR and power",
+        "calibrate": "simulate outcomes from a table's columns, and measure the FDR and power",
         "refilter": "filter a saved result at another target, without refitting",
         "predict": "predict new rows with a saved result's final model",
         "validate": "measure how well a saved result predicts new rows",
@@ -132,8 +132,13 @@ def build() -> tuple[Parser, dict[str, Parser]]:
         _add_output(commands[name], "cpf_results, or the next free cpf_results_N")
     add = commands["calibrate"].add_argument_group("calibration").add_argument
     add("--replicates", type=int, default=20, help="outcomes to simulate (20)")
-    add("--effects", type=int, help="true features in each, half linear and half quadratic (10)")
-    add("--strength", type=float, default=1.0, help="each effect's standard deviation, in units of noise (1)")
+    add("--effects", type=int, help="true features in each (10)")
+    add("--strength", type=float, default=1.0, help="a factor on the size of the effects (1)")
+    add(
+        "--planted",
+        action="store_true",
+        help="plant lines and parabolas, and do not imitate the real outcome",
+    )
     _add_output(commands["calibrate"], "none; it gets calibration.csv")
     add = commands["refilter"].add_argument
     add("folder", help="the folder of a saved result")

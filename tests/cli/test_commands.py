@@ -60,6 +60,15 @@ def test_calibrate(table, capsys):
 
 
 @pytest.mark.parametrize(
+    ("flags", "words"),
+    [("--outcome y", "like the real one"), ("--outcome y --planted", "Planted"), ("--drop y", "Planted")],
+)
+def test_calibrate_imitates_the_outcome_that_it_is_given(table, capsys, flags, words):
+    cpf(f"calibrate table.csv {flags} --replicates 2")
+    assert words in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
     ("flags", "message"),
     [
         ("--outcome Y", "Did you mean 'y'"),
