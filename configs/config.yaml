@@ -1,5 +1,8 @@
 defaults:
   - data: simulation
+  - trainer: default # or lightning
+  - logger: null # csv, tensorboard or [csv,tensorboard]
+  - callbacks: null # default, or any of model_checkpoint, early_stopping and lr_monitor
   - _self_
   - override /hydra/job_logging: disabled
   - override /hydra/hydra_logging: none

@@ -136,6 +136,20 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         self.W_, self.pvalues_ = by_column["W"].to_numpy(), by_column["p_value"].to_numpy()
         return self
 
+    def transform(self, X: Table) -> Any:
+        """The kept columns of X."""
+        if not isinstance(X, pd.DataFrame) or not any(is_date := [each.kind in "mM" for each in X.dtypes]):
+            return super().transform(X)
+        # scikit-learn first makes one array of all the columns, and no dtype holds both dates and numbers.
+        undated = X.copy()
+        for place in np.flatnonzero(is_date):
+            undated.isetitem(place, np.zeros(len(X), dtype=np.int8))
+        kept = super().transform(undated)
+        if not self.support_[is_date].any():
+            return kept
+        with_dates = X.iloc[:, self.support_]
+        return with_dates if isinstance(kept, pd.DataFrame) else with_dates.to_numpy()
+
     def _as_table(self, X: Any) -> pd.DataFrame:
         """X with the names that the result will use. scikit-learn records its width and names here."""
         is_table = isinstance(X, pd.DataFrame) or hasattr(X, "to_pandas")

@@ -14,22 +14,21 @@ from cpf_torch.cli.process import as_command, launch
 
 
 @hydra.main(config_path="pkg://cpf_torch.configs", config_name="config", version_base="1.3")
-def main(composed: DictConfig) -> None:
+def main(composed: DictConfig) -> float | None:
+    """Returns a network's best validation loss, for a sweeper to minimise. Other models have none."""
     config: Any = OmegaConf.to_container(composed, resolve=True)
     job = HydraConfig.get()
-    folder = (
-        Path(job.sweep.dir, str(job.job.num)) if job.mode == RunMode.MULTIRUN else str(config["output_dir"])
-    )
+    is_sweep = job.mode == RunMode.MULTIRUN
+    folder = Path(job.sweep.dir, str(job.job.num)) if is_sweep else Path(str(config["output_dir"]))
     with as_command(), spelled_for("hydra"):
-        from cpf_torch.cli.console import analyse, deliver
-        from cpf_torch.experiment import Experiment
-        from cpf_torch.storage import check_folder
+        from cpf_torch.cli.console import tell
+        from cpf_torch.cli.single_run import run_once
+        from cpf_torch.experiment.keys import check_keys
 
-        check_folder(folder, config["overwrite"])
-        data, settings = Experiment(config).replicate(config["seed"])
+        tell(check_keys(composed), "Warning: ")
         command = shlex.join(["python", "-m", "cpf_torch.train", *job.overrides.task])
-        result = analyse(data, settings, command)
-        deliver(result, folder, config["overwrite"])
+        is_tuned = is_sweep and job.runtime.choices.get("hydra/sweeper") != "basic"
+        return run_once(config, folder, command, is_tuned)
 
 
 if __name__ == "__main__":

@@ -92,6 +92,7 @@ class Analysis:
         fit = fit or self._fit_without_knockoffs()
         result = self._note_time_varying(result, fit)
         result = self._check_fit(result, fit, lasso)
+        result = self._note_training(result, fit)
         result = self._trace_curves(result, fit)
         result = self._fit_final_model(result)
         result = self._cross_validate(result)
@@ -134,7 +135,13 @@ class Analysis:
             return result
         check = FitCheck(self.problem, self.blinded, self.learner, self.settings, self.test_rows)
         report, cautions = check.run(fit, lasso)
-        return replace(result, fit=report | (fit.details if fit else {}), warnings=result.warnings + cautions)
+        return replace(result, fit=report, warnings=result.warnings + cautions)
+
+    def _note_training(self, result: Result, fit: Fit | None) -> Result:
+        details = dict(fit.details) if fit else {}
+        warnings = result.warnings + details.pop("warnings", [])
+        is_kept = self.settings.check_fit or "losses" in details
+        return replace(result, fit=result.fit | details if is_kept else result.fit, warnings=warnings)
 
     def _trace_curves(self, result: Result, fit: Fit | None) -> Result:
         if not (fit and self.settings.study.curves):

@@ -12,6 +12,7 @@ from cpf_torch._utils import text
 from cpf_torch.report import answer, credible, figures, main_table, methods, performance, size_figures, sizes
 from cpf_torch.report.calibration_figure import calibration_chart
 from cpf_torch.report.inclusion_figure import inclusion_chart
+from cpf_torch.report.loss_figure import loss_chart
 from cpf_torch.report.study_design import design_facts
 from cpf_torch.report.svg import forest_rule, forest_scale, forest_strip, svg
 from cpf_torch.results.findings import Findings
@@ -77,6 +78,7 @@ def page(findings: Findings, *, navigation: bool = True) -> str:
         banded_curves=[banded[name] for name in [findings.settings.treatment, *members] if name in banded],
         shapes=sizes.shapes(findings),
         changing=answer.time_varying(findings),
+        losses=loss_chart(findings),
         design=design_facts(findings),
         hardest=sorted(measured, key=lambda candidate: -candidate.knockoff_correlation)[:6],
         altered=[feature for feature in findings.features if feature.missing or feature.group is None],

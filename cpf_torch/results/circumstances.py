@@ -85,6 +85,10 @@ class HeldOutFit(Section):
     lower_is_better: bool = False  # in that first metric. The mean squared error goes without saying
     epochs: int | None = None  # of a network's training
     best_epoch: int | None = None
+    validation_loss: float | None = None  # at that epoch, without any penalty
+    losses: dict[str, list[float]] = field(
+        default_factory=dict
+    )  # by epoch, on "validation" and "training" rows
 
 
 class KnockoffCheck(Section):
