@@ -29,7 +29,7 @@ class Residuals:
     """Of the fit under each of H null hypotheses, in C channels.
 
     There is a channel for each output of the model. A time to an event has one more, in which late residuals
-    count up and early ones down, for effects that change with time.
+    count up and early ones down, for effects that change with time. So has an outcome with a `departure`.
     """
 
     values: Tensor  # (H, C, N): the negative gradient of a row's loss, before any weight
@@ -100,10 +100,13 @@ class FullFit:
             trend = np.linspace(-1, 1, len(self.windows)).tolist()
             parts = [at * window.derivatives(eta)[0] for at, window in zip(trend, self.windows, strict=True)]
             gradient = torch.cat([gradient, torch.stack(parts).sum(0)], 1)
+        if (departure := likelihood.departure(eta)) is not None:
+            gradient = torch.cat([gradient, departure], 1)
         values = -gradient.T if self.weights is None else -gradient.T / self.weights
         # A row's own curvature may depend on its outcome, as Cox's does, so that of similar rows is taken.
         per_weight = curvature.T if self.weights is None else curvature.T / self.weights
-        variance = _relative_means(per_weight, eta.T)
+        offset = self.outcome.design.offset
+        variance = _relative_means(per_weight, eta.T if offset is None else eta.T + offset)
         if self.trusts_curvature:
             squares = values[: len(variance)].square().mean(1, keepdim=True).clamp(min=1e-200)
             variance = variance * per_weight.mean(1, keepdim=True) / squares

@@ -107,6 +107,7 @@ def test_counts_that_vary_otherwise_than_the_model_says_get_robust_intervals():
 def test_an_effect_that_is_not_proportional_is_found_and_noted():
     latent = ETA + np.exp(0.6 * X.x4) * np.random.default_rng(1).logistic(size=N)
     result = select(X, Ordinal(np.digitize(latent, [-2, -0.6, 0.6, 2])), 0.3, method="combined")
+    assert "x4" in result.significant
     assert "x4" in result.refilter(0.3, method="knockoffs").selected
     assert any("not proportional in x4:" in note for note in result.final_model.notes)
     plain = select(X, TYPES["ordinal"][0], method="crt")
