@@ -66,7 +66,9 @@ class FullFit:
         # Weights that follow the outcome are part of the residuals, and may be shuffled with them.
         self.weights = None if outcome.design.weights_follow_outcome else outcome.weights
         # A true likelihood's curvature is its residuals' variance. Their squares are noisier, and a fit shrinks them.
-        is_plain = outcome.weights is None and outcome.clusters is None
+        # That of matched sets allows for the rows' dependence, and so is larger.
+        is_plain = outcome.weights is None and outcome.clusters is None and not outcome.design.matched
+        is_plain = is_plain and not outcome.may_be_quasi
         self.trusts_curvature = is_plain and not (outcome.is_least_squares or outcome.is_quasi)
         self.windows = outcome.windows(outcome.window_cuts())
         self.likelihood, terms, factors = fit.likelihood, fit.terms, fit.factors
