@@ -72,7 +72,8 @@ def _tested(
     testable = np.setdiff1d(np.arange(len(inputs.members)), determined)
     p_values = np.full(len(inputs.members), math.nan)
     p_values[testable] = 1.0
-    screened = testable[worth_testing(inputs, tests.fit)[testable]]
+    is_worth = worth_testing(inputs, tests.fit)
+    screened = testable[is_worth[testable]]
     with progress_bar("P-values", len(screened), show=settings.progress, unit="feature") as bar:
         p_values[screened] = tests.p_values([inputs.members[group] for group in screened], bar.update)
     trace = TRACE * min(1, WIDE / len(p_values))  # so that chance leads to no more sets in a wider table
@@ -91,7 +92,9 @@ def _tested(
     trees = correlation_trees(inputs, [block.groups for block in blocks])
     significant, sets = significant_groups_and_sets(p_values, trees, test_sets, settings.alpha)
     found = Tests(p_values.tolist(), float(settings.alpha), significant, [*map(list, sets)], [*sets.values()])
-    found = replace(found, rows=tests.rows_used())
+    rows = np.zeros(len(p_values), dtype=int)  # a group that the screen passed over used none
+    rows[is_worth] = tests.rows_used(np.flatnonzero(is_worth))
+    found = replace(found, rows=rows.tolist())
 
     def names(groups: Iterable[int]) -> list[Name]:
         return [name for group in groups for name in result.groups[group]]

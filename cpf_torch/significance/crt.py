@@ -72,14 +72,11 @@ class ConditionalTests:
         self.clustering = None if design.clusters is None else Clustering(design, self.shared)
         self.curve_share = min(1.0, outcome.information_count()[0] / AMPLE_EVENTS) ** 2
 
-    def rows_used(self) -> list[int]:
-        """How many rows each group's test rests on."""
-        members = self.inputs.members
-        return (
-            [self.inputs.rows] * len(members)
-            if self.reliable is None
-            else [*map(self.reliable.count, members)]
-        )
+    def rows_used(self, groups: np.ndarray) -> list[int]:
+        """How many rows the test of each of `groups` rests on."""
+        if self.reliable is None:
+            return [self.inputs.rows] * len(groups)
+        return [self.reliable.count(self.inputs.members[group]) for group in groups]
 
     def p_values(
         self, hypotheses: Sequence[np.ndarray], advance: Callable[[int], object] = int

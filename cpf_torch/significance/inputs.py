@@ -1,6 +1,7 @@
 """The columns of X as the tests see them: normal scores and indicators, with gaps filled by regression."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.regression.bases import expand
-from cpf_torch.regression.columns import normal_scores, standardise_
+from cpf_torch.regression.bases import expand, parabola
+from cpf_torch.regression.columns import WIDE_CHUNK, normal_scores, standardise_
 from cpf_torch.regression.imputation import filled
 
 CHUNK = 32  # columns at a time, so that no whole float64 copy of the table is made
@@ -49,24 +50,36 @@ class Inputs:
     @cached_property
     def sample(self) -> Tensor:
         """(d, n): evenly spaced rows of z, standardised again."""
+        if self.gaps is None and self.rows <= SAMPLE_ROWS:  # a wide table has no room for a copy
+            return self.z
         return standardise_(self.z[:, self.sample_rows].clone(memory_format=torch.contiguous_format).T).T
 
-    def measured(self, values: Tensor) -> Tensor:
-        """(d, n) functions of `sample`, scaled so that the mean product of two is their correlation.
+    def _measured(self, function: Callable[[slice], Tensor]) -> Tensor:
+        """(d, n): a function of some of the inputs in `sample`, scaled so that a mean product is a correlation.
 
         Gaps are left out, as if they fell independently: filled values would overstate a correlation.
         """
-        if self.gaps is None:
-            return standardise_(values.clone().T).T
-        known = ~self.gaps[:, self.sample_rows][self.source]
-        share = known.float().mean(1, keepdim=True).clamp(min=1 / known.shape[1])
-        centred = (values - (values * known).mean(1, keepdim=True) / share) * known
-        return standardise_(centred.T).T / share.sqrt()
+        measured = torch.empty_like(self.sample)
+        for start in range(0, len(self), WIDE_CHUNK):
+            part = slice(start, start + WIDE_CHUNK)
+            values = function(part)
+            if self.gaps is None:
+                measured[part] = standardise_(values.T).T
+                continue
+            known = ~self.gaps[:, self.sample_rows][self.source[part]]
+            share = known.float().mean(1, keepdim=True).clamp(min=1 / known.shape[1])
+            centred = (values - (values * known).mean(1, keepdim=True) / share) * known
+            measured[part] = standardise_(centred.T).T / share.sqrt()
+        return measured
 
     @cached_property
     def lines(self) -> Tensor:
         """(d, n): `sample`, scaled so that the mean product of two inputs is their correlation."""
-        return self.measured(self.sample)
+        return self.sample if self.gaps is None else self._measured(self.sample.__getitem__)
+
+    def parabolas(self) -> Tensor:
+        """(d, n): the same of each input's parabola. It is zero for an input with two values."""
+        return self._measured(lambda part: parabola(self.sample[part]) * self.curved[part, None])
 
     @cached_property
     def sample_squares(self) -> Tensor:

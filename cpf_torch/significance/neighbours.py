@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.regression.bases import N_BASIS, factor_values, parabola
+from cpf_torch.regression.bases import N_BASIS, factor_values
 from cpf_torch.regression.imputation import CLEAR_CORRELATION
 from cpf_torch.significance.gaps import VERY_CLOSE
 from cpf_torch.significance.inputs import OWN_UNITS_ORDER
@@ -43,7 +43,7 @@ class Neighbours:
         self.line_count = 0 if nuisance.has_all_lines else min(rows // ROWS_PER_NEAR_LINE, MOST_NEAR_LINES)
         self.function_count = int(np.clip(rows // ROWS_PER_NEAR_FUNCTION, 2, MOST_NEAR_FUNCTIONS))
         self.lines = inputs.lines
-        self.parabolas = inputs.measured(parabola(inputs.sample) * inputs.curved[:, None])
+        self.parabolas = inputs.parabolas()
         # The largest correlation that chance gives. Neighbours below it would only use up the input's variance.
         errors = max(CLEAR_CORRELATION, math.sqrt(2 * math.log(len(inputs))))
         self.chance = errors / math.sqrt(min(rows, inputs.sample.shape[1]))

@@ -26,6 +26,7 @@ def test_a_wide_table_with_gaps_a_category_and_twins_goes_through_every_step():
     assert set(result.significant) == set(effects)
     assert [sorted(each) for each in result.significant_sets] == [["g0", "g2599"]]
     assert 1500 < (result.table.p_value == 1).sum() < 1620
+    assert ((result.table.rows_tested == 0) & (result.table.p_value == 1)).sum() > 1500
     assert any("most promising" in notice for notice in result.notices)
 
 
