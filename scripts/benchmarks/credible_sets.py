@@ -165,7 +165,7 @@ def cost(seeds: int, pattern: str) -> Iterator[Row]:
 
 
 def whole_run(shape: tuple[str, int, int], seed: int) -> dict[str, float]:
-    X, y, truth = whole_table(*shape, seed)
+    X, y, truth, *_ = whole_table(*shape, seed)
     sets, seconds = timed(lambda: our_sets(X, as_outcome(y, None)))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return counts([each.members for each in sets], truth, truth) | {"seconds": seconds, "peak": peak}
@@ -181,8 +181,8 @@ FIGURES = ["Covered", "Size", "False"]
 PARTS = {
     "planted": (planted, 30, [*FIGURES, "Loose", "Size of the rest", "SuSiE: covered", "size", "false"]),
     "traits": (own_traits, 1, ["Sizes of the sets", "SuSiE's"]),
-    "realistic": (realistic, 10, FIGURES),
-    "cost": (cost, 2, ["CPU seconds", "Over the rest of `select`"]),
+    "realistic": (realistic, 4, FIGURES),
+    "cost": (cost, 1, ["CPU seconds", "Over the rest of `select`"]),
     "whole": (whole, 1, [*FIGURES, "CPU seconds, with the table's checks", "Peak GB"]),
 }
 
