@@ -11,12 +11,11 @@ import pandas as pd
 from harness.replicates import picked, resumed, run_parts
 from harness.timing import Row, mean_and_error, timed
 from scenarios import correlated_columns, realistic_outcomes, table_shapes
-from scenarios.whole_tables import whole_table
+from scenarios.whole_tables import ten_effects, whole_table
 
 from cpf_torch import Survival
 from cpf_torch.credible.sets import credible_sets
 from cpf_torch.credible.working_model import FittedTable
-from cpf_torch.outcomes import as_outcome
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.problem import prepare
 from cpf_torch.pipeline.settings import Settings
@@ -165,8 +164,10 @@ def cost(seeds: int, pattern: str) -> Iterator[Row]:
 
 
 def whole_run(shape: tuple[str, int, int], seed: int) -> dict[str, float]:
-    X, y, truth, *_ = whole_table(*shape, seed)
-    sets, seconds = timed(lambda: our_sets(X, as_outcome(y, None)))
+    X = whole_table(*shape, seed)
+    y, places = ten_effects(shape[0], X, seed)
+    truth = X.columns[places].tolist()
+    sets, seconds = timed(lambda: our_sets(X, y))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return counts([each.members for each in sets], truth, truth) | {"seconds": seconds, "peak": peak}
 
