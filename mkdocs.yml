@@ -50,6 +50,7 @@ nav:
       - credible_sets.md
       - effects.md
       - validation.md
+      - modifiers.md
   - Methods:
       - methods.md
       - sparsenet.md

@@ -8,6 +8,7 @@ from cpf_torch.errors import AnalysisWarning, InputError, TrainingError
 from cpf_torch.version import __version__
 
 if TYPE_CHECKING:
+    from cpf_torch.modifiers import select_modifiers
     from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Counts, Ordinal, Outcome, Survival
     from cpf_torch.pipeline import select
     from cpf_torch.pipeline.make_knockoffs import make_knockoffs
@@ -40,6 +41,7 @@ __all__ = [
     "make_knockoffs",
     "read_table",
     "select",
+    "select_modifiers",
 ]
 
 # Imported at first use, so that `cpf --help` does not wait for torch.
@@ -55,6 +57,7 @@ _HOMES = {
     "make_knockoffs": "pipeline.make_knockoffs",
     "read_table": "readers.reader",
     "select": "pipeline",
+    "select_modifiers": "modifiers",
 }
 
 

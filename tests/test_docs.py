@@ -72,6 +72,10 @@ def test_validation():
     assert run_examples("docs/validation.md")["validation"].metrics["concordance"] > 0.65
 
 
+def test_modifiers():
+    assert run_examples("docs/modifiers.md")["found"].selected == ["marker"]
+
+
 def test_changelog_and_citation_name_this_version():
     assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.MULTILINE)[0] == __version__
     assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

@@ -2,12 +2,11 @@
 
 import shlex
 from argparse import Namespace
-from itertools import count
-from pathlib import Path
 from typing import Any
 
 from cpf_torch._utils.files import write_atomically
-from cpf_torch.cli.console import analyse, deliver, tell
+from cpf_torch.cli.console import analyse, deliver, free_folder, tell
+from cpf_torch.cli.modifiers import modifiers
 from cpf_torch.cli.predictions import predict
 from cpf_torch.cli.process import FAILED
 from cpf_torch.cli.validation import validate
@@ -29,12 +28,6 @@ OF_THE_OUTCOME = (
 )  # they do not apply where `calibrate` plants its own
 
 
-def _folder(options: Namespace) -> Path:
-    names = (Path("cpf_results" + f"_{number}" * (number > 1)) for number in count(1))
-    chosen = options.out or next(name for name in names if options.overwrite or not name.exists())
-    return check_folder(chosen, options.overwrite)
-
-
 def _load(options: Namespace, needs_outcome: bool) -> tuple[Dataset, dict[str, Any]]:
     """The data, and the arguments of `select`."""
     if options.groups and options.group:
@@ -52,7 +45,7 @@ def _load(options: Namespace, needs_outcome: bool) -> tuple[Dataset, dict[str, A
 
 
 def select(options: Namespace, command: str) -> None:
-    folder = _folder(options)
+    folder = free_folder(options)
     data, method = _load(options, needs_outcome=True)
     settings = Settings(**method, **{name: getattr(options, name) for name in OF_THE_OUTCOME})
     deliver(analyse(data, settings, command), folder, options.overwrite)
@@ -82,7 +75,7 @@ def refilter(options: Namespace, command: str) -> None:
 
 
 def demo(options: Namespace, command: str) -> None:
-    folder = _folder(options)
+    folder = free_folder(options)
     check_folder(folder, options.overwrite, ["demo.csv"])
     table, truth = demo_table()
     write_atomically(path := folder / "demo.csv", table.to_csv(index=False))
@@ -109,6 +102,7 @@ COMMANDS = {
     "refilter": refilter,
     "predict": predict,
     "validate": validate,
+    "modifiers": modifiers,
     "demo": demo,
     "doctor": doctor,
 }

@@ -1,8 +1,11 @@
 """What the command line and Hydra share: run one analysis, save it, and say what happened."""
 
 import sys
+from argparse import Namespace
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import count
+from pathlib import Path
 
 from cpf_torch._utils.text import in_words, printable
 from cpf_torch.pipeline.analysis import Analysis
@@ -11,7 +14,7 @@ from cpf_torch.readers.dataset import Dataset
 from cpf_torch.report import answer
 from cpf_torch.result import Result
 from cpf_torch.results.scoring import scored
-from cpf_torch.storage import Folder, file_names
+from cpf_torch.storage import WRITERS, Folder, check_folder, file_names
 from cpf_torch.tables.names import Name
 
 
@@ -24,6 +27,13 @@ def show(text: str) -> None:
     """Write to standard output, escaping what its encoding lacks."""
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
+
+
+def free_folder(options: Namespace, stem: str = "cpf_results", files: Iterable[str] = tuple(WRITERS)) -> Path:
+    """`--out`, or the first of `stem`, `stem`_2 and so on that is not taken."""
+    names = (Path(stem + f"_{number}" * (number > 1)) for number in count(1))
+    chosen = options.out or next(name for name in names if options.overwrite or not name.exists())
+    return check_folder(chosen, options.overwrite, files)
 
 
 def analyse(data: Dataset, settings: Settings, command: str, truth: Sequence[Name] | None = None) -> Result:

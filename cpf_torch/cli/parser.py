@@ -111,6 +111,18 @@ def _add_validation(parser: Parser) -> None:
     _add_output(parser, "none; it gets validation.html, .csv and .json")
 
 
+def _add_modifiers(parser: Parser) -> None:
+    parser.add_argument("file", help=FORMATS).required = False
+    add = parser.heading("treatment").add_argument
+    add("--treatment", required=True, metavar="COL", help="two or more arms, or a dose")
+    add("--reference", metavar="LEVEL", help="the arm that the others are compared with (the first)")
+    shared = {
+        name: each for name, each in declared(AnalysisOptions).items() if name in ("fdr", "seed", "adjust")
+    }
+    _add_options(parser, declared(TableOptions) | shared)
+    _add_output(parser, "cpf_modifiers, or the next free cpf_modifiers_N")
+
+
 def build() -> tuple[Parser, dict[str, Parser]]:
     """The parser, and that of each command."""
     parser = Parser(prog="cpf", description="Select the variables that matter, with the FDR controlled.")
@@ -122,6 +134,7 @@ def build() -> tuple[Parser, dict[str, Parser]]:
         "refilter": "filter a saved result at another target, without refitting",
         "predict": "predict new rows with a saved result's final model",
         "validate": "measure how well a saved result predicts new rows",
+        "modifiers": "select the features that change a treatment's effect",
         "demo": "simulate a small survival study and analyse it",
         "doctor": "check this installation, and any GPU",
     }
@@ -148,6 +161,7 @@ def build() -> tuple[Parser, dict[str, Parser]]:
     _add_output(commands["refilter"], "none")
     _add_prediction(commands["predict"])
     _add_validation(commands["validate"])
+    _add_modifiers(commands["modifiers"])
     return parser, commands
 
 
@@ -173,7 +187,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     if unknown:
         close = difflib.get_close_matches(unknown[0].partition("=")[0], command._option_string_actions, 1)
         command.error(f"there is no argument {unknown[0]}." + (f" Did you mean {close[0]}?" if close else ""))
-    if options.command in ("select", "calibrate", "validate"):
+    if options.command in ("select", "calibrate", "validate", "modifiers"):
         options.file = options.file or _take_back_file(options)
         for name in ("strata", "cluster"):
             if isinstance(names := getattr(options, name), list) and len(names) < 2:

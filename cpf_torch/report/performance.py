@@ -77,7 +77,10 @@ def verdicts(record: Performance) -> list[str]:
         too_high += [curve.label] * (each.upper < ideals[each.name])
     for word, labels in (("low", too_low), ("high", too_high)):
         said += [f"On average the prediction is too {word} for the {in_words(labels)}."] * bool(labels)
-    return said
+    has_slope = any(
+        each.name == "calibration_slope" and math.isfinite(each.estimate) for each in record.measures
+    )
+    return said or ["The intervals show no fault in the size of the predictions."] * has_slope
 
 
 def stability(record: Performance) -> str:

@@ -1,5 +1,6 @@
 """What the figures of the final model show: the forest plot, and curves with their bands."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from cpf_torch.report.chart import Axis, Chart, Rule, Series
 from cpf_torch.report.figures import BLUE, GREY, PALETTE
 from cpf_torch.results.estimates import EffectSize, FinalModel, FittedCurve, Interaction
 from cpf_torch.results.findings import Findings
+from cpf_torch.results.modification import Modification
 
 AMBER = "#b45309"
 # An axis reaches at most this many times the span of its estimates, or a typical limit, beyond them, so that
@@ -19,11 +21,14 @@ REACH = 2.0
 DODGE = 0.5  # of a row, over which the points of several bands are spread
 
 
-def no_effect(model: FinalModel) -> float:
+Measuring = FinalModel | Modification  # what has a measure of effect
+
+
+def no_effect(model: Measuring) -> float:
     return 1.0 if model.is_ratio else 0.0
 
 
-def _measure_axis(model: FinalModel, label: str, estimates: np.ndarray, limits: np.ndarray) -> Axis:
+def _measure_axis(model: Measuring, label: str, estimates: np.ndarray, limits: np.ndarray) -> Axis:
     with np.errstate(divide="ignore"):
         spaced = [np.log(each) if model.is_ratio else each for each in (estimates, limits)]
     centres, ends = (np.append(each[np.isfinite(each)], 0.0) for each in spaced)
@@ -50,7 +55,7 @@ def by_class(features: list[list[EffectSize]]) -> dict[str, list[list[EffectSize
     return {name: [[row for row in own if row.outcome_class == name] for own in features] for name in classes}
 
 
-def forest_axis(model: FinalModel, rows: list[EffectSize]) -> Axis:
+def forest_axis(model: Measuring, rows: Sequence[sizes.Estimated]) -> Axis:
     estimates = np.array([size.estimate for size in rows])
     # The one finite end of an open interval is all that there is to show of it.
     open_ends = [end for size in rows if np.isnan(size.estimate) for end in (size.lower, size.upper)]

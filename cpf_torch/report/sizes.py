@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from typing import Protocol
 
 import pandas as pd
 
@@ -128,20 +129,31 @@ def shapes(findings: Findings) -> dict[Name, str]:
     return {name: shape_word(own) + "*" * any(size.borderline for size in own) for name, own in sizes.items()}
 
 
-def limits(size: EffectSize, is_ratio: bool) -> tuple[float, float]:
+class Estimated(Protocol):
+    """Such as an effect size, or a treatment's effect in a subgroup."""
+
+    @property
+    def estimate(self) -> float: ...
+    @property
+    def lower(self) -> float: ...
+    @property
+    def upper(self) -> float: ...
+
+
+def limits(size: Estimated, is_ratio: bool) -> tuple[float, float]:
     """The interval, with an open end at the measure's own bound."""
     lowest = 0.0 if is_ratio else -math.inf
     lower = lowest if math.isnan(size.lower) else size.lower
     return lower, math.inf if math.isnan(size.upper) else size.upper
 
 
-def drawn_limits(size: EffectSize, is_ratio: bool) -> tuple[float, float]:
+def drawn_limits(size: Estimated, is_ratio: bool) -> tuple[float, float]:
     """`limits`; or NaN where both ends are open, since a line across the whole plot would say too much."""
     is_open = math.isnan(size.lower) and math.isnan(size.upper)
     return (math.nan, math.nan) if is_open else limits(size, is_ratio)
 
 
-def interval_text(size: EffectSize, is_ratio: bool) -> str:
+def interval_text(size: Estimated, is_ratio: bool) -> str:
     """The estimate and its interval, as a paper prints them."""
     if math.isnan(size.lower) and math.isnan(size.upper):
         return "no estimate"

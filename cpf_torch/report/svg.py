@@ -89,10 +89,10 @@ def forest_strip(
     return _strip(parts)
 
 
-def forest_rule(axis: Axis, no_effect: float) -> str:
-    """A cell's style that carries the line of no effect through a row taller than its strip."""
-    place = float(_along_strip(axis, [no_effect])[0]) - STRIP_WIDTH / 2
-    return f"background-position:calc(50% + {place:.1f}px) 0"
+def forest_rule(axis: Axis, *values: float) -> str:
+    """A cell's style that carries lines, such as that of no effect, through a row taller than its strip."""
+    places = _along_strip(axis, values) - STRIP_WIDTH / 2
+    return "background-position:" + ",".join(f"calc(50% + {place:.1f}px) 0" for place in places)
 
 
 def forest_scale(axis: Axis) -> Markup:

@@ -1,0 +1,34 @@
+"""`cpf modifiers`: which of a file's columns change a treatment's effect."""
+
+from argparse import Namespace
+from dataclasses import replace
+
+from cpf_torch._utils.devices import cpu_by_default
+from cpf_torch._utils.text import in_words
+from cpf_torch.cli.console import free_folder, show, tell
+from cpf_torch.modifiers.analysis import find_modifiers
+from cpf_torch.modifiers.result import FILES
+from cpf_torch.options import among
+from cpf_torch.readers.dataset import load_dataset
+from cpf_torch.readers.options import TableOptions
+from cpf_torch.report import modification
+from cpf_torch.tables.names import match_columns
+
+
+@cpu_by_default()
+def modifiers(options: Namespace, command: str) -> None:
+    folder = free_folder(options, "cpf_modifiers", FILES)
+    table = TableOptions(**among(vars(options), TableOptions))
+    data = load_dataset(options.file, table, [options.treatment, *options.adjust])
+    tell(data.notices)
+    given = {name: getattr(options, name) for name in ("fdr", "seed", "outcome_type", "top_variance")}
+    given |= {"adjust": match_columns(options.adjust, data.X.columns, "--adjust"), "types": data.types}
+    reference = options.reference and options.reference.removeprefix(f"{options.treatment}=")
+    found = find_modifiers(data.X, data.y, options.treatment, reference, given | data.design)
+    tell([f"Outcome {found.outcome}: {found.description}; {found.rows:,} rows.", *found.notices])
+    found = replace(
+        found, notices=[*data.notices, *found.notices], warnings=[*data.warnings, *found.warnings]
+    )
+    show(modification.summary(found, warnings=False) + "\n")
+    tell(found.warnings, "Warning: ")
+    tell([f"Saved {in_words(list(FILES))} in {found.save(folder, options.overwrite)}"])
