@@ -45,7 +45,9 @@ def run_tests(trial: Trial) -> InteractionTests:
         raise InputError(
             f"There are {events} {word}, and a search for modifiers needs at least {LEAST_EVENTS}."
         )
-    functions = FeatureFunctions(trial.values, [bool(column.levels) for column in trial.columns])
+    functions = FeatureFunctions(
+        trial.values, trial.missing, [bool(column.levels) for column in trial.columns]
+    )
     if not len(functions.tested(np.flatnonzero(trial.is_tested))):
         raise InputError("No feature varies in enough rows to be tested.")
     return InteractionTests(Allowances(trial, functions))

@@ -39,7 +39,8 @@ def _of_category(codes: np.ndarray) -> np.ndarray:
 class FeatureFunctions:
     """Standardised functions of each column of `values` (N, p), side by side."""
 
-    def __init__(self, values: np.ndarray, is_category: Sequence[bool]) -> None:
+    def __init__(self, values: np.ndarray, missing: np.ndarray, is_category: Sequence[bool]) -> None:
+        self.missing = missing
         scores = normal_scores(torch.from_numpy(values)).T
         blocks = [
             _of_category(x) if is_labelled else _of_number(x, z)
@@ -55,6 +56,11 @@ class FeatureFunctions:
     def tested(self, features: Sequence[int] | np.ndarray) -> np.ndarray:
         """The places of those features' tested functions."""
         return np.flatnonzero(np.isin(self.owner, features) & (self.rank < TESTED))
+
+    def measured(self, places: np.ndarray) -> np.ndarray:
+        """Those functions, centred on the rows where their feature was measured, and 0 in the rest."""
+        values, known = self.matrix[:, places], ~self.missing[:, self.owner[places]]
+        return (values - (values * known).sum(0) / known.sum(0).clip(min=1)) * known
 
     def lines(self, features: Sequence[int] | np.ndarray) -> np.ndarray:
         return np.flatnonzero(np.isin(self.owner, features) & (self.rank == LINE))

@@ -90,7 +90,7 @@ class InteractionTests:
             chunk = features[start : start + CHUNK]
             neighbours = self._neighbours(chunk) if conditional else [np.zeros(0, dtype=int)] * len(chunk)
             used = np.unique(np.concatenate([self.functions.tested(chunk), *neighbours]))
-            columns = _crossed(self.allowances.surprise, self.functions.matrix[:, used])
+            columns = _crossed(self.allowances.surprise, self.functions.measured(used))
             added, place = AddedScores(fit, columns, robust=self.robust), np.repeat(used, self.effects)
             for j, others in zip(chunk, neighbours, strict=True):
                 own = np.flatnonzero(self.functions.owner[place] == j)

@@ -110,17 +110,7 @@ class TableOptions(FileFormat, DataOptions):
 
 # What `cpf validate` takes over from the analysis, unless it is given again.
 OF_NEW_OUTCOME = (
-    *(
-        "outcome",
-        "positive",
-        "levels",
-        "at_risk",
-        "time",
-        "origin",
-        "date_order",
-        "event",
-        "censored",
-        "cause",
-    ),
+    *("outcome", "positive", "levels", "at_risk"),
+    *("time", "origin", "date_order", "event", "censored", "cause"),
     *("recurrent", "entry", "strata", "cluster", "weights", "frequency"),
 )

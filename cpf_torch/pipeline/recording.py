@@ -41,7 +41,8 @@ def record(problem: Problem, settings: Settings, notices: list[str]) -> Result:
             treatment=None if treatment is None else covariates.columns[treatment].name,
             test_fraction=settings.study.test_fraction,
             device=str(covariates.X.device),
-        ),
+        )
+        | ({} if settings.times is None else {"times": outcome.chosen_times(settings.times)}),
         outcome=OutcomeSummary(
             kind=outcome.kind,
             name=outcome.title,

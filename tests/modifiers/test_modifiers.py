@@ -125,6 +125,14 @@ def test_several_arms_a_dose_and_gaps():
     assert "(missing)" in set(arms.subgroups.query("feature == 'age'").subgroup)
 
 
+def test_a_feature_is_tested_where_it_was_measured():
+    X, _, rng = trial()
+    X, y = X[["marker", "rx"]], 0.4 * X.rx * X.marker + rng.normal(size=1000)
+    with_gaps = select_modifiers(X.assign(marker=X.marker[:400]), y, "rx").p_values["marker"]
+    complete = select_modifiers(X[:400], y[:400], "rx").p_values["marker"]
+    assert stats.norm.isf(with_gaps) == pytest.approx(stats.norm.isf(complete), rel=0.1) and complete < 0.01
+
+
 def test_near_copies_that_hide_each_other_are_named():
     X, prognosis, rng = trial()
     X["twin"] = X.marker + rng.normal(size=1000) / 50

@@ -119,6 +119,13 @@ def test_a_sample_of_a_large_table_gives_the_whole_tables_interval(fitted, monke
     assert result.validate(*new).intervals["r2"] == pytest.approx(whole, abs=0.012)
 
 
+def test_the_default_times_are_those_that_the_analysis_was_given(fitted):
+    result = fitted(OLD[["age", "sex"]], Survival(OLD.time, OLD.cause > 0), times=[4])
+    assert result.validate(NEW, Survival(NEW.time, NEW.cause > 0)).metrics["brier"] == pytest.approx(
+        R["brier"][0], abs=1e-4
+    )
+
+
 def test_a_time_past_either_follow_up_is_not_checked(fitted):
     result = fitted(OLD[["age", "sex"]], Survival(OLD.time, OLD.cause > 0))
     short = Survival(NEW.time.clip(upper=6), (NEW.cause > 0) & (NEW.time <= 6))
