@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from cpf_torch._utils.foreign import has_forward_hooks
+from cpf_torch.models.neural.gates import InputGates
 
 Layer = Callable[[Tensor], Tensor]
 
@@ -89,3 +90,12 @@ def fold(network: nn.Module) -> tuple[Affine, list[Layer]] | None:
         if isinstance(layer, Affine):  # contiguous weights multiply faster
             layers[place] = Affine(layer.weight.contiguous(), layer.bias)
     return layers[0], layers[1:]
+
+
+def fold_after_gates(network: nn.Module) -> tuple[InputGates, Affine, list[Layer]] | None:
+    """The gates of a network that starts with them, and `fold` of the rest."""
+    modules: list[Any] = _unnest(network)
+    if not modules or not _acts_as(modules[0], InputGates):
+        return None
+    folded = fold(nn.Sequential(*modules[1:]))
+    return folded and (modules[0], *folded)

@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from cpf_torch.statistics.folding import Affine, Layer, fold, is_hooked
 from cpf_torch.statistics.predictor import Predictor
+from cpf_torch.models.neural.gates import InputGates, curves
+from cpf_torch.statistics.folding import fold_after_gates
 
 CACHE_BYTES = 2**20  # for the first layer's output, a thread
 # For each changed row in `vary`: float64 slopes, for several outputs and with room to spare.
@@ -78,6 +80,19 @@ class FirstLayerPath(GeneralPath):
         return torch.cat(outputs)
 
 
+class GatedPath(FirstLayerPath):
+    """A gate acts on one input alone, so the gates' outputs can stand in for the inputs."""
+
+    def __init__(
+        self, predictor: Predictor, rows: Tensor, raw: Tensor, gates: InputGates, first: Affine, rest: list[Layer]
+    ) -> None:
+        super().__init__(predictor, gates(rows), raw, first, rest)
+        self.gate_weights = gates.weight
+
+    def __call__(self, rows: slice, columns: Tensor, values: Tensor) -> Tensor:
+        return super().__call__(rows, columns, curves(values, self.gate_weights[:, columns[:, None]]))
+
+
 class OwnPath(GeneralPath):
     """For a model that can `vary` single columns itself, and knows its `inputs_in_use`."""
 
@@ -112,6 +127,8 @@ def choose_path(predictor: Predictor, rows: Tensor, raw: Tensor, *, fast: bool) 
         # A subclass of one of our networks may do more in forward than run its layers.
         if isinstance(layers, nn.Sequential) and _same_output(layers, rows, raw):
             network = layers
+        if gated := fold_after_gates(network):
+            return GatedPath(predictor, rows, raw, *gated)
         if folded := fold(network):
             return FirstLayerPath(predictor, rows, raw, *folded)
     return GeneralPath(predictor, rows, raw)

@@ -15,6 +15,7 @@ from cpf_torch.models.neural.base import Model, takes_keyword
 from cpf_torch.models.neural.batches import Batch, checked_design
 from cpf_torch.models.neural.read_ahead import can_read_ahead, training_rows
 from cpf_torch.models.tables import as_tensor
+from cpf_torch.models.neural.gates import InputGates, start_as_a_sum
 
 ACTIVATIONS = {"relu": nn.ReLU, "leaky_relu": nn.LeakyReLU, "elu": nn.ELU, "silu": nn.SiLU, "tanh": nn.Tanh}
 INITS = ("torch", "glorot", "he")
@@ -31,6 +32,7 @@ class NetworkOptions(TypedDict, total=False):
     l1: float
     output_l1: float | None
     output_bias_l1: float
+    gate_penalty: float | None
     learning_rate: float
     weight_decay: float
     init: str
@@ -47,6 +49,8 @@ class Network(Model):
         l1: The weight of sum |w| over the kernel of every Linear.
         output_l1: Takes the place of `l1` on the last kernel.
         output_bias_l1: The weight of sum |b| over the last bias.
+        gate_penalty: Put a gate before each input, which is a curve of that input alone, with this weight on the
+            sum of the gates' sizes. The network then selects its inputs. By default there are no gates.
         learning_rate: Adam's.
         weight_decay: Adds `weight_decay * w` to the gradient of every parameter, before Adam scales it.
         init: Starting weights as in "torch", in Keras ("glorot") or in pycox ("he").
@@ -68,6 +72,7 @@ class Network(Model):
         l1: float = 0.0,
         output_l1: float | None = None,
         output_bias_l1: float = 0.0,
+        gate_penalty: float | None = None,
         learning_rate: float = 1e-3,
         weight_decay: float = 0.0,
         init: str = "torch",
@@ -95,6 +100,8 @@ class Network(Model):
             init=str(init),
             seed=None if seed is None else whole_number("seed", seed, 0),
         )
+        if gate_penalty is not None:  # so that earlier releases still load a network without gates
+            self._record_settings(gate_penalty=real_number("gate_penalty", gate_penalty))
         self.layers = self._build_layers(n_outputs, output_bias).to(torch.get_default_device())
 
     @cpu_by_default()  # so that a seed gives the same weights on every device
@@ -112,7 +119,11 @@ class Network(Model):
                 layers.append(nn.Dropout(settings["dropout"]))
             inputs = width
         last_init = "torch" if settings["init"] == "he" else settings["init"]  # He's gain assumes a ReLU
-        return layers.append(_linear(inputs, n_outputs, output_bias, last_init, generator))
+        layers.append(_linear(inputs, n_outputs, output_bias, last_init, generator))
+        if settings.get("gate_penalty") is not None:
+            start_as_a_sum([layer for layer in layers if isinstance(layer, nn.Linear)])
+            layers.insert(0, InputGates(settings["n_inputs"]))
+        return layers
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A module that release 0.2.0 pickled whole has its width only among its settings."""
@@ -152,7 +163,9 @@ class Network(Model):
         return {name: weight for name, weight in weights.items() if weight}
 
     def penalty(self) -> Tensor | float:
-        return sum(l1 * self.layers.get_parameter(name).abs().sum() for name, l1 in self.l1_weights().items())
+        l1 = sum(l1 * self.layers.get_parameter(name).abs().sum() for name, l1 in self.l1_weights().items())
+        gates = [layer for layer in self.layers if isinstance(layer, InputGates)]
+        return l1 + sum(self.hparams["gate_penalty"] * layer.penalty() for layer in gates)
 
     @cpu_by_default()
     def on_train_start(self) -> None:

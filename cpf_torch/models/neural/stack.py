@@ -15,8 +15,10 @@ from cpf_torch.models.neural.mlp import MLP
 from cpf_torch.models.neural.network import ACTIVATIONS, Network
 from cpf_torch.models.neural.replicate import Replicate
 from cpf_torch.models.neural.stacked_layers import DropoutMasks, Slots, StackedBatchNorm, StackedLinear
+from cpf_torch.models.neural.gates import InputGates
+from cpf_torch.models.neural.stacked_layers import StackedGates
 
-STOCK_LAYERS = (nn.Linear, nn.BatchNorm1d, nn.Dropout, *ACTIVATIONS.values())
+STOCK_LAYERS = (InputGates, nn.Linear, nn.BatchNorm1d, nn.Dropout, *ACTIVATIONS.values())
 VECTOR_WIDTH = 64  # padding to it keeps every weight out of Adam's scalar tail, which rounds differently
 FLUSH_EVERY = 64  # steps
 
@@ -94,13 +96,15 @@ class Stack:
                 weight, bias = slots[f"{name}.weight"], slots[f"{name}.bias"]
                 mean, var = buffers[f"{name}.running_mean"], buffers[f"{name}.running_var"]
                 self.layers.append(StackedBatchNorm(layer, weight, bias, mean, var))
+            elif isinstance(layer, InputGates):
+                self.layers.append(StackedGates(slots[f"{name}.weight"], self.network.hparams["gate_penalty"]))
             elif isinstance(layer, nn.Dropout):
                 self.layers.append(self._drop_out)
                 self.dropout_rate = layer.p
                 self.dropout_widths.append(width)
             else:
                 self.layers.append(layer.forward)
-        self.learning = [x for x in self.layers if isinstance(x, StackedLinear | StackedBatchNorm)]
+        self.learning = [x for x in self.layers if isinstance(x, StackedLinear | StackedBatchNorm | StackedGates)]
 
     def keep(self, members: list[int]) -> None:
         """Let every other member leave the stack."""

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from cpf_torch.models.neural import gates
+
 
 class Slots(NamedTuple):
     value: Tensor
@@ -42,6 +44,22 @@ class StackedLinear:
             torch.sum(of_output, 1, out=bias.gradient)
             if bias.l1:
                 bias.gradient.add_(bias.value.sign(), alpha=bias.l1)
+
+
+class StackedGates:
+    def __init__(self, weight: Slots, penalty: float) -> None:
+        self.weight, self.penalty = weight, penalty
+
+    def __call__(self, x: Tensor) -> Tensor:
+        self.shapes = gates.shapes(x)
+        output = (self.shapes * self.weight.value.transpose(0, 1)[:, :, None]).sum(0).mul_(gates.SPEED)
+        self.sources = [output.requires_grad_()]
+        return output
+
+    def store(self, of_output: Tensor) -> None:
+        of_loss = self.shapes.mul_(of_output).sum(2).transpose(0, 1)
+        of_penalty = gates.penalty_gradient(self.weight.value).mul_(self.penalty)
+        torch.add(of_penalty, of_loss, alpha=gates.SPEED, out=self.weight.gradient)
 
 
 class StackedBatchNorm:
