@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cpf_torch.statistics.folding import Affine, Layer, fold, is_hooked
-from cpf_torch.statistics.predictor import Predictor
 from cpf_torch.models.neural.gates import InputGates, curves
-from cpf_torch.statistics.folding import fold_after_gates
+from cpf_torch.statistics.folding import Affine, Layer, fold, fold_after_gates, is_hooked
+from cpf_torch.statistics.predictor import Predictor
 
 CACHE_BYTES = 2**20  # for the first layer's output, a thread
 # For each changed row in `vary`: float64 slopes, for several outputs and with room to spare.
@@ -84,7 +83,13 @@ class GatedPath(FirstLayerPath):
     """A gate acts on one input alone, so the gates' outputs can stand in for the inputs."""
 
     def __init__(
-        self, predictor: Predictor, rows: Tensor, raw: Tensor, gates: InputGates, first: Affine, rest: list[Layer]
+        self,
+        predictor: Predictor,
+        rows: Tensor,
+        raw: Tensor,
+        gates: InputGates,
+        first: Affine,
+        rest: list[Layer],
     ) -> None:
         super().__init__(predictor, gates(rows), raw, first, rest)
         self.gate_weights = gates.weight

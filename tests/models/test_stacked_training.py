@@ -8,7 +8,7 @@ from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.models import MLP, DeepHit, DeepSurv
 from cpf_torch.models.neural.replicate import Replicate
 from cpf_torch.models.neural.stack import Stack
-from cpf_torch.models.neural.stacked_layers import DropoutMasks
+from cpf_torch.models.neural.stacked_layers import DropoutMasks, by_member
 from cpf_torch.models.neural.wrapped import Wrapped
 from cpf_torch.models.training import Schedule, stack_size, train, train_stack
 from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Survival
@@ -20,6 +20,9 @@ CASES = {
     "binary": (MLP, {"n_classes": 2, "weight_decay": 0.01}),
     "multiclass": (MLP, {"n_classes": 3, "activation": "tanh", "init": "he"}),
     "survival": (DeepSurv, {"batch_norm": True, "weight_decay": 0.01}),
+    "breslow": (DeepSurv, {"ties": "breslow", "activation": "silu"}),
+    "untied": (DeepSurv, {"gate_penalty": 0.02}),
+    "gated": (MLP, {"gate_penalty": 0.02, "l1": 0.01}),
     "competing": (DeepHit, {"batch_norm": True, "cuts": 4, "ranking_weight": 0.1, "weight_decay": 0.1}),
 }
 
@@ -36,6 +39,9 @@ def problem(case, seed, rows=108, **options):
         "binary": lambda: Categorical(signal > 0),
         "multiclass": lambda: Categorical(signal.round().clamp(-1, 1)),
         "survival": lambda: Survival(signal.exp().round(decimals=1), event > 0),
+        "breslow": lambda: Survival(signal.exp().round(decimals=1), event > 0),
+        "untied": lambda: Survival(signal.exp(), event > 0),
+        "gated": lambda: Continuous(signal),
         "competing": lambda: CompetingRisks(signal.exp(), event),
     }[case]()
     kind, settings = CASES[case]
@@ -155,7 +161,10 @@ def test_frozen_weights_stay_frozen():
 @pytest.mark.parametrize("rate", [0.2, 0.5])
 def test_dropout_masks_are_independent_with_the_right_rate(rate):
     dropout = DropoutMasks(rate, [7, 3], 50, [torch.Generator().manual_seed(seed) for seed in range(2)])
-    masks = torch.stack([torch.cat(dropout.draw(torch.empty(2, 50, 1)), -1) for _ in range(40)]).flatten(2)
+    masks = [
+        [by_member(mask.contiguous(), 2) for mask in dropout.draw(torch.empty(50, 1))] for _ in range(40)
+    ]
+    masks = torch.stack([torch.cat(layers, -1) for layers in masks]).flatten(2)
     assert masks.unique().tolist() == pytest.approx([0, 1 / (1 - rate)], rel=1e-4)
     assert (masks == 0).float().mean().item() == pytest.approx(rate, abs=0.01)
     assert (masks.flatten(0, 1).corrcoef() - torch.eye(80)).abs().max() < 0.25

@@ -34,15 +34,22 @@ class InputGates(nn.Module):
 
 def shapes(x: Tensor) -> Tensor:
     """(1 + WAVES, ...) from x (...). The faster a wave, the smaller it is, so that smooth curves are the cheapest."""
-    angle = torch.special.ndtr(x) * math.pi
+    angle = (torch.erf(x * 0.5**0.5) + 1) * (math.pi / 2)
     # The slowest cosine is left out, since it is nearly the line.
     waves = [(angle * (wave + 1)).cos() * (2 / wave) ** 0.5 for wave in range(1, WAVES + 1)]
     return torch.stack([x, *waves])
 
 
+def weighted_sum(shapes: Tensor, weight: Tensor) -> Tensor:
+    total = shapes[0] * weight[0]
+    for wave in range(1, 1 + WAVES):
+        total.addcmul_(shapes[wave], weight[wave])
+    return total.mul_(SPEED)
+
+
 def curves(x: Tensor, weight: Tensor) -> Tensor:
     """The gates' outputs, for a `weight` (1 + WAVES, ...) whose other dimensions broadcast against x."""
-    return SPEED * sum(shape * own for shape, own in zip(shapes(x), weight, strict=True))
+    return weighted_sum(shapes(x), weight)
 
 
 def penalty_gradient(weight: Tensor) -> Tensor:

@@ -13,9 +13,9 @@ from cpf_torch._utils.foreign import pickled_hyperparameters
 from cpf_torch.errors import InputError
 from cpf_torch.models.neural.base import Model, takes_keyword
 from cpf_torch.models.neural.batches import Batch, checked_design
+from cpf_torch.models.neural.gates import InputGates, start_as_a_sum
 from cpf_torch.models.neural.read_ahead import can_read_ahead, training_rows
 from cpf_torch.models.tables import as_tensor
-from cpf_torch.models.neural.gates import InputGates, start_as_a_sum
 
 ACTIVATIONS = {"relu": nn.ReLU, "leaky_relu": nn.LeakyReLU, "elu": nn.ELU, "silu": nn.SiLU, "tanh": nn.Tanh}
 INITS = ("torch", "glorot", "he")

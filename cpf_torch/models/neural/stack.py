@@ -1,7 +1,7 @@
 """Replicates of one network, trained as one batch of weight matrices."""
 
-from collections.abc import Callable, Hashable, Sequence
-from itertools import islice
+from collections import deque
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -11,12 +11,22 @@ from cpf_torch._utils.foreign import has_forward_hooks
 from cpf_torch.models.neural.base import Model
 from cpf_torch.models.neural.deephit import DeepHit
 from cpf_torch.models.neural.deepsurv import DeepSurv
+from cpf_torch.models.neural.gates import InputGates
+from cpf_torch.models.neural.loss_gradients import LossGradient, loss_gradients, needs_efron
 from cpf_torch.models.neural.mlp import MLP
 from cpf_torch.models.neural.network import ACTIVATIONS, Network
 from cpf_torch.models.neural.replicate import Replicate
-from cpf_torch.models.neural.stacked_layers import DropoutMasks, Slots, StackedBatchNorm, StackedLinear
-from cpf_torch.models.neural.gates import InputGates
-from cpf_torch.models.neural.stacked_layers import StackedGates
+from cpf_torch.models.neural.stacked_layers import (
+    DropoutMasks,
+    Slots,
+    StackedActivation,
+    StackedBatchNorm,
+    StackedDropout,
+    StackedGates,
+    StackedLayer,
+    StackedLinear,
+    StackedReLU,
+)
 
 STOCK_LAYERS = (InputGates, nn.Linear, nn.BatchNorm1d, nn.Dropout, *ACTIVATIONS.values())
 VECTOR_WIDTH = 64  # padding to it keeps every weight out of Adam's scalar tail, which rounds differently
@@ -35,6 +45,7 @@ def stack_key(model: Model) -> Hashable | None:
         or not all(weight.requires_grad for weight in weights)
         or weights[0].dtype not in (torch.float32, torch.float64)
         or len(rates) > 1
+        or any(isinstance(layer, InputGates) for layer in list(model.layers)[1:])
     ):
         return None
     settings = {name: value for name, value in model.hparams.items() if name not in ("seed", "init")}
@@ -63,11 +74,13 @@ class Stack:
             part: torch.cat([r.training_design[part] for r in replicates]).to(device)
             for part in replicates[0].training_design
         }
+        self.needs_efron = any(needs_efron(*each) for each in zip(networks, encoded, strict=True))
         self.first_row = torch.arange(len(replicates)) * rows
         # A meta tensor has no generator of its own.
         source = device if device.type != "meta" else "cpu"
         self.generators = [torch.Generator(source).manual_seed(r.draw_seed()) for r in replicates]
         self.step_count, self.steps = torch.zeros((), device=device, dtype=torch.float32), 0
+        self.masks: deque[Tensor] = deque()  # of the dropout layers that the step has yet to reach
         states = [network.layers.state_dict() for network in networks]
         stacked = {name: torch.stack([state[name] for state in states]) for name in states[0]}
         values = {name: stacked.pop(name) for name, _ in self.network.layers.named_parameters()}
@@ -86,25 +99,28 @@ class Stack:
         self.buffers, self.adam_state = buffers, [[row] for row in self.flat]
         l1 = self.network.l1_weights()
         slots = {name: Slots(both[0], both[1], l1.get(name, 0.0)) for name, both in self.parameters.items()}
-        self.layers: list[Callable[[Tensor], Tensor]] = []
         self.dropout_rate, self.dropout_widths, width = 0.0, [], 0
+        self.layers: list[StackedLayer] = []
         for name, layer in self.network.layers.named_children():
+            self.layers.append(self._stacked(name, layer, slots))
             if isinstance(layer, nn.Linear):
-                self.layers.append(StackedLinear(slots[f"{name}.weight"], slots.get(f"{name}.bias")))
                 width = layer.out_features
-            elif isinstance(layer, nn.BatchNorm1d):
-                weight, bias = slots[f"{name}.weight"], slots[f"{name}.bias"]
-                mean, var = buffers[f"{name}.running_mean"], buffers[f"{name}.running_var"]
-                self.layers.append(StackedBatchNorm(layer, weight, bias, mean, var))
-            elif isinstance(layer, InputGates):
-                self.layers.append(StackedGates(slots[f"{name}.weight"], self.network.hparams["gate_penalty"]))
             elif isinstance(layer, nn.Dropout):
-                self.layers.append(self._drop_out)
                 self.dropout_rate = layer.p
                 self.dropout_widths.append(width)
-            else:
-                self.layers.append(layer.forward)
-        self.learning = [x for x in self.layers if isinstance(x, StackedLinear | StackedBatchNorm | StackedGates)]
+
+    def _stacked(self, name: str, layer: nn.Module, slots: dict[str, Slots]) -> StackedLayer:
+        weight, bias = f"{name}.weight", f"{name}.bias"
+        if isinstance(layer, nn.Linear):
+            return StackedLinear(slots[weight], slots.get(bias), is_first=not self.layers)
+        if isinstance(layer, InputGates):
+            return StackedGates(slots[weight], self.network.hparams["gate_penalty"])
+        if isinstance(layer, nn.BatchNorm1d):
+            mean, var = self.buffers[f"{name}.running_mean"], self.buffers[f"{name}.running_var"]
+            return StackedBatchNorm(layer, slots[weight], slots[bias], mean, var)
+        if isinstance(layer, nn.Dropout):
+            return StackedDropout(self.masks.popleft)
+        return StackedReLU() if isinstance(layer, nn.ReLU) else StackedActivation(layer)
 
     def keep(self, members: list[int]) -> None:
         """Let every other member leave the stack."""
@@ -119,35 +135,34 @@ class Stack:
         order = torch.stack([r.shuffle() for r in self.replicates]) + self.first_row[:, None]  # (R, rows)
         order, sizes = order.to(self.x.device), self.replicates[0].batch_sizes
         dropout = DropoutMasks(self.dropout_rate, self.dropout_widths, max(sizes), self.generators)
-        targets = [target[order].split(sizes, 1) for target in self.targets]
-        design = {part: values[order].split(sizes, 1) for part, values in self.design.items()}
-        for step, (rows, *batch) in enumerate(zip(order.split(sizes, 1), *targets, strict=True)):
-            x = self.x.index_select(0, rows.flatten()).view(*rows.shape, -1)
-            self.masks = iter(dropout.draw(x) if self.dropout_widths else [])
-            self._step(x, batch, {part: batches[step] for part, batches in design.items()})
+        targets = [target[order] for target in self.targets]
+        design = {part: values[order] for part, values in self.design.items()}
+        gradients = list(loss_gradients(self.network, targets, design, sizes, self.needs_efron))
+        members = len(order)
+        batches = order.T.flatten().split([size * members for size in sizes])
+        with torch.inference_mode():
+            for rows, gradient in zip(batches, gradients, strict=True):
+                x = self.x.index_select(0, rows).view(len(rows) // members, -1)
+                if self.dropout_widths:
+                    self.masks.extend(dropout.draw(x))
+                self._step(x, gradient)
         self._update_models()
 
-    def _drop_out(self, x: Tensor) -> Tensor:
-        return next(self.masks) * x
-
-    def _step(self, x: Tensor, targets: list[Tensor], design: dict[str, Tensor]) -> None:
+    def _step(self, x: Tensor, loss_gradient: LossGradient) -> None:
         for layer in self.layers:
-            x = layer(x)
-        losses = self.network.criterion(x, *targets, **design)  # (R,)
-        sources = [source for layer in self.learning for source in layer.sources]
-        gradients = iter(torch.autograd.grad(losses.sum(), sources))
-        with torch.no_grad():
-            for learner in self.learning:
-                learner.store(*islice(gradients, len(learner.sources)))
-            values, slopes, means, squares = self.adam_state
-            adam(
-                values, slopes, means, squares, [], [self.step_count], fused=True,
-                lr=self.network.learning_rate, weight_decay=self.network.weight_decay,
-                beta1=0.9, beta2=0.999, eps=1e-8, amsgrad=False, maximize=False,
-            )  # fmt: skip
-            self.steps += 1
-            if self.steps % FLUSH_EVERY == 0:
-                self._flush()
+            x = layer.forward(x)
+        gradient = loss_gradient(x)
+        for layer in reversed(self.layers):
+            gradient = layer.backward(gradient)
+        values, slopes, means, squares = self.adam_state
+        adam(
+            values, slopes, means, squares, [], [self.step_count], fused=True,
+            lr=self.network.learning_rate, weight_decay=self.network.weight_decay,
+            beta1=0.9, beta2=0.999, eps=1e-8, amsgrad=False, maximize=False,
+        )  # fmt: skip
+        self.steps += 1
+        if self.steps % FLUSH_EVERY == 0:
+            self._flush()
 
     def _flush(self) -> None:
         """Zero what is decaying towards the denormal floats, on which a CPU can be many times slower.
