@@ -23,12 +23,13 @@ treatment: null # a column whose effect is always estimated, outside the selecti
 reference: null # what other levels are compared with, such as {rx: Obs}
 per: null # the step of a number's effect size, such as {age: 10}
 times: null
-cpf: {n: 100, J: 5, delta: null}
+cpf: {n: 100, J: null, delta: null}
 
-model: sparse # or mlp, deepsurv or deephit, which the next three keys set up; or your own by {_target_: ...}
+model: sparse # or mlp, deepsurv or deephit, which the next four keys set up; or your own by {_target_: ...}
 network: # the arguments of its class; add one with +network.KEY=VALUE
   hidden: [64, 32, 16]
   learning_rate: 0.001
+gates: null # true or false; by default a network that is named as above has gates, which select its inputs
 training: {batch_size: 64, patience: 30, validation_fraction: 0.2, max_epochs: null}
 warm_start: null # an arm whose outcome the network is fitted to first
 

@@ -85,7 +85,7 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         top_variance: int | None = None,
         times: Times = None,
         n: int = 100,
-        J: int = 5,
+        J: int | None = None,
         delta: float | None = None,
         check_fit: bool = True,
         cross_validate: int = 0,

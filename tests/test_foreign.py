@@ -98,3 +98,10 @@ def test_no_other_module_uses_those_names():
     others = [path for path in Path(cpf_torch.__file__).parent.rglob("*.py") if path != home]
     assert len(names) > 5
     assert [(path.name, name) for path in others for name in private_names(path) if name in names] == []
+
+
+@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="needs oneDNN")
+def test_onednn_applies_a_layer_and_its_relu():
+    layer, x = nn.Linear(5, 3).requires_grad_(False), torch.linspace(-9, 9, 20).view(4, 5)
+    torch.testing.assert_close(foreign.onednn_linear(x, layer.weight, layer.bias, False), layer(x))
+    torch.testing.assert_close(foreign.onednn_linear(x, layer.weight, layer.bias, True), layer(x).relu())

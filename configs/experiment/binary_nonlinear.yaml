@@ -4,6 +4,8 @@ data: {arm: binary_nonlinear}
 knockoffs: sdp
 p_values: false
 model: mlp
+gates: false
+cpf: {J: 5}
 network:
   hidden: [64, 32, 16]
   l1: 0.001

@@ -4,6 +4,8 @@ data: {arm: continuous_linear}
 knockoffs: sdp
 p_values: false
 model: mlp
+gates: false
+cpf: {J: 5}
 network:
   hidden: [8]
   l1: 0.001

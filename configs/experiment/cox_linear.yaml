@@ -4,6 +4,8 @@ data: {arm: cox_linear}
 knockoffs: sdp
 p_values: false
 model: deepsurv
+gates: false
+cpf: {J: 5}
 network:
   hidden: [64, 32, 16, 8]
   batch_norm: true

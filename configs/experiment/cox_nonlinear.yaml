@@ -4,6 +4,8 @@ data: {arm: cox_nonlinear}
 knockoffs: sdp
 p_values: false
 model: deepsurv
+gates: false
+cpf: {J: 5}
 network:
   hidden: [128, 64, 32, 16]
   batch_norm: true

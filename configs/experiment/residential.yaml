@@ -11,5 +11,7 @@ test_fraction: 0.3
 knockoffs: sdp
 p_values: false
 model: mlp
+gates: false
+cpf: {J: 5}
 network: {hidden: [256, 128], activation: leaky_relu, batch_norm: true, final_relu: true, learning_rate: 0.01, init: glorot}
 training: {batch_size: 50, patience: 200, validation_fraction: 0.2}

@@ -15,5 +15,7 @@ test_fraction: 0.3
 knockoffs: sdp
 p_values: false
 model: mlp
+gates: false
+cpf: {J: 5}
 network: {hidden: [100], dropout: 0.2, output_l1: 0.1, output_bias_l1: 0.01, learning_rate: 0.001, init: glorot}
 training: {batch_size: 100, patience: 200, validation_fraction: 0.2}

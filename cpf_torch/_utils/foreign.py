@@ -60,3 +60,10 @@ def stata_label_sets(reader: Any) -> list[str]:
 def take_as_numbers(parser: Any, pattern: re.Pattern[str]) -> None:
     """Have an argparse parser take the words that match for negative numbers, and not for flags."""
     parser._negative_number_matcher = pattern
+
+
+def onednn_linear(inputs: Any, weight: Any, bias: Any, then_relu: bool) -> Any:
+    """A linear layer, and any ReLU after it, as the one oneDNN call that `torch.compile` would make."""
+    import torch  # here, since `cpf --help` imports this file
+
+    return torch.ops.mkldnn._linear_pointwise(inputs, weight, bias, "relu" if then_relu else "none", [], "")

@@ -7,6 +7,7 @@ from typing import Any
 from torch import nn
 
 from cpf_torch._utils.devices import seeded
+from cpf_torch.errors import InputError
 from cpf_torch.experiment.targets import bound_target, call, open_parameters, parameters_of, target_name
 from cpf_torch.models.learners import NETWORK_NAMES
 from cpf_torch.models.sparse.model import SparseModel
@@ -25,7 +26,15 @@ def configured_model(config: Mapping[str, Any]) -> tuple[Any, bool]:
     # Only a network needs Lightning, which takes seconds to import.
     from cpf_torch.models.network_learners import Schedule, named_network
 
-    return named_network(model, config["network"], Schedule(**config["training"])), True
+    gates = _wants_gates(config, by_default=True)
+    return named_network(model, config["network"], Schedule(**config["training"]), gates=gates), True
+
+
+def _wants_gates(config: Mapping[str, Any], *, by_default: bool) -> bool:
+    gates = config.get("gates", False)  # a configuration that an earlier release saved has no such key
+    if gates is not None and not isinstance(gates, bool):
+        raise InputError(f"gates must be true, false or null, not {gates!r}.")
+    return by_default if gates is None else gates
 
 
 def _own_model(config: Mapping[str, Any]) -> tuple[Any, bool]:
@@ -42,7 +51,8 @@ def _own_model(config: Mapping[str, Any]) -> tuple[Any, bool]:
     schedule = Schedule(**config["training"])
     for name, network in NETWORKS.items():
         if target.func is network:
-            return named_network(name, config["network"] | target.keywords, schedule), True
+            gates = _wants_gates(config, by_default=False)  # a class keeps its own defaults
+            return named_network(name, config["network"] | target.keywords, schedule, gates=gates), True
 
     def build(n_inputs: int, n_outputs: int) -> nn.Module:
         sizes = {"n_inputs": n_inputs, "n_outputs": n_outputs}

@@ -23,8 +23,8 @@ DEFAULT_FOLDS = 5  # scikit-learn's own
 class EstimatorLearner(Learner):
     """Fits a clone of `estimator`. M is its prediction, its class probabilities, its risk score or its log time."""
 
-    # Trees are flat over a small step. Steps of one standard deviation around the five percentiles
-    # overlap, so every split in the middle 86% of a normal column is crossed.
+    # Trees are flat over a small step. Steps of one standard deviation around the default percentiles
+    # overlap, so every split in the middle 97% of a normal column is crossed.
     delta = 1.0
     by_frequency = True
 

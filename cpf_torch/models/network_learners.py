@@ -24,6 +24,7 @@ from cpf_torch.models.training import Schedule, stack_size
 from cpf_torch.outcomes import Outcome
 
 DEFAULT_SCHEDULE = Schedule(batch_size=64, patience=30, validation_fraction=0.2, max_epochs=1000)
+GATE_STANDARD_ERRORS = 4.0  # 3 to 5 gave the same power
 NETWORKS: dict[str, Any] = {"mlp": MLP, "deepsurv": DeepSurv, "deephit": DeepHit}
 
 
@@ -79,32 +80,62 @@ class NetworkLearner(Learner):
         return self.build(task.Z.shape[1], task.outcome, task.seed).to(task.Z.device)
 
 
+class GatedLearner(NetworkLearner):
+    """A gate's curve is made for normal scores. It is smooth, so a wide step loses nothing."""
+
+    scaling = "normal_scores"
+    delta = 1.0
+    by_frequency = True
+
+
 def network_learner(model: Any) -> NetworkLearner:
     """From the name or the class of one of our networks, a torch module, or a function that builds one."""
     for name, network in NETWORKS.items():
         if model is network or (isinstance(model, str) and model == name):
-            return named_network(name, {}, DEFAULT_SCHEDULE)
+            return named_network(name, {}, DEFAULT_SCHEDULE, gates=model is not network)
     return own_network(model)
 
 
-def named_network(name: str, options: Mapping[str, Any], schedule: Schedule) -> NetworkLearner:
-    """One of the paper's networks, sized for whatever outcome it meets."""
+def named_network(
+    name: str, options: Mapping[str, Any], schedule: Schedule, *, gates: bool = False
+) -> NetworkLearner:
+    """One of the paper's networks, sized for whatever outcome it meets. With `gates`, it selects its inputs."""
 
     def build(n_inputs: int, outcome: Outcome, seed: int) -> Model:
         sizes = {
             "mlp": {"n_classes": len(outcome.classes) or None},
             "deephit": {"n_causes": getattr(outcome, "n_causes", 1)},
         }
+        penalty = {"gate_penalty": _gate_penalty(name, outcome)} if gates else {}
+        chosen = {**penalty, **options, "seed": seed}
         try:
             if name == "mlp" and outcome.kind not in MLP.kinds and not outcome.is_time_to_event:
-                return _on_own_loss(n_inputs, outcome, **{**options, "seed": seed})
-            return NETWORKS[name](n_inputs, **{**sizes.get(name, {}), **options, "seed": seed})
+                return _on_own_loss(n_inputs, outcome, **chosen)
+            return NETWORKS[name](n_inputs, **{**sizes.get(name, {}), **chosen})
         except TypeError as error:
             raise InputError(f"The network settings do not suit {name}: {error}.") from None
 
     widths = ", ".join(map(str, options.get("hidden", HIDDEN)))
-    description = f"a neural network ({NETWORKS[name].__name__}, hidden layers of {widths} units)"
-    return NetworkLearner(name, description, build, schedule, lambda outcome: build(1, outcome, 0))
+    is_gated = options["gate_penalty"] is not None if "gate_penalty" in options else gates
+    layers = "a gate on each input, " * is_gated + f"hidden layers of {widths} units"
+    description = f"a neural network ({NETWORKS[name].__name__}, {layers})"
+    learner = GatedLearner if is_gated else NetworkLearner
+    return learner(name, description, build, schedule, lambda outcome: build(1, outcome, 0))
+
+
+def _gate_penalty(name: str, outcome: Outcome) -> float:
+    """So many standard errors of the gradient in the gate of an input that does not matter.
+
+    The layers after the gates grow as they train, which loosens the penalty, and early stopping picks the moment.
+    So a rough size will do.
+    """
+    if name == "mlp":
+        spread = 0.5 if outcome.classes else 2.0 if outcome.kind == "continuous" else 1.0
+    else:
+        spread = (
+            1.5 if name == "deepsurv" else 0.5
+        )  # Cox's loss is a mean over events, and DeepHit's over rows
+    return GATE_STANDARD_ERRORS * spread / len(outcome) ** 0.5
 
 
 def _on_own_loss(n_inputs: int, outcome: Outcome, hidden: Sequence[int] = HIDDEN, **options: Any) -> Wrapped:

@@ -112,7 +112,7 @@ class StatisticOptions(RunOptions):
     statistic: Any = declare("cpf", "the CPF, or the lasso's", choices=STATISTICS)
     times: Any = declare(None, "where survival is read (the quintiles)", "T", type=float, nargs="+")
     n: int = declare(100, hydra="cpf", limits={"least": 1})
-    J: int = declare(5, hydra="cpf", limits={"least": 1})
+    J: int | None = declare(None, hydra="cpf", limits={"least": 1})
     delta: float | None = declare(None, hydra="cpf", limits={"positive": True})
 
 

@@ -45,7 +45,7 @@ def select(
     top_variance: int | None = None,
     times: Times = None,
     n: int = 100,
-    J: int = 5,
+    J: int | None = None,
     delta: float | None = None,
     check_fit: bool = True,
     cross_validate: int = 0,
@@ -69,7 +69,8 @@ def select(
         p_values: Test each feature too, and list what is significant.
         alpha: The family-wise error rate of `significant` and `significant_sets` together.
         model: "sparse", "mlp", "deepsurv", "deephit", a torch module, a function from
-            (n_inputs, n_outputs) to one, or a scikit-learn estimator. A copy is fitted.
+            (n_inputs, n_outputs) to one, or a scikit-learn estimator. A copy is fitted. A network that is
+            given by name has gates, which select its inputs.
         statistic: "cpf"; the lasso's "lcd" or "lsm", which use no other model; or a function from the
             blinded design and the outcome to an importance for each column (`statistics.Statistic`).
         knockoffs: "auto", "sequential", "gaussian", the name of an S solver, "deep", "gan", "vae", "fixed",
@@ -92,8 +93,8 @@ def select(
         top_variance: Keep only so many numeric columns, those of highest variance.
         times: Where a survival or incidence curve is read: the quintiles of the times, "all", or a list.
         n: Rows that the CPF sums over.
-        J: Percentiles at which it takes a slope.
-        delta: Its step, in standard deviations. By default 0.1 for dense networks, and otherwise 1.
+        J: Percentiles at which it takes a slope. By default 20, which reach the tails.
+        delta: Its step, in standard deviations. By default 0.1 for networks without gates, and otherwise 1.
         check_fit: Measure the held-out fit beside the lasso's. It does not change the selection.
         cross_validate: Repeat the whole analysis in so many folds, and give `validation` from the rows left out.
         keep: Keep the first draw's `knockoffs`, `model` and `design` on the result, in memory only.

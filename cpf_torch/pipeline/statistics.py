@@ -21,6 +21,8 @@ from cpf_torch.statistics.kernel import cpf
 from cpf_torch.statistics.lasso import Lasso, entry_penalties, fit_lasso
 
 SCALINGS = ("standard", "normal_scores")
+# The paper's five percentiles end at the 83rd, and miss an effect that begins further out. Twenty reach the 95th.
+DEFAULT_J = 20
 POOLINGS = ("sum", "max")
 
 
@@ -64,6 +66,7 @@ class ConditionalPrediction(PipelineStatistic):
         super().__init__(options)
         self.learner = as_learner(options.model)
         self.scaling = self.learner.scaling
+        self.J = options.J or DEFAULT_J
         self.delta = options.delta or self.learner.delta
         # Every other model keeps the paper's W.
         self.weighted = self.learner.name == "sparse"
@@ -75,7 +78,7 @@ class ConditionalPrediction(PipelineStatistic):
             fit.predictor,
             task.Z,
             options.n,
-            options.J,
+            self.J,
             self.delta,
             options.seed_for("rows", draw),
             blocks=layout.blocks,
@@ -97,7 +100,7 @@ class ConditionalPrediction(PipelineStatistic):
             "model_description": self.learner.description,
             "scaling": self.scaling,
             "n": self.options.n,
-            "J": self.options.J,
+            "J": self.J,
             "delta": self.delta,
             "by_frequency": self.learner.by_frequency,
             "times": self._times(outcome, fit),

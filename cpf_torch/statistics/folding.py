@@ -1,12 +1,13 @@
 """A network as a plain list of layers, with dropout removed and batch norm folded into the linear ones."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
-from cpf_torch._utils.foreign import has_forward_hooks
+from cpf_torch._utils.foreign import has_forward_hooks, onednn_linear
 from cpf_torch.models.neural.gates import InputGates
 
 Layer = Callable[[Tensor], Tensor]
@@ -21,6 +22,40 @@ class Affine(NamedTuple):
 
     def __call__(self, inputs: Tensor) -> Tensor:
         return torch.mm(inputs, self.weight).add_(self.bias)
+
+
+class FusedReLU(NamedTuple):
+    """An affine layer and the ReLU after it, in one pass over the rows."""
+
+    affine: Affine
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        return onednn_linear(inputs, self.affine.weight.T, self.affine.bias, then_relu=True)
+
+
+def _can_fuse(layer: Layer) -> TypeGuard[Affine]:
+    if not (isinstance(layer, Affine) and layer.weight.is_cpu and layer.weight.dtype == torch.float32):
+        return False
+    return bool(torch.backends.mkldnn.enabled) and _has_onednn()
+
+
+@cache
+def _has_onednn() -> bool:
+    one = torch.ones(1, 1, dtype=torch.float32, device="cpu")
+    try:
+        return bool(onednn_linear(one, one, one[0], then_relu=True) == 2)
+    except (AttributeError, RuntimeError):  # this build of torch lacks it
+        return False
+
+
+def _fused(layers: list[Layer]) -> list[Layer]:
+    fused: list[Layer] = []
+    for layer in layers:
+        if layer is torch.relu_ and fused and _can_fuse(before := fused[-1]):
+            fused[-1] = FusedReLU(before)
+        else:
+            fused.append(layer)
+    return fused
 
 
 def is_hooked(module: nn.Module) -> bool:
@@ -89,7 +124,7 @@ def fold(network: nn.Module) -> tuple[Affine, list[Layer]] | None:
     for place, layer in enumerate(layers):
         if isinstance(layer, Affine):  # contiguous weights multiply faster
             layers[place] = Affine(layer.weight.contiguous(), layer.bias)
-    return layers[0], layers[1:]
+    return layers[0], _fused(layers[1:])
 
 
 def fold_after_gates(network: nn.Module) -> tuple[InputGates, Affine, list[Layer]] | None:

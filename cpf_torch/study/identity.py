@@ -10,6 +10,8 @@ from cpf_torch.experiment import Experiment
 from cpf_torch.experiment.keys import packaged
 from cpf_torch.outcomes import Outcome
 
+EARLIER_J = 5  # the default up to release 0.3.0, which had no gates either
+
 
 def identity(experiment: Experiment) -> dict[str, Any]:
     """The settings, with a table known by its contents and not by where it lies."""
@@ -29,4 +31,12 @@ def identity(experiment: Experiment) -> dict[str, Any]:
 def default_settings() -> dict[str, Any]:
     """The value of each key in a study that does not set it."""
     data = packaged("data/table") | packaged("data/simulation")
-    return packaged("config") | {"data": data, "p_values": False}
+    return packaged("config") | {"data": data, "p_values": False, "gates": False}
+
+
+def as_begun(config: dict[str, Any], recorded: dict[str, Any]) -> dict[str, Any]:
+    """`config`, with the defaults of the release that began the study in place of those that have changed since."""
+    if "gates" in recorded:
+        return config
+    gates, J = config.get("gates"), config["cpf"]["J"]
+    return config | {"gates": bool(gates), "cpf": config["cpf"] | {"J": EARLIER_J if J is None else J}}

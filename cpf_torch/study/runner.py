@@ -16,7 +16,7 @@ from cpf_torch.pipeline.analysis import Analysis, run_together
 from cpf_torch.result import Result
 from cpf_torch.results.record import plain
 from cpf_torch.results.scoring import method_name, scored
-from cpf_torch.study.identity import default_settings, identity
+from cpf_torch.study.identity import as_begun, default_settings, identity
 from cpf_torch.study.store import SETTINGS, Cell
 from cpf_torch.tables.names import Name
 
@@ -38,6 +38,8 @@ def run_study(
         raise InputError(f"worker must be from 0 to workers - 1, but is {worker} with workers={workers}.")
     plan: list[tuple[Experiment, Cell, int, list[int]]] = []
     for place, (name, config) in enumerate(configs.items()):
+        if (folder / name / SETTINGS).exists():
+            config = as_begun(config, Cell(folder / name).settings())
         experiment = Experiment(config, in_study=True)
         settings = identity(experiment)
         cell = _cell_for(settings, folder, name)
