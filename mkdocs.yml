@@ -60,6 +60,7 @@ nav:
       - bibliography.md
   - Research:
       - own_model.md
+      - holdout.md
       - outcomes.md
       - paper.md
       - gpu.md

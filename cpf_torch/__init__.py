@@ -8,6 +8,7 @@ from cpf_torch.errors import AnalysisWarning, InputError, TrainingError
 from cpf_torch.version import __version__
 
 if TYPE_CHECKING:
+    from cpf_torch.holdout import holdout_test
     from cpf_torch.modifiers import select_modifiers
     from cpf_torch.outcomes import Categorical, CompetingRisks, Continuous, Counts, Ordinal, Outcome, Survival
     from cpf_torch.pipeline import select
@@ -35,6 +36,7 @@ __all__ = [
     "__version__",
     "calibrate",
     "cpf",
+    "holdout_test",
     "knockoff_filter",
     "knockoff_threshold",
     "load",
@@ -52,6 +54,7 @@ _HOMES = {
     "KnockoffSelector": "selector",
     "calibrate": "simulation.calibration",
     "cpf": "statistics.kernel",
+    "holdout_test": "holdout",
     "knockoff_filter": "statistics.filter",
     "knockoff_threshold": "statistics.filter",
     "make_knockoffs": "pipeline.make_knockoffs",

@@ -68,11 +68,11 @@ class EstimatorLearner(Learner):
             weights = (outcome.weights / outcome.weights.mean()).numpy()
             with config_context(enable_metadata_routing=False):
                 estimator.fit(Z, target, **{str(_weight_argument(estimator)): weights})
-        predicts_time = self.is_survival and not predicts_risk(_layers(estimator)[-1][1])
+        gives_time = predicts_time(estimator)
         # Most such models are fitted to log times, and on that scale no few rows dominate the slopes.
-        takes_log = predicts_time and bool((estimator.predict(Z) > 0).all())
+        takes_log = gives_time and bool((estimator.predict(Z) > 0).all())
 
-        if predicts_time:
+        if gives_time:
             prediction = "predicted log time" if takes_log else "predicted time"
 
         def predict(rows: Tensor) -> Tensor:
@@ -82,10 +82,16 @@ class EstimatorLearner(Learner):
             return values.clamp(min=torch.finfo(values.dtype).tiny).log() if takes_log else values
 
         def eta(rows: Tensor) -> Tensor:
-            values = -predict(rows) if predicts_time else predict(rows)
+            values = -predict(rows) if gives_time else predict(rows)
             return values if prediction else outcome.eta_from(values)
 
         return Fit(predict, eta, prediction=prediction, make_model=lambda: estimator)
+
+
+def predicts_time(estimator: Any) -> bool:
+    """Whether a fitted estimator is one of scikit-survival's that predict a time, and not a risk."""
+    layers = [layer for _, layer in _layers(estimator)]
+    return any(map(_is_from_scikit_survival, layers)) and not predicts_risk(layers[-1])
 
 
 def _layers(estimator: Any) -> list[tuple[str, Any]]:

@@ -1,7 +1,7 @@
 """A network as a plain list of layers, with dropout removed and batch norm folded into the linear ones."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeGuard
 
 import torch
@@ -24,13 +24,9 @@ class Affine(NamedTuple):
         return torch.mm(inputs, self.weight).add_(self.bias)
 
 
-class FusedReLU(NamedTuple):
-    """An affine layer and the ReLU after it, in one pass over the rows."""
-
-    affine: Affine
-
-    def __call__(self, inputs: Tensor) -> Tensor:
-        return onednn_linear(inputs, self.affine.weight.T, self.affine.bias, then_relu=True)
+def _affine_then_relu(affine: Affine, inputs: Tensor) -> Tensor:
+    """Both in one pass over the rows."""
+    return onednn_linear(inputs, affine.weight.T, affine.bias, then_relu=True)
 
 
 def _can_fuse(layer: Layer) -> TypeGuard[Affine]:
@@ -52,7 +48,7 @@ def _fused(layers: list[Layer]) -> list[Layer]:
     fused: list[Layer] = []
     for layer in layers:
         if layer is torch.relu_ and fused and _can_fuse(before := fused[-1]):
-            fused[-1] = FusedReLU(before)
+            fused[-1] = partial(_affine_then_relu, before)
         else:
             fused.append(layer)
     return fused
