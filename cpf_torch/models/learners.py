@@ -48,6 +48,7 @@ class Learner(ABC):
     name: str
     description: str
     scaling = "standard"
+    J = 20  # percentiles, up to the 95th. The paper's five end at the 83rd, and miss an effect further out
     delta = 0.1
     by_frequency = False
     additive = False  # it adds its effects up, and those behind a skewed outcome usually multiply

@@ -93,7 +93,7 @@ def select(
         top_variance: Keep only so many numeric columns, those of highest variance.
         times: Where a survival or incidence curve is read: the quintiles of the times, "all", or a list.
         n: Rows that the CPF sums over.
-        J: Percentiles at which it takes a slope. By default 20, which reach the tails.
+        J: Percentiles at which it takes a slope. By default 20, which reach the tails; 5 for SparseNet.
         delta: Its step, in standard deviations. By default 0.1 for networks without gates, and otherwise 1.
         check_fit: Measure the held-out fit beside the lasso's. It does not change the selection.
         cross_validate: Repeat the whole analysis in so many folds, and give `validation` from the rows left out.

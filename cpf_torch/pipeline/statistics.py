@@ -21,8 +21,6 @@ from cpf_torch.statistics.kernel import cpf
 from cpf_torch.statistics.lasso import Lasso, entry_penalties, fit_lasso
 
 SCALINGS = ("standard", "normal_scores")
-# The paper's five percentiles end at the 83rd, and miss an effect that begins further out. Twenty reach the 95th.
-DEFAULT_J = 20
 POOLINGS = ("sum", "max")
 
 
@@ -66,7 +64,7 @@ class ConditionalPrediction(PipelineStatistic):
         super().__init__(options)
         self.learner = as_learner(options.model)
         self.scaling = self.learner.scaling
-        self.J = options.J or DEFAULT_J
+        self.J = options.J or self.learner.J
         self.delta = options.delta or self.learner.delta
         # Every other model keeps the paper's W.
         self.weighted = self.learner.name == "sparse"

@@ -1,4 +1,4 @@
-"""The power and FDR of the named networks with and without gates, and of the CPF's default grid beside the paper's."""
+"""The power and FDR of the named networks with and without gates, and of the CPF at 20 percentiles and at 5."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -79,9 +79,9 @@ def network_rows(seeds: int, pattern: str) -> Iterator[Row]:
 
 def both_grids(model: Any, scenario: Scenario, seed: int) -> dict[str, float]:
     data = scenario.make(seed)
-    default, five = (analysis(data, seed, model=model, J=J) for J in (None, 5))
-    fit = default.learner.fit(default.task(), False)
-    return power_and_fdp(default, fit, data) | {"five": power_and_fdp(five, fit, data)["power"]}
+    twenty, five = (analysis(data, seed, model=model, J=J) for J in (20, 5))
+    fit = twenty.learner.fit(twenty.task(), False)
+    return power_and_fdp(twenty, fit, data) | {"five": power_and_fdp(five, fit, data)["power"]}
 
 
 def grid_rows(seeds: int, pattern: str) -> Iterator[Row]:
@@ -93,7 +93,7 @@ def grid_rows(seeds: int, pattern: str) -> Iterator[Row]:
 
 PARTS = {
     "gates": (network_rows, 20, ["Power", "FDR", "Without gates", "SparseNet"]),
-    "grid": (grid_rows, 10, ["Power", "FDR", "Power with J = 5", "Gain"]),
+    "grid": (grid_rows, 10, ["Power with J = 20", "FDR", "Power with J = 5", "Gain"]),
 }
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ class SparseLearner(Learner):
     )
     scaling = "normal_scores"
     delta = 1.0  # its curves are smooth, so a wide step loses nothing and reaches further into the tails
+    J = 5  # which is then enough
     by_frequency = True
     additive = True
     model_class = SparseModel
