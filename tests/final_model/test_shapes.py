@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from cpf_torch import Survival
+from cpf_torch.final_model.shapes import simultaneous_bar
 
 
 def normals(rows, names, seed=0):
@@ -160,3 +161,32 @@ def test_a_plateau_is_covered_or_has_a_note_that_its_line_may_bend(fitted, rows)
         truth = 0.55 * (np.tanh(size.value) - np.tanh(size.reference))
         silent_misses += not (size.lower <= truth <= size.upper or "bend" in size.note)
     assert silent_misses <= 3
+
+
+@pytest.mark.parametrize("effect", [lambda x: 2.0 * (x > 0), lambda x: np.maximum(x, 0)])
+def test_a_step_or_a_hinge_is_increasing_and_covered(fitted, effect):
+    sizes = []
+    for seed in range(10):
+        X, rng = normals(1500, "x", seed)
+        sizes.append(fitted(X, effect(X.x) + rng.normal(size=1500)).main_effects)
+    sizes = pd.concat(sizes)
+    assert (sizes["shape"] == "increasing").sum() >= 9
+    assert (errors(sizes, effect) < 1.96).sum() >= 8
+
+
+def test_no_contrast_rests_on_a_few_rows(fitted):
+    score = np.repeat([0, 9, 26, 44, 61, 100], [840, 25, 22, 6, 4, 3])
+    y = np.where(score > 30, -2, score / 26) + np.random.default_rng(0).normal(size=900)
+    result = fitted(pd.DataFrame({"score": score}), y)
+    assert max(*result.effect_sizes.value, *result.final_model.curves[0].values) == 26
+    assert result.main_effects.lower.item() > 0
+
+
+def test_a_rare_level_is_said_to_be_rare(fitted):
+    X = pd.DataFrame({"site": np.repeat(["a", "b", "c"], [100, 100, 3])})
+    notes = fitted(X, np.random.default_rng(0).normal(size=203)).main_effects.note
+    assert notes.str.contains("only 3 rows at c").tolist() == [False, True]
+
+
+def test_the_simultaneous_bar_of_two_points_is_the_normal_quantile():
+    assert simultaneous_bar(np.eye(2)) == pytest.approx(1.645, abs=0.07)
