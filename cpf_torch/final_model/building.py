@@ -23,7 +23,7 @@ from cpf_torch.outcomes.study_design import FEW_CLUSTERS
 from cpf_torch.regression.fit import RegressionFit
 from cpf_torch.regression.likelihood import Likelihood
 from cpf_torch.regression.parameters import EVERY_OUTPUT, Parameter
-from cpf_torch.results.estimates import Coefficient, FinalModel, PredictionRule
+from cpf_torch.results.estimates import Coefficient, EffectSize, FinalModel, PredictionRule
 from cpf_torch.tables.names import Name
 
 # A feature is borderline unless its evidence is this many standard errors past Bonferroni's bar at 5%.
@@ -86,6 +86,7 @@ def fit_final_model(
         + _repeat_notes(adjustment, names),
         predictor=_predictor(own.fit, own.table, times),
         adjusted_for=[names[j] for j in adjustment.entered],
+        unadjusted=_unadjusted(inputs, values, likelihood) if len(table.variables) > 1 else [],
         needless=[names[j] for j in adjustment.needless],
         scored=[names[j] for j in adjustment.scored],
     )
@@ -93,6 +94,18 @@ def fit_final_model(
 
 def _table(inputs: Sequence[Input], values: np.ndarray) -> BasisTable:
     return BasisTable.learn([each.name for each in inputs], [each.levels for each in inputs], values)
+
+
+def _unadjusted(inputs: Sequence[Input], values: np.ndarray, likelihood: Likelihood) -> list[EffectSize]:
+    """The sizes of any treatment in a model of its own, which is what a trial usually reports."""
+    if not (places := [j for j, each in enumerate(inputs) if each.is_treatment]):
+        return []
+    alone = [inputs[j] for j in places]
+    search = Search(
+        _table(alone, values[:, places]), likelihood, [False], 1, [0] * (alone[0].per is not None)
+    )
+    search.run()
+    return Sizes(Profiles(search.fit, search.table), alone, search.may_bend).effect_sizes(0, borderline=False)
 
 
 def _adjusted(own: Search, inputs: Sequence[Input], candidates: Unselected) -> tuple[Search, Adjustment]:

@@ -23,6 +23,7 @@ MOST_PROFILED = 6  # open intervals that get a finite end, each of which takes s
 UNCLEAR, BY_LEVEL = "unclear", "by level"
 MAY_BEND = "Fitted as a straight line, but there are signs of a bend, which the interval does not allow for."
 MAY_TURN = "The fitted curve turns, but the data do not bear out every turn."
+PART_ONLY = "A curve, whose direction is clear over part of its range, and not in the main comparison."
 OPPOSITES = ({"increasing", "decreasing"}, {"higher", "lower"}, {"U-shaped", "inverted U"})
 SEPARATED = "No finite estimate: it separates the outcome (no events, or only events)."
 UNDETERMINED = "No estimate: columns repeat each other, or another term separates the outcome."
@@ -139,7 +140,7 @@ class Sizes:
             shape, pairs = ("decreasing", "increasing")[rises], pairs + stretches * (not is_clear)
         if j in self.curved and contrary_share(profile, marks.anchors, turns[1:-1], rises) > CONTRARY:
             return UNCLEAR, pairs, MAY_TURN
-        return shape, pairs, ""
+        return shape, pairs, PART_ONLY * (len(stretches) == 1 and not is_clear)
 
     def _sparse_note(self, j: int, place: int, base: int) -> str:
         """A line between two numbers rests on all the rows. Any other contrast rests on those at its ends."""

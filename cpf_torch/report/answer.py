@@ -242,8 +242,8 @@ def effect_legend(findings: Findings) -> list[str]:
     sentences = [f"Effect: how {sizes.response(model)} moves with the feature."]
     if any(word.startswith("unclear") for word in words):
         sentences.append('"Unclear" means that no direction stands out in the final model.')
-    if any(word.startswith(main_table.BENT) for word in words):
-        sentences.append("One size does not show a curve that turns: see the report.")
+    if curved := [name for name in sizes.found(findings) if name in model.splines]:
+        sentences.append(f"One size shows only part of a curve, as for {in_words(curved)}: see its plot.")
     if any(word.endswith("*") for word in words):
         sentences.append("* Borderline evidence, so the size is probably overstated.")
     return sentences
@@ -312,7 +312,9 @@ def _discoveries(findings: Findings, found: list[Candidate]) -> list[str]:
         lines += [f"  {claim} (p-value {p_value(p)})" for claim, p in claims[:LISTED_IN_TERMINAL]]
         lines += _and_more(len(claims), "significant_sets")
     if sets := credible.shown(findings):
-        lines += ["", "  Credible sets:", *aligned(*credible.columns(sets, sizes.shapes(findings)))]
+        words, numbers = credible.columns(sets, sizes.shapes(findings))
+        words |= main_table.columns(findings, [[each.lead] for each in sets])
+        lines += ["", "  Credible sets:", *aligned(words, numbers)]
     return [*lines, "", *promises(findings)]
 
 

@@ -54,6 +54,20 @@ def treatment_headline(findings: Findings) -> str:
     return f"Treatment {name}, named in advance and outside the selection"
 
 
+def treatment_columns(findings: Findings, model: FinalModel) -> dict[str, list[str]]:
+    """The treatment's table, by title."""
+    own = treatment_sizes(findings)
+    table = {
+        COMPARISON: [shorten(size.contrast, 64) for size in own],
+        title(model): [sizes.interval_text(size, model.is_ratio) for size in own],
+    }
+    alone = {(size.value, size.reference, size.outcome_class): size for size in model.unadjusted}
+    if alone:
+        pairs = (alone.get((size.value, size.reference, size.outcome_class)) for size in own)
+        table["unadjusted"] = [sizes.interval_text(size, model.is_ratio) if size else "-" for size in pairs]
+    return table
+
+
 def treatment_notes(findings: Findings) -> list[str]:
     model, own = findings.final_model, treatment_sizes(findings)
     modelled = (
@@ -65,10 +79,9 @@ def treatment_notes(findings: Findings) -> list[str]:
 
 def treatment_lines(findings: Findings) -> list[str]:
     """What the terminal opens with, if there is a treatment."""
-    if not (model := findings.final_model) or not (own := treatment_sizes(findings)):
+    if not (model := findings.final_model) or not treatment_sizes(findings):
         return []
-    intervals = [sizes.interval_text(size, model.is_ratio) for size in own]
-    table = aligned({COMPARISON: [shorten(size.contrast, 64) for size in own], title(model): intervals}, {})
+    table = aligned(treatment_columns(findings, model), {})
     notes = [f"  {shorten(note, 400)}" for note in treatment_notes(findings)]
     return [f"{treatment_headline(findings)}:", *table, *notes, ""]
 

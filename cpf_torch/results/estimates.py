@@ -115,7 +115,9 @@ class FinalModel:
     adjusted_for: list[Name] = field(default_factory=list, metadata={"optional": True})
     # or by a score that predicts the treatment.
     scored: list[Name] = field(default_factory=list, metadata={"optional": True})
-    # Those that were tried and left out, since they changed no size.
+    # The sizes of the treatment in a model with no other column.
+    unadjusted: list[EffectSize] = field(default_factory=list, metadata={"optional": True})
+    # The candidates that were tried and left out, since they changed no size.
     needless: list[Name] = field(default_factory=list, metadata={"optional": True})
 
     @property

@@ -44,7 +44,7 @@ def test_a_number_has_one_row_and_a_category_one_for_each_level_but_the_first_de
 
 def test_a_reference_and_a_unit_restate_one_fit(fitted):
     X, y = trial()
-    X = X.assign(bmi=(X.bmi.abs() > 1).astype(int)).drop(columns="noise")
+    X, y = X.assign(bmi=(X.bmi > 0).astype(int)).drop(columns="noise"), y - X.bmi**2
     result = fitted(X, y, reference={"arm": "high", "smoker": True, "age": 50}, per={"age": 10})
     slopes, errors = least_squares(
         np.column_stack([X.age / 10, X.bmi, X.arm == "Placebo", X.arm == "Low", 1 - X.smoker]), y
@@ -53,7 +53,7 @@ def test_a_reference_and_a_unit_restate_one_fit(fitted):
     assert table.contrast.tolist() == ["per 10", "1 vs 0", "Placebo vs High", "Low vs High", "0 vs 1"]
     assert (table.value[0], table.reference[0]) == (60, 50)
     np.testing.assert_allclose(table.estimate, slopes[:-1], rtol=1e-4)
-    np.testing.assert_allclose(table.standard_error, errors[:-1], rtol=0.05)
+    np.testing.assert_allclose(table.standard_error, errors[:-1], rtol=1e-4)
 
 
 def test_a_step_along_a_curve_says_where_it_is(fitted):
@@ -110,7 +110,7 @@ def test_a_treatment_comes_first_and_stands_outside_the_selection(fitted, tmp_pa
     )
     table = result.main_effects
     own = table[table.feature == "arm"]
-    assert own.index[0] == 0 and not own.borderline.any() and own.upper.iloc[-1] < 1
+    assert own.index[0] == 0 and not own.borderline.any() and own.estimate.iloc[-1] < 1
     assert "arm" not in result.table.feature.tolist() and "age" in result.final_model.adjusted_for
     assert (
         result.summary().startswith("Treatment arm")
@@ -152,7 +152,7 @@ def test_a_size_does_not_stand_in_for_a_candidate_that_was_not_found(fitted):
     cause, own, noise = rng.normal(size=(3, 500))
     X = pd.DataFrame({"marker": cause + own, "cause": cause, "twin": cause + own + 0.01 * noise})
     result = fitted(X, cause + rng.normal(size=500), ["marker"])
-    assert result.main_effects.lower.item() < 0 < result.main_effects.upper.item()
+    assert abs(result.main_effects.estimate.item()) < 3 * result.main_effects.standard_error.item() < 0.3
     assert "1 unselected candidate (cause)" in result.summary()
     assert "not adjusted for twin" in result.final_model.notes[-1]
     assert result.predict({"marker": 2.0}).item() == pytest.approx(1, abs=0.2)
@@ -181,3 +181,11 @@ def test_a_stored_result_with_a_treatment_opens():
     assert result.main_effects.contrast.tolist()[:2] == ["Low vs Placebo", "High vs Placebo"]
     difference = result.predict({"arm": ["Placebo", "High"], "bmi": [0, 0]}).diff().iloc[1]
     assert difference == pytest.approx(-0.8, abs=0.4)
+
+
+def test_a_treatment_is_also_shown_unadjusted(fitted):
+    X, y = trial()
+    result = fitted(X, y, ["bmi"], treatment="smoker")
+    (size,) = result.final_model.unadjusted
+    assert size.estimate == pytest.approx(y[X.smoker == 1].mean() - y[X.smoker == 0].mean(), rel=1e-4)
+    assert all(f"{size.estimate:.2f} ({size.lower:.2f}" in text for text in (result.summary(), page(result)))
