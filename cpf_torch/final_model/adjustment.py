@@ -20,12 +20,14 @@ AMPLE_EVENTS, AMPLE_ROWS = 10, 4
 MOST_ADJUSTERS = 200  # coefficients
 MOST_WORK = 2e9  # rows times the square of the coefficients: about a second for each Hessian
 CLUSTERS_PER_ADJUSTER = 3  # a sandwich needs more clusters than coefficients
-OUTCOME_LEVEL, OUTCOME_FALSE = (
+OUTCOME_LEVEL, TREATMENT_LEVEL = (
     0.05,
-    1.0,
-)  # a test's level, lowered so that chance admits about so many columns
-TREATMENT_LEVEL, TREATMENT_FALSE = 0.2, 10.0  # a needless column costs only precision here
-ROWS_PER_SCORED = 2  # with more columns, the score would predict the treatment by chance
+    0.2,
+)  # of a candidate's test; a needless one costs a treatment only precision
+ROWS_PER_FALSE = 200  # among many candidates the level falls, so that chance admits one for so many rows
+ROWS_PER_SCORED = (
+    1.5  # with more columns, a score would predict the treatment by chance, and triple its variance
+)
 MOST_INFLATION = 10.0  # of an effect's variance. A candidate that does more nearly repeats that column
 LEAST_NEW = 1e-4  # the share of a column's variance that the others must leave; float32 rounds far below it
 
@@ -97,7 +99,7 @@ class Forward:
         bar, limit = chdtri(targets.shape[1], level), self.basis.shape[1] + room
         while (usable := self.usable()).any():
             residuals = self.residuals(targets)
-            residuals /= residuals.std(0).clip(min=np.finfo(np.float32).tiny)
+            residuals /= residuals.std(0, ddof=self.basis.shape[1]).clip(min=np.finfo(np.float32).tiny)
             evidence = np.square(self.products(residuals)).sum(1) / np.where(usable, self.unexplained, np.inf)
             best = int(np.where(usable, evidence, -1).argmax())
             if evidence[best] < bar or self.basis.shape[1] + 1 > limit:
@@ -114,6 +116,10 @@ class Forward:
         repeats = np.unique(self.pool.sources[self.allowed & (variances > self.most_variance).any(1)])
         self.repeating += repeats.tolist()
         self.allowed &= ~np.isin(self.pool.sources, repeats)
+
+
+def _level(most: float, rows: int, candidates: int) -> float:
+    return min(most, max(1, rows / ROWS_PER_FALSE) / candidates)
 
 
 def _room(fit: RegressionFit, wanted: int) -> tuple[float, bool]:
@@ -134,7 +140,7 @@ def _treatment_scores(pool: Pool, others: np.ndarray, treatment: np.ndarray) -> 
     room = min(rows / ROWS_PER_SCORED - others.shape[1], math.sqrt(MOST_WORK * EVENTS_PER_COEFFICIENT / rows))
     if wanted > room:
         search = Forward(pool, others)
-        search.grow(treatment, min(TREATMENT_LEVEL, TREATMENT_FALSE / wanted), min(room / 2, MOST_ADJUSTERS))
+        search.grow(treatment, _level(TREATMENT_LEVEL, rows, wanted), min(room / 2, MOST_ADJUSTERS))
         used = np.isin(pool.sources, search.entered)
     if not (used := used & forward.usable()).any():
         return [], np.empty((rows, 0))
@@ -153,7 +159,8 @@ def choose_adjustment(
     if len(likelihood.free_outputs) == 1:  # an adjuster is the same in every window of time
         residuals = residuals.sum(1, keepdims=True)
     forward = Forward(pool, lines, reported)
-    forward.grow(residuals, 1.0 if is_ample else min(OUTCOME_LEVEL, OUTCOME_FALSE / wanted), room)
+    forward.grow(residuals, 1.0 if is_ample else _level(OUTCOME_LEVEL, len(lines), wanted), room)
+    forward.set_aside_repeats()
     entered = sorted(forward.entered)
     is_entered = np.isin(pool.sources, entered)
     lines = np.hstack([lines, pool.columns[:, is_entered]])

@@ -143,11 +143,12 @@ class Sizes:
         return shape, pairs, PART_ONLY * (len(stretches) == 1 and not is_clear)
 
     def _sparse_note(self, j: int, place: int, base: int) -> str:
-        """A line between two numbers rests on all the rows. Any other contrast rests on those at its ends."""
+        """A contrast rests on the rows at its ends, unless it is a step that the user chose along a line."""
         marks = self.marks[j]
         fewer = min(place, base, key=marks.support.__getitem__)
         rows, label = marks.support[fewer], marks.labels[fewer]
-        is_pooled = not marks.is_discrete and j not in self.curved and max(marks.support) >= LEAST_ROWS
+        is_chosen = self.inputs[j].per is not None or self.inputs[j].reference is not None
+        is_pooled = is_chosen and not marks.is_discrete and j not in self.curved
         if is_pooled or rows >= min(LEAST_ROWS, len(self.table) // 10):
             return ""
         where = "at" if marks.is_discrete else "at or beyond"

@@ -189,3 +189,10 @@ def test_a_treatment_is_also_shown_unadjusted(fitted):
     (size,) = result.final_model.unadjusted
     assert size.estimate == pytest.approx(y[X.smoker == 1].mean() - y[X.smoker == 0].mean(), rel=1e-4)
     assert all(f"{size.estimate:.2f} ({size.lower:.2f}" in text for text in (result.summary(), page(result)))
+
+
+def test_thousands_of_idle_columns_cost_a_treatment_little_precision(fitted):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(200, 2000))).assign(treated=rng.integers(0, 2, 200))
+    result = fitted(X, X.treated + rng.normal(size=200), [], treatment="treated")
+    assert result.main_effects.standard_error.item() < 1.25 * np.sqrt(4 / 200)
