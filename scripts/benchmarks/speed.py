@@ -11,6 +11,7 @@ from harness.timing import Row, print_table
 RATIOS = ["Work", "Repeats", "cpf_torch", "Peer", "Times as fast"]
 COSTS = ["Work", "Repeats", "Cost"]
 TABLES = ["Table", "Run", "Seeds", "CPU seconds", "Times as fast", "Selected", "Power", "FDR"]
+THREADS = ["Table", "Seeds", "Seconds", "Times as fast as one thread", "Times the release's one thread"]
 PROCESSES = ["Process", "Repeats", "CPU seconds", "Times the imports"]
 ADDED = ["Table", "Runs", "Seconds without", "Time with, as a multiple", "Peak memory, likewise"]
 READING = ["Process", "CPU seconds", "Times pandas'", "Peak GB"]
@@ -19,6 +20,7 @@ REPEATS = 3
 # since some need the peers to be installed.
 PARTS = {
     "tables": ("tables", "tables", TABLES),
+    "threads": ("threads", "threads", THREADS),
     "command": ("tables", "command", PROCESSES),
     "kernel": ("networks", "kernel", RATIOS),
     "training": ("networks", "training", RATIOS),
@@ -39,6 +41,7 @@ def rows(part: str, options: argparse.Namespace) -> Iterator[Row]:
     repeats = options.seeds or REPEATS
     arguments = {
         "tables": (repeats, options.release, options.rows, options.scale),
+        "threads": (repeats, options.release, options.rows, options.scale),
         "p_values": (options.seeds, options.rows),  # each of its tables has a default of its own
         "reader": (repeats, options.scale),
     }
@@ -50,11 +53,16 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; by default all")
     parser.add_argument("--seeds", type=int, help="repeats of each measurement")
     parser.add_argument(
-        "--release", type=Path, help="tables: an earlier release's folder, to time beside this"
+        "--release", type=Path, help="tables, threads: an earlier release's folder, to time beside this"
     )
-    parser.add_argument("--rows", default="", help="tables, p_values: a regular expression that picks tables")
     parser.add_argument(
-        "--scale", type=float, default=1.0, help="tables, reader: the share of the rows or genes to simulate"
+        "--rows", default="", help="tables, threads, p_values: a regular expression that picks tables"
+    )
+    parser.add_argument(
+        "--scale",
+        type=float,
+        default=1.0,
+        help="tables, threads, reader: the share of the rows or genes to simulate",
     )
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):

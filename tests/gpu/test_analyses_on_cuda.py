@@ -85,6 +85,7 @@ CASES = {
     "own statistic": case(statistic=lambda Z, outcome: (Z.T @ outcome.targets[0].float()).abs()),
     "mlp": case(X=MIXED, model=network("mlp", dropout=0.2), weights=WEIGHTS),
     "mlp for classes": case(lambda: Y > 0, model=network("mlp"), cluster=CLUSTER),
+    "deepsurv with gates": case(survival(), model=network("deepsurv", gate_penalty=0.1)),
     "deepsurv": case(survival(), model=network("deepsurv")),
     "deepsurv by design": case(
         survival(entry=ENTRY, strata=STRATA), model=network("deepsurv"), weights=WEIGHTS

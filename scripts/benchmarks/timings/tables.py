@@ -9,7 +9,7 @@ import resource
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -43,17 +43,19 @@ from cpf_torch import Survival, select
 
 warnings.simplefilter("ignore")
 X, outcome = pd.read_parquet("X.parquet"), pd.read_parquet("outcome.parquet")
-start = time.process_time()
+start, by_clock = time.process_time(), time.perf_counter()
 y = outcome["y"] if "y" in outcome else Survival(outcome["time"], outcome["event"])
 selected = select(X, y, progress=False, **json.loads(sys.argv[1])).selected
-print(json.dumps({"seconds": time.process_time() - start, "selected": selected, "code": cpf_torch.__file__}))
+times = {"seconds": time.process_time() - start, "clock": time.perf_counter() - by_clock}
+print(json.dumps({**times, "selected": selected, "code": cpf_torch.__file__}))
 """
 GBSG = ["--time", "rfstime", "--event", "status", "--drop", "pid", "--out", "result", "--overwrite"]
 
 
-def python(arguments: list[str], code: Path, folder: str) -> str:
+def python(arguments: list[str], code: Path, folder: str, one_thread: bool = True) -> str:
     """What Python prints when it runs in `folder` with the package of `code`."""
-    environment = os.environ | ONE_THREAD | {"PYTHONPATH": str(code)}
+    unpinned = {name: value for name, value in os.environ.items() if name not in ONE_THREAD}
+    environment = unpinned | (ONE_THREAD if one_thread else {}) | {"PYTHONPATH": str(code)}
     run = subprocess.run(
         [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True
     )
@@ -69,17 +71,27 @@ def real_table(file: str, outcome: dict[str, str], seed: int, scale: float) -> t
     return table_shapes.Table(X, table[list(outcome)].rename(columns=outcome), [])
 
 
-def one_select(table: table_shapes.Table, code: Path, options: dict[str, object]) -> dict[str, float]:
+def real_tables_at_hand() -> dict[str, Callable[[int, float], table_shapes.Table]]:
+    return {
+        name: partial(real_table, file, outcome)
+        for name, (file, outcome) in REAL_TABLES.items()
+        if (real_tables.FOLDER / file).exists()
+    }
+
+
+def one_select(
+    table: table_shapes.Table, code: Path, options: dict[str, object], one_thread: bool = True
+) -> dict[str, float]:
     """The seconds, power and false discovery proportion of one `select`. Imports are not timed."""
     with tempfile.TemporaryDirectory() as folder:
         table.X.to_parquet(Path(folder, "X.parquet"))
         table.outcome.to_parquet(Path(folder, "outcome.parquet"))
-        run = json.loads(python(["-c", SELECT, json.dumps(options)], code, folder))
+        run = json.loads(python(["-c", SELECT, json.dumps(options)], code, folder, one_thread))
     if Path(run["code"]).parents[1] != code:
         raise RuntimeError(f"{code} holds no cpf_torch: the run used {run['code']}.")
     selected, tested = ([[name] for name in names] for names in (run["selected"], table.X.columns))
     scores = power_and_fdp(selected, tested, table.truth) if table.truth else {}
-    return {"seconds": run["seconds"], "selected": len(selected), **scores}
+    return {"seconds": run["seconds"], "clock": run["clock"], "selected": len(selected), **scores}
 
 
 def tables(seeds: int, release: Path | None, pattern: str = "", scale: float = 1.0) -> Iterator[Row]:
@@ -87,12 +99,7 @@ def tables(seeds: int, release: Path | None, pattern: str = "", scale: float = 1
     jobs = {"p-values off": (CLONE, {"p_values": False}), "every default": (CLONE, {})}
     if release:
         jobs = {"the earlier release": (release.resolve(), {})} | jobs
-    real = {
-        name: partial(real_table, file, outcome)
-        for name, (file, outcome) in REAL_TABLES.items()
-        if (real_tables.FOLDER / file).exists()
-    }
-    for name, simulate in picked(TABLES | real, pattern):
+    for name, simulate in picked(TABLES | real_tables_at_hand(), pattern):
         runs: dict[str, list[dict[str, float]]] = {job: [] for job in jobs}
         for seed in range(seeds):
             table = simulate(seed, scale)
