@@ -17,12 +17,37 @@ from cpf_torch.version import __version__
 FORMATS = "CSV or TSV (gzipped or not), xlsx, Parquet, SPSS, Stata, SAS, h5ad or a GEO series matrix"
 
 
+GIVEN = "flags_given"  # where the namespace notes which flags it has met
+# A second --time would turn the first into "whichever is filled", which a repeat seldom means.
+NOT_ADDED_UP = ("time",)
+
+
+class KeepEveryValue(argparse.Action):
+    """In place of argparse's own action, which drops all but the last. Lists add up, and a second value is refused."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, options: argparse.Namespace, value: Any, flag: Any = None
+    ) -> None:
+        given, earlier = vars(options).setdefault(GIVEN, set()), getattr(options, self.dest, None)
+        if self.dest in given and value != earlier:
+            if self.nargs != "+" or self.dest in NOT_ADDED_UP:
+                first, second = (
+                    " ".join(each) if isinstance(each, list) else each for each in (earlier, value)
+                )
+                parser.error(f"{flag} was given twice, as {first} and as {second}. Give it once.")
+            value = [*(earlier or ()), *(each for each in value if each not in (earlier or ()))]
+        given.add(self.dest)
+        setattr(options, self.dest, value)
+
+
 class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
         super().__init__(allow_abbrev=False, **options)
         # A missing code may be -999,0 or -9.99e2, which argparse would take for a flag.
         take_as_numbers(self, re.compile(r"-[\d.]"))
+        for name in (None, "store"):
+            self.register("action", name, KeepEveryValue)
         self._headings: dict[str, Any] = {}
 
     def heading(self, title: str) -> Any:
@@ -183,6 +208,7 @@ def _take_back_file(options: argparse.Namespace) -> str | None:
 def parse(words: list[str]) -> argparse.Namespace:
     parser, commands = build()
     options, unknown = parser.parse_known_args(words)
+    vars(options).pop(GIVEN, None)
     command = commands[options.command]
     if unknown:
         close = difflib.get_close_matches(unknown[0].partition("=")[0], command._option_string_actions, 1)

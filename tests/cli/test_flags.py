@@ -8,7 +8,7 @@ import pytest
 import cpf_torch
 from cpf_torch._utils.spelling import option, spelled_for
 from cpf_torch.cli import main
-from cpf_torch.cli.parser import parse
+from cpf_torch.cli.parser import build, parse
 
 
 def cpf(command):
@@ -105,3 +105,41 @@ def test_an_option_is_spelled_for_its_caller():
         with spelled_for(interface):
             spellings.append(option("top_variance", "K"))
     assert spellings == ["top_variance=K", "--top-variance K", "data.top_variance=K"]
+
+
+def two_values(action):
+    if action.choices:
+        return [str(choice) for choice in action.choices][:2]
+    if "=" in str(action.metavar):
+        return ["a=1", "b=2"]
+    return ["0.125", "0.25"] if action.type not in (int, None) else ["17", "29"]
+
+
+@pytest.mark.parametrize("command", build()[1])
+def test_no_flag_of_any_command_drops_a_value(command, capsys):
+    parser = build()[1][command]
+    start = ["x" for action in parser._actions if not action.option_strings]
+    for action in parser._actions:
+        if not action.option_strings or action.nargs == 0 or len(values := two_values(action)) < 2:
+            continue
+        flag = action.option_strings[0]
+        needed = ["--treatment", "t"] * (command == "modifiers" and flag != "--treatment")
+        try:
+            options = parser.parse_args([*start, *needed, flag, values[0], flag, values[1]])
+        except SystemExit:
+            assert f"{flag} was given twice" in capsys.readouterr().err
+        else:
+            assert len(getattr(options, action.dest)) == 2, flag
+            assert isinstance(getattr(options, action.dest), list | dict), flag
+
+
+def test_times_add_up_and_the_same_value_may_be_repeated():
+    options = parse(["select", "t.csv", *["--times", "1", "2", "--times", "5", "--seed", "0", "--seed=0"]])
+    assert (options.times, options.seed) == ([1, 2, 5], 0)
+
+
+@pytest.mark.parametrize("words", ["--seed 0 --seed 1", "--time a --time b", "--outcome a --outcome=b"])
+def test_a_second_value_is_refused_even_if_the_first_is_the_default(words, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        parse(["select", "t.csv", *words.split()])
+    assert "was given twice" in capsys.readouterr().err
