@@ -21,6 +21,10 @@ class MissingExtraError(InputError, ImportError):
     """An optional dependency is not installed."""
 
 
+class FolderTakenError(InputError):
+    """A folder holds another result, which was not to be replaced."""
+
+
 class TrainingError(RuntimeError):
     """A model could not be fitted, so nothing may be selected from it.
 

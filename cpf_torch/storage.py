@@ -2,16 +2,16 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from cpf_torch._utils.files import write_atomically
+from cpf_torch._utils.files import NO_ROOM, incomplete_mark, write_together
 from cpf_torch._utils.spelling import option
 from cpf_torch._utils.text import in_words, spreadsheet_cell
-from cpf_torch.errors import InputError
+from cpf_torch.errors import FolderTakenError, InputError
 from cpf_torch.report.page import page
 from cpf_torch.report.sizes import effect_table
 from cpf_torch.results.findings import Findings
@@ -72,8 +72,12 @@ def file_names(findings: Findings) -> list[str]:
     return [name for name in WRITERS if findings.final_model or name not in OF_THE_FINAL_MODEL]
 
 
-def _unwritable(folder: Path, cause: object) -> InputError:
-    return InputError(f"Cannot write to the folder {folder}: {cause}. Choose another folder.")
+def _unwritable(folder: Path, error: Exception) -> InputError:
+    is_full = getattr(error, "errno", None) in NO_ROOM
+    way_out = "Free some space, or choose a folder on another disk." if is_full else "Choose another folder."
+    return InputError(
+        f"Cannot write to the folder {folder}: {getattr(error, 'strerror', None) or error}. {way_out}"
+    )
 
 
 def check_folder(folder: Folder, overwrite: bool = False, files: Iterable[str] = tuple(WRITERS)) -> Path:
@@ -88,10 +92,10 @@ def check_folder(folder: Folder, overwrite: bool = False, files: Iterable[str] =
             raise IsADirectoryError(f"it has a folder called {blocked[0]}")
         tempfile.TemporaryFile(dir=nearest).close()
     except (OSError, ValueError) as error:
-        raise _unwritable(path, getattr(error, "strerror", None) or error) from None
+        raise _unwritable(path, error) from None
     if taken and not overwrite:
         way_out = f"Choose another folder, or ask to overwrite with {option('overwrite', True)}."
-        raise InputError(f"The folder {path} already holds {in_words(taken)}. {way_out}")
+        raise FolderTakenError(f"The folder {path} already holds {in_words(taken)}. {way_out}")
     return path
 
 
@@ -99,30 +103,48 @@ def _is_there(path: Path) -> bool:
     return path.exists() or path.is_symlink()
 
 
-def write_files(contents: dict[str, str], folder: Folder, overwrite: bool, stale: Iterable[str] = ()) -> Path:
-    """Write the texts by name, in their order, and remove the `stale` files."""
-    path = check_folder(folder, overwrite, [*contents, *stale])
+def write_files(
+    contents: Mapping[str, str | bytes], folder: Folder, overwrite: bool, stale: Iterable[str] = ()
+) -> Path:
+    """Write all the files or none, and remove the `stale` ones. The last is the sign that all are there."""
+    stale = list(stale)
+    check = partial(check_folder, folder, overwrite, [*contents, *stale])
+    path = check()
     try:
-        for name in stale:
-            (path / name).unlink(missing_ok=True)
-        for name, text in contents.items():
-            write_atomically(path / name, text)
+        write_together(path, contents, stale, check)
+    except FileExistsError as error:
+        raise FolderTakenError(
+            f"Another run is saving in {path}, or was stopped while it did. Choose another folder, or "
+            f"delete {error.filename} if no run is left."
+        ) from None
     except OSError as error:
-        raise _unwritable(path, error.strerror) from None
+        raise _unwritable(path, error) from None
     return path
 
 
-def write_folder(findings: Findings, folder: Folder, overwrite: bool) -> Path:
-    # Nothing is replaced until all the files have been composed.
-    contents = {name: WRITERS[name](findings) for name in file_names(findings)}
+def write_folder(
+    findings: Findings,
+    folder: Folder,
+    overwrite: bool,
+    beside: Mapping[str, str | bytes | None] | None = None,
+) -> Path:
+    """`beside` has more files that belong to the result, with None for one that must not stay."""
+    own = file_names(findings)
     # Those of the result that is being replaced would pass for this one's.
-    return write_files(contents, folder, overwrite, stale=[name for name in WRITERS if name not in contents])
+    files = {**(beside or {}), **{name: WRITERS[name](findings) if name in own else None for name in WRITERS}}
+    contents = {name: data for name, data in files.items() if data is not None}
+    return write_files(contents, folder, overwrite, stale=[name for name in files if name not in contents])
 
 
 def read_folder(folder: Folder) -> Findings:
     path = Path(os.path.expanduser(folder))
     try:
-        path = path if path.is_file() else path / RECORD
+        path = path if path.is_file() or (path.name == RECORD and not path.is_dir()) else path / RECORD
+        if not path.exists() and incomplete_mark(path).exists():
+            raise InputError(
+                f"The result in {path.parent} is incomplete: its save was cut short, or is still going on. "
+                f"Repeat the run with {option('overwrite', True)}."
+            )
         data = path.read_bytes()
     except OSError as error:
         message = f"Cannot read {path}: {error.strerror}. Give the folder of a saved result."

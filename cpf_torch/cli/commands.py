@@ -2,10 +2,10 @@
 
 import shlex
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
-from cpf_torch._utils.files import write_atomically
-from cpf_torch.cli.console import analyse, deliver, free_folder, tell
+from cpf_torch.cli.console import RESULTS, analyse, deliver, free_folder, save_in, show, tell
 from cpf_torch.cli.modifiers import modifiers
 from cpf_torch.cli.predictions import predict
 from cpf_torch.cli.process import FAILED
@@ -18,7 +18,7 @@ from cpf_torch.readers.options import TableOptions
 from cpf_torch.result import load
 from cpf_torch.simulation.calibration import calibrate
 from cpf_torch.simulation.demo import demo_table
-from cpf_torch.storage import check_folder
+from cpf_torch.storage import check_folder, write_files
 from cpf_torch.tables.names import match_columns
 
 OF_THE_OUTCOME = (
@@ -48,7 +48,7 @@ def select(options: Namespace, command: str) -> None:
     folder = free_folder(options)
     data, method = _load(options, needs_outcome=True)
     settings = Settings(**method, **{name: getattr(options, name) for name in OF_THE_OUTCOME})
-    deliver(analyse(data, settings, command), folder, options.overwrite)
+    deliver(analyse(data, settings, command), folder, options.overwrite, None if options.out else RESULTS)
 
 
 def calibrate_table(options: Namespace, command: str) -> None:
@@ -61,10 +61,10 @@ def calibrate_table(options: Namespace, command: str) -> None:
         method |= {name: getattr(options, name) for name in OF_THE_OUTCOME}
     calibration = calibrate(data.X, y, **sizes, **method)
     tell(calibration.notices)
-    print(calibration.summary())
+    show(calibration.summary() + "\n")
     tell(data.warnings, "Warning: ")
     if folder:
-        write_atomically(folder / "calibration.csv", calibration.table.to_csv(index=False))
+        write_files({"calibration.csv": calibration.table.to_csv(index=False)}, folder, options.overwrite)
 
 
 def refilter(options: Namespace, command: str) -> None:
@@ -76,16 +76,21 @@ def refilter(options: Namespace, command: str) -> None:
 
 def demo(options: Namespace, command: str) -> None:
     folder = free_folder(options)
-    check_folder(folder, options.overwrite, ["demo.csv"])
+    stem = None if options.out else RESULTS
     table, truth = demo_table()
-    write_atomically(path := folder / "demo.csv", table.to_csv(index=False))
+    save = partial(write_files, {"demo.csv": table.to_csv(index=False)}, overwrite=options.overwrite)
+    folder = save_in(save, folder, stem)
+    path = folder / "demo.csv"
     roles = TableOptions(time="years", event="status", censored=["alive"])
     command = (
         f"cpf select {shlex.quote(str(path))} --time years --event status --censored alive --method combined"
     )
     tell([f"Simulated {path}, in which survival depends on {', '.join(truth)}.", f"Running: {command}"])
     deliver(
-        analyse(load_dataset(path, roles), Settings(method="combined"), command), folder, options.overwrite
+        analyse(load_dataset(path, roles), Settings(method="combined"), command),
+        folder,
+        options.overwrite,
+        stem,
     )
 
 

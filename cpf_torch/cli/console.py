@@ -1,21 +1,26 @@
 """What the command line and Hydra share: run one analysis, save it, and say what happened."""
 
+import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from pathlib import Path
 
 from cpf_torch._utils.text import in_words, printable
+from cpf_torch.errors import FolderTakenError
 from cpf_torch.pipeline.analysis import Analysis
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.readers.dataset import Dataset
 from cpf_torch.report import answer
 from cpf_torch.result import Result
 from cpf_torch.results.scoring import scored
-from cpf_torch.storage import WRITERS, Folder, check_folder, file_names
+from cpf_torch.storage import WRITERS, Folder, check_folder, file_names, write_folder
 from cpf_torch.tables.names import Name
+
+RESULTS = "cpf_results"
 
 
 def tell(lines: Iterable[str], prefix: str = "") -> None:
@@ -29,11 +34,27 @@ def show(text: str) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
 
 
-def free_folder(options: Namespace, stem: str = "cpf_results", files: Iterable[str] = tuple(WRITERS)) -> Path:
-    """`--out`, or the first of `stem`, `stem`_2 and so on that is not taken."""
+def _next_free(stem: str) -> Path:
     names = (Path(stem + f"_{number}" * (number > 1)) for number in count(1))
-    chosen = options.out or next(name for name in names if options.overwrite or not name.exists())
-    return check_folder(chosen, options.overwrite, files)
+    return next(name for name in names if not os.path.lexists(name))
+
+
+def free_folder(options: Namespace, stem: str = RESULTS, files: Iterable[str] = tuple(WRITERS)) -> Path:
+    """`--out`, or the first of `stem`, `stem`_2 and so on that is not taken."""
+    if options.out or options.overwrite:
+        return check_folder(options.out or stem, options.overwrite, files)
+    return check_folder(_next_free(stem), overwrite=True, files=files)  # `save_in` moves on if it gets taken
+
+
+def save_in(save: Callable[[Folder], Path], folder: Folder, stem: str | None) -> Path:
+    """Save in `folder`. With a `stem`, the user named no folder, so if another run has taken it, use the next."""
+    while True:
+        try:
+            return save(folder)
+        except FolderTakenError:
+            if stem is None:
+                raise
+            folder = _next_free(stem)
 
 
 def analyse(data: Dataset, settings: Settings, command: str, truth: Sequence[Name] | None = None) -> Result:
@@ -48,9 +69,16 @@ def analyse(data: Dataset, settings: Settings, command: str, truth: Sequence[Nam
     return replace(result, command=command, notices=notices, warnings=warnings)
 
 
-def deliver(result: Result, folder: Folder | None, overwrite: bool) -> None:
+def deliver(
+    result: Result,
+    folder: Folder | None,
+    overwrite: bool,
+    stem: str | None = None,
+    beside: Mapping[str, str | bytes | None] | None = None,
+) -> None:
     """Print the answer, and then save it: if the folder has become unwritable, the answer is not lost."""
     show(answer.summary(result, warnings=False) + "\n")
     tell(answer.cautions(result), "Warning: ")
     if folder is not None:
-        tell([f"Saved {in_words(file_names(result))} in {result.save(folder, overwrite)}"])
+        saved = save_in(partial(write_folder, result, overwrite=overwrite, beside=beside), folder, stem)
+        tell([f"Saved {in_words(file_names(result))} in {saved}"])

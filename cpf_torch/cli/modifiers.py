@@ -2,10 +2,11 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 
 from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch._utils.text import in_words
-from cpf_torch.cli.console import free_folder, show, tell
+from cpf_torch.cli.console import free_folder, save_in, show, tell
 from cpf_torch.modifiers.analysis import find_modifiers
 from cpf_torch.modifiers.result import FILES
 from cpf_torch.options import among
@@ -14,10 +15,12 @@ from cpf_torch.readers.options import TableOptions
 from cpf_torch.report import modification
 from cpf_torch.tables.names import match_columns
 
+STEM = "cpf_modifiers"
+
 
 @cpu_by_default()
 def modifiers(options: Namespace, command: str) -> None:
-    folder = free_folder(options, "cpf_modifiers", FILES)
+    folder = free_folder(options, STEM, FILES)
     table = TableOptions(**among(vars(options), TableOptions))
     data = load_dataset(options.file, table, [options.treatment, *options.adjust])
     tell(data.notices)
@@ -31,4 +34,5 @@ def modifiers(options: Namespace, command: str) -> None:
     )
     show(modification.summary(found, warnings=False) + "\n")
     tell(found.warnings, "Warning: ")
-    tell([f"Saved {in_words(list(FILES))} in {found.save(folder, options.overwrite)}"])
+    saved = save_in(partial(found.save, overwrite=options.overwrite), folder, None if options.out else STEM)
+    tell([f"Saved {in_words(list(FILES))} in {saved}"])

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from cpf_torch._utils.files import write_atomically
 from cpf_torch._utils.text import spreadsheet_cell
 from cpf_torch.cells import tidy
 from cpf_torch.cli.console import show, tell
@@ -18,7 +17,7 @@ from cpf_torch.readers.declared_missing import unmatched_warnings
 from cpf_torch.readers.options import FileFormat, Intent
 from cpf_torch.readers.reader import read
 from cpf_torch.result import Result, load
-from cpf_torch.storage import check_folder
+from cpf_torch.storage import check_folder, write_files
 from cpf_torch.tables.kinds import named_as_identifier
 from cpf_torch.tables.names import Name, find_column, match_columns, matching
 
@@ -33,7 +32,7 @@ def predict(options: Namespace, command: str) -> None:
         predictions = pd.DataFrame(result.predict(frame, options.times, strata=strata))
     text = _as_csv(frame[identifiers], predictions)
     if target:
-        write_atomically(target, text)
+        write_files({target.name: text}, target.parent, options.overwrite)
         tell([f"Saved {len(frame):,} predictions in {target}"])
     else:
         show(text)

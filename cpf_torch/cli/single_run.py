@@ -9,7 +9,7 @@ from cpf_torch.cli.console import analyse, deliver, tell
 from cpf_torch.errors import InputError
 from cpf_torch.experiment import Experiment
 from cpf_torch.experiment.trainer import trainer_keys
-from cpf_torch.experiment.training_files import TRAINING_FILES, write_training_files
+from cpf_torch.experiment.training_files import TRAINING_FILES, training_files
 from cpf_torch.storage import RECORD, check_folder
 
 
@@ -28,12 +28,11 @@ def run_once(config: dict[str, Any], folder: Path, command: str, is_tuned: bool 
     elif trainer_keys(config):
         tell(["This run trains no network, so trainer, logger and callbacks have no effect."], "Warning: ")
     # Those of the result that is being replaced would pass for this one's.
-    stale = [folder / name for name in TRAINING_FILES] if _holds_a_networks_run(folder) else []
+    stale = dict.fromkeys(TRAINING_FILES if _holds_a_networks_run(folder) else ())
     result = analyse(data, replace(settings, keep=trains), command)
-    deliver(result, folder, config["overwrite"])
-    for path in stale:
-        path.unlink()
-    if names := write_training_files(result, folder):
+    files = training_files(result)
+    deliver(result, folder, config["overwrite"], beside={**stale, **files})
+    if names := list(files):
         tell(
             [
                 f"Saved {in_words(names)} there too. The best validation loss was {result.fit.validation_loss:.6g}."

@@ -1,28 +1,24 @@
 """What a single run keeps of a network's training, beside its result."""
 
 import io
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import torch
 
-from cpf_torch._utils.files import write_atomically
 from cpf_torch._utils.text import spreadsheet_cell
 from cpf_torch.result import Result
 
 CHECKPOINT, INPUTS, LOSSES = TRAINING_FILES = ("best.ckpt", "inputs.csv", "losses.csv")
 
 
-def write_training_files(result: Result, folder: Path) -> list[str]:
-    """Returns their names. `result` has its model and design, as after `keep=True`, if a network was trained."""
+def training_files(result: Result) -> dict[str, str | bytes]:
+    """By name. `result` has its model and design, as after `keep=True`, if a network was trained."""
     if not result.fit.losses:
-        return []
-    write_atomically(folder / CHECKPOINT, _checkpoint(result.model))
-    write_atomically(folder / INPUTS, _inputs(result))
+        return {}
     losses = pd.DataFrame(result.fit.losses).add_suffix("_loss")
-    write_atomically(folder / LOSSES, losses.set_axis(losses.index + 1).to_csv(index_label="epoch"))
-    return list(TRAINING_FILES)
+    by_epoch = losses.set_axis(losses.index + 1).to_csv(index_label="epoch")
+    return {CHECKPOINT: _checkpoint(result.model), INPUTS: _inputs(result), LOSSES: by_epoch}
 
 
 def _checkpoint(model: Any) -> bytes:
