@@ -18,7 +18,7 @@ ROWS_PER_NEAR_LINE, MOST_NEAR_LINES = 8, 64
 NEAR_CURVES, ROWS_PER_NEAR_FUNCTION = 3, 30  # and the three nearest curves a tenth between them
 # At correlation r, the k-th function of a near input leaks into the tested input's by about r^k (Mehler's
 # formula). It is adjusted for where that passes this share. A clear effect is adjusted for in any case.
-LEAK = 0.15
+LEAK = 0.2
 # A clear effect may be rougher than SparseNet's curves, as a step is, and the rest would leak likewise.
 MOST_NEAR_FUNCTIONS = 2 * N_BASIS
 MOST_INDICES = 4  # outputs whose squared fitted value is adjusted for

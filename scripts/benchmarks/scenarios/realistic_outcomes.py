@@ -19,6 +19,8 @@ from cpf_torch import Categorical, Continuous, Survival
 
 MOST_ROWS = 10_000
 KERNEL_ROWS = 2000  # that the smooth truth is fitted to, since the work grows with their cube
+# Rows in a tree's leaf. With one, the truth recalls single rows of the real outcome, and is hardly a function at all.
+LEAST_LEAF = {"trees": 20, "memorising trees": 1}
 LOGIT_SPREAD, LOG_HAZARD_SPREAD = 1.5, 1.0  # about those of a good clinical score
 
 
@@ -48,7 +50,14 @@ TABLES = {
         ("case", "class"),
     ),
 }
-WITH_OTHER_KINDS = ("Boston", "concrete", "Auto", "College")
+# Each truth and kind of outcome, and the tables that get it.
+KINDS = {
+    ("trees", "continuous"): tuple(TABLES),
+    ("smooth", "continuous"): tuple(TABLES),
+    ("trees", "binary"): ("Boston", "concrete", "Auto", "College"),
+    ("trees", "Cox"): ("Boston", "concrete", "Auto", "College"),
+    ("memorising trees", "continuous"): ("Boston", "concrete", "CASchools"),
+}
 
 
 @cache
@@ -69,8 +78,14 @@ def fitted_truth(name: str, shape: str) -> np.ndarray:
     X, y = real_table(name)
     columns = pd.get_dummies(X[list(TABLES[name].truth)], drop_first=True, dtype=float).to_numpy()
     columns = (columns - columns.mean(0)) / columns.std(0)
-    if shape == "trees":
-        trees = GradientBoostingRegressor(n_estimators=100, max_depth=4, learning_rate=0.08, random_state=0)
+    if shape in LEAST_LEAF:
+        trees = GradientBoostingRegressor(
+            n_estimators=100,
+            max_depth=4,
+            learning_rate=0.08,
+            min_samples_leaf=LEAST_LEAF[shape],
+            random_state=0,
+        )
         return trees.fit(columns, y).predict(columns)
     smooth = KernelRidge(kernel="rbf", gamma=0.5).fit(columns[:KERNEL_ROWS], y[:KERNEL_ROWS] - y.mean())
     return smooth.predict(columns) + y.mean()
@@ -91,11 +106,6 @@ def realistic(name: str, shape: str, kind: str, seed: int) -> tuple[pd.DataFrame
 ROWS: dict[str, Callable[[int], tuple[pd.DataFrame, Any, list[str]]]] = {
     f"{name}, {shape}, {kind}": partial(realistic, name, shape, kind)
     for name in TABLES
-    for shape, kind in [
-        ("trees", "continuous"),
-        ("smooth", "continuous"),
-        ("trees", "binary"),
-        ("trees", "Cox"),
-    ]
-    if kind == "continuous" or name in WITH_OTHER_KINDS
+    for (shape, kind), names in KINDS.items()
+    if name in names
 }
