@@ -47,6 +47,7 @@ class KnockoffDraws:
             check_fixed_x(problem, statistic, has_test_rows=test_rows is not None)
         self.diagnostics: Diagnostics | None = None
         self.kept: Tensor | None = None  # the first draw, with `keep`
+        self.is_floored = False  # whether any draw's importances had a floor
         self.blinded = self._draw(0, diagnosed)
 
     def _draw(self, draw: int, diagnosed: bool = False) -> Blinded:
@@ -74,6 +75,7 @@ class KnockoffDraws:
             clusters = self.problem.outcome.clusters
             floor = importance_floor(measure.importance, sides, blinded, measure.fit, clusters)
             sides = (sides - floor).clamp(min=0)
+            self.is_floored |= floor > 0
         return sides, measure.fit
 
     def compare(self, fit: Fit | None = None) -> Comparison:

@@ -74,6 +74,8 @@ def prepare(X: Any, y: Any, settings: Settings, *, log_skewed: bool) -> Problem:
         rule = "were set to the column's median or commonest level, in the knockoffs as well"
         if settings.method == "crt":
             rule = "lose no row: each feature is tested on the rows where it was measured"
+        elif settings.method == "combined":
+            rule += ". Each p-value uses only the rows where its feature was measured"
         notices.append(
             f"{int(gaps.sum()):,} missing values in {listed(covariates.names(gaps.any(0)))} {rule}."
         )

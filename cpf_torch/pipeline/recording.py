@@ -67,6 +67,7 @@ def with_knockoffs(result: Result, knockoffs: KnockoffDraws, comparison: Compari
         "knockoffs": sampler.name,
         "knockoffs_description": sampler.description,
         "draws": knockoffs.options.draws,
+        **({"floored": True} if knockoffs.is_floored else {}),
     }
     result = replace(
         result,

@@ -79,6 +79,8 @@ def _statistic(findings: Findings) -> str:
     if settings.weighted:
         difference += ", times one minus the correlation between the two"
         difference += ", a weight that shrinks W where they are nearly copies"
+    if settings.floored:
+        difference += ". A small floor, common to all, was first taken off each weighted importance"
     if settings.statistic not in ("", "cpf"):
         source = settings.statistic_description or settings.statistic
         return f"The importance of each feature and each knockoff was measured by {source}. {difference}."
@@ -138,6 +140,8 @@ def _p_values(findings: Findings, tests: Tests) -> str:
         "curves and of products with other columns were joined by the Cauchy combination (Liu and Xie, 2020). "
         "These p-values are approximate, not exact."
     )
+    if tests.rows:  # earlier releases, which had no second test, did not count them
+        text += " Where that model left a misfit, a small p-value had to stand in a second test with boosted trees."
     if failed := sum(map(math.isnan, tests.p_values)):
         text += f" The test could not be computed for {counted(failed, noun)}."
     return text

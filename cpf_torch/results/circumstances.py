@@ -38,6 +38,7 @@ class UsedSettings(Section):
     by_frequency: bool = False  # whether a category's levels count by their frequencies
     times: list[float] | None = None
     weighted: bool = False  # whether near-copies of their knockoffs were weighted down
+    floored: bool = False  # whether faint importances counted for nothing
     refiltered_from: Target = field(default_factory=Target)  # that of the run, if it has been changed
 
 

@@ -189,10 +189,10 @@ def fit_sparse(
         fits.append(RandomInterceptFit(z, outcome, curved))
     for fit in fits:
         fit.run(progress, tolerance)
-        fit.centre_on_the_mean()
     best = max(fits, key=lambda fit: fit.signal)
     if may_have_remainder:
         add_remainder(best)
+    best.centre_on_the_mean()  # last, or the trees would take the shift for a misfit
     # Other outcomes are judged by their ranks, which a stretch leaves as they are.
     if isinstance(best, RandomInterceptFit) and outcome.is_least_squares:
         best.scale_to_new_clusters()

@@ -167,7 +167,6 @@ class SparseFit:
         self.likelihood = self._likelihood_at(self.eta())
         for _ in range(REFIT_STEPS):
             self.step(thorough=False)
-        self._fit_intercept(self.outcome)
 
     def step(self, thorough: bool) -> None:
         """Choose the terms, and take a Newton step on them."""
