@@ -61,6 +61,7 @@ def test_the_floor_zeroes_faint_importances_and_keeps_the_sign_flip(rng, has_ste
     base = select(X, y, knockoffs=X_tilde, keep=True, **QUICK)
     assert bool(base.model.remainder.n_trees) == has_steps
     assert (base.W[[0, 1, 3]] > 0).all() and (base.W == 0).any()
+    assert "small floor" in base.methods()
     is_swapped = np.arange(6) % 2 == 0
     first, second = np.where(is_swapped, X_tilde, X), np.where(is_swapped, X, X_tilde)
     swapped = select(first, y, knockoffs=second, **QUICK)
@@ -70,6 +71,7 @@ def test_the_floor_zeroes_faint_importances_and_keeps_the_sign_flip(rng, has_ste
 def test_gaussian_columns_with_a_simple_outcome_have_no_floor(rng, monkeypatch):
     X = rng.normal(size=(N, 8)) + rng.normal(size=(N, 1))
     y = X[:, 0] + X[:, 1] ** 2 + rng.normal(size=N)
-    W = select(X, y, **QUICK).W
+    result = select(X, y, **QUICK)
+    assert "small floor" not in result.methods()
     monkeypatch.setattr(knockoff_draws, "importance_floor", lambda *_: 0.0)
-    np.testing.assert_array_equal(select(X, y, **QUICK).W, W)
+    np.testing.assert_array_equal(select(X, y, **QUICK).W, result.W)

@@ -79,12 +79,3 @@ def test_sites_as_both_cluster_and_adjustment_hide_no_effect():
     result = crt(X.assign(site=[f"site {k}" for k in site]), y, cluster="site", adjust="site")
     assert result.significant == ["x0"]
     assert result.p_values[0] < 1e-12
-
-
-def test_the_methods_name_a_floor_only_where_there_was_one():
-    rng = np.random.default_rng(0)
-    X = noise(400, rng).iloc[:, :6]
-    y = X.x0 + X.x1 + rng.normal(size=400)
-    options = {"p_values": False, "check_fit": False}
-    assert "small floor" not in select(X, y, **options).methods()
-    assert "small floor" in select(X.assign(x2=X.x2 / 2 + X.x0**2), y, **options).methods()
