@@ -122,6 +122,7 @@ def weighted(seed):
 
 
 NULLS = [close_curves, unequal_noise, gaps, rare_levels_and_events, three_classes, wide, visits, weighted]
+NEAR_UNIFORM = (close_curves, unequal_noise, gaps, weighted)
 TOO_LARGE = pytest.mark.xfail(
     strict=True, raises=AssertionError, reason="The test is conservative: too few null p-values are small"
 )
@@ -139,12 +140,12 @@ def test_null_p_values_are_not_too_small(make):
 @pytest.mark.parametrize(
     "make",
     [
-        make if make in (close_curves, unequal_noise) else pytest.param(make, marks=TOO_LARGE)
+        make if make in NEAR_UNIFORM else pytest.param(make, marks=TOO_LARGE)
         for make in NULLS
     ],
 )
 def test_null_p_values_are_near_uniform(make):
-    """The combined p-value is multiplied by 1.1. A seed's p-values are dependent, so errors are over seeds."""
+    """A tenth too few may be small. A seed's p-values are dependent, so errors are over seeds."""
     for level in (0.05, 0.5):
         shares = [(p < level).mean() for p in null_p_values(make)]
         margin = 3 * stats.sem(shares)
