@@ -139,10 +139,7 @@ def test_null_p_values_are_not_too_small(make):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
-    [
-        make if make in NEAR_UNIFORM else pytest.param(make, marks=TOO_LARGE)
-        for make in NULLS
-    ],
+    [make if make in NEAR_UNIFORM else pytest.param(make, marks=TOO_LARGE) for make in NULLS],
 )
 def test_null_p_values_are_near_uniform(make):
     """A tenth too few may be small. A seed's p-values are dependent, so errors are over seeds."""
