@@ -13,7 +13,7 @@ result = cpf_torch.select(X, y, fdr=0.1, method="combined")
 print(result.summary())
 print("The simulation's true features:", truth)
 
-sizes = result.effect_sizes[["feature", "contrast", "estimate", "lower", "upper", "shape"]]
+sizes = result.main_effects[["feature", "contrast", "estimate", "lower", "upper", "shape"]]
 print(sizes.round(2).to_string(index=False))
 print(result.predict(X.head(3), times=[1, 5]).round(2))
 
