@@ -63,6 +63,8 @@ nav:
       - holdout.md
       - outcomes.md
       - paper.md
+      - training.md
+      - sweeps.md
       - gpu.md
       - clusters.md
   - Reference:

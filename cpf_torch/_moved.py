@@ -72,6 +72,7 @@ MOVED = {
     "pipeline.negative_controls": "pipeline.sampling",
     "pipeline.settings:MAX_DRAWS": "options.analysis:MAX_DRAWS",
     "pipeline.start_stop": "outcomes.start_stop",
+    "study.job:STUDY_KEYS": "study.cells:STUDY_KEYS",
     "pipeline.study_design": "pipeline.conditioning",
     **_each("report.answer:", "report.candidates:", "RUNNERS_UP SHARED_BY_GROUP"),
     **_each("report.", "results.", "model_checks record retarget"),

@@ -33,7 +33,9 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 
 def test_readme():
-    selected = run_examples("README.md")["result"].selected
+    names = run_examples("README.md")
+    assert set(names["found"]) >= set(range(10))
+    selected = names["result"].selected
     assert {"bmi", "crp", "marker_7", "marker_12", "marker_21", "stage"} <= set(selected)
     assert Path("cpf_results/report.html").exists()
 

@@ -10,6 +10,7 @@ from cpf_torch.simulation.simulate import ARMS
 from cpf_torch.study.grid import flat
 
 NO_MODEL = "none"
+OF_A_NETWORK = ("model", "gates", "network", "training", "trainer", "callbacks", "warm_start")  # the keys
 MODELS = {"sparse": "SparseNet", "mlp": "MLP", "deepsurv": "DeepSurv", "deephit": "DeepHit"}
 
 
@@ -32,7 +33,7 @@ def _has_papers_network(settings: Mapping[str, Any]) -> bool:
         return False
     papers = flat(packaged("config")) | flat(packaged(f"experiment/{arm}"))
     # A key that the cell lacks is younger than the cell.
-    own = flat({key: settings.get(key) for key in ("model", "network", "training", "trainer", "warm_start")})
+    own = flat({key: settings[key] for key in OF_A_NETWORK if key in settings})
     return all(value == papers.get(key) for key, value in own.items())
 
 

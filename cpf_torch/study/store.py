@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -94,11 +95,20 @@ class Cell:
         path = self._path(replicate)
         return path.exists() and not (retry_failed and "error" in read_record(path))
 
+    def files(self) -> list[Path]:
+        return sorted(self.folder.glob("replicate_*.json"))
+
     def records(self) -> list[dict[str, Any]]:
-        return [read_record(path) for path in sorted(self.folder.glob("replicate_*.json"))]
+        return [read_record(path) for path in self.files()]
 
 
 def cells_in(folder: Path) -> list[Cell]:
     if not (found := sorted(folder.glob(f"*/{SETTINGS}"))):
         raise InputError(f"{folder} holds no study.")
-    return [Cell(path.parent) for path in found]
+    return sorted((Cell(path.parent) for path in found), key=_by_name_and_numbers)
+
+
+def _by_name_and_numbers(cell: Cell) -> list[Any]:
+    """So that a grid's 250 comes before its 1000."""
+    parts = re.split(r"(\d+(?:\.\d+)?)", cell.name)
+    return [float(part) if place % 2 else part for place, part in enumerate(parts)]

@@ -127,6 +127,19 @@ def summary_table(replicates: pd.DataFrame) -> pd.DataFrame:
 
 def write_tables(folder: Path) -> pd.DataFrame:
     """Write replicates.csv, long.csv, summary.csv and, for real tables, selections.csv. Returns the replicates."""
+    # Another worker may finish meanwhile, and have its fuller tables replaced by these. So look again.
+    while True:
+        count = _finished(folder)
+        replicates = _write_once(folder)
+        if _finished(folder) == count:
+            return replicates
+
+
+def _finished(folder: Path) -> int:
+    return sum(len(cell.files()) for cell in cells_in(folder))
+
+
+def _write_once(folder: Path) -> pd.DataFrame:
     replicates, selections = replicate_table(folder), selection_table(folder)
     tables = {"replicates": replicates, "long": long_table(folder), "summary": summary_table(replicates)}
     for name, table in tables.items():

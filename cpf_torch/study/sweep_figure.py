@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from cpf_torch._utils.text import in_words
 from cpf_torch.errors import InputError
 from cpf_torch.report.figures import GREY, PALETTE
-from cpf_torch.study.naming import NO_MODEL, model_title
+from cpf_torch.study.naming import NO_MODEL, OF_A_NETWORK, model_title
 from cpf_torch.study.summary import MEASURES, long_table
 
 ALIASES = {"data.correlation": "correlation", "seed": "config.seed", "method": "config.method"}
 # The keys that set up a model, and so say nothing of the lasso beside it.
-OF_THE_MODEL = ("model", "papers_network", "network", "training", "trainer", "callbacks", "warm_start", "cpf")
+OF_THE_MODEL = (*OF_A_NETWORK, "papers_network", "cpf")
 MOST_COLUMNS = 4
 LOG_RANGE = 8  # values that span a larger ratio get a logarithmic axis
 MARKERS = "osD^v"

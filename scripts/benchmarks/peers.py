@@ -75,7 +75,7 @@ def rows(scenarios: list[tuple[str, Scenario]], methods: list[str], seeds: int |
 
 def main() -> None:
     options = arguments(__doc__, PEERS)
-    header = ["Setting", "CPF", *PEERS, "Least lead", "Times MLR's speed"]
+    header = ["Setting", "SparseNet", *PEERS, "Least lead", "Times MLR's speed"]
     print_table(header, rows(picked(RUNNABLE, options.rows), options.parts, options.seeds))
 
 

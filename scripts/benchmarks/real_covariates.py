@@ -172,7 +172,7 @@ PARTS = {
     "missing": (missing, 50, ["FDR", "Power"]),
     "stand-ins": (stand_ins, 50, ["FDR", "Power"]),
     "draws": (draws, 12, ["Draws", "Power", "FDR", "Agreement"]),
-    "hiv": (hiv, 3, ["CPF, listed", "CPF, other", "knockpy, listed", "knockpy, other"]),
+    "hiv": (hiv, 3, ["SparseNet, listed", "SparseNet, other", "knockpy, listed", "knockpy, other"]),
 }
 
 

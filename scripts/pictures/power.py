@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 DOCS = Path(__file__).parents[2] / "docs"
 # Each method's label, marker and colour. The colours can be told apart without full colour vision.
 METHODS = {
-    "CPF": ("cpf_torch", "o", "#0072b2"),
+    "SparseNet": ("cpf_torch", "o", "#0072b2"),
     "spline MLR": ("spline MLR", "D", "#d55e00"),
     "lasso": ("lasso", "s", "#009e73"),
     "forest": ("forest", "^", "#cc79a7"),
@@ -30,7 +30,7 @@ def main() -> None:
     cells = peers_table()
     power = cells.map(lambda cell: float(cell.split()[0]))
     error = cells.map(lambda cell: float(cell.split()[2]) if "±" in cell else 0.0)
-    lead = power["CPF"] - power.drop(columns="CPF").max(axis=1)
+    lead = power["SparseNet"] - power.drop(columns="SparseNet").max(axis=1)
     settings, rows = lead.sort_values(kind="stable").index, np.arange(len(lead))
 
     figure = Figure(figsize=(9, 8), layout="constrained")
@@ -42,7 +42,7 @@ def main() -> None:
             xerr=error.loc[settings, method],
             fmt=marker,
             color=colour,
-            markersize=8 if method == "CPF" else 4,
+            markersize=8 if method == "SparseNet" else 4,
             elinewidth=0.7,
             label=label,
         )

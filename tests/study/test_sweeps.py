@@ -10,7 +10,7 @@ import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from cpf_torch import InputError
-from cpf_torch.study import drawing
+from cpf_torch.study import drawing, summary
 from cpf_torch.study.grid import as_typed, folder_suffix
 from cpf_torch.study.job import arm_configs, run_job
 from cpf_torch.study.naming import study_title, what_ran
@@ -70,10 +70,10 @@ def test_the_long_table_has_each_key_and_the_time(swept):
 
 def test_the_summary_has_numbers_beside_its_text(swept):
     keys = ["data.n_samples", "network.dropout"]
-    summary = pd.read_csv(swept[0] / "summary.csv").set_index(keys)
+    means = pd.read_csv(swept[0] / "summary.csv").set_index(keys)
     for point, rows in pd.read_csv(swept[0] / "long.csv").query("method == 'LCD'").groupby(keys):
         first, second = rows.fdp
-        row = summary.loc[point]
+        row = means.loc[point]
         expected = (first + second) / 2, abs(first - second) / 2
         assert (row["LCD fdp mean"], row["LCD fdp se"]) == pytest.approx(expected, abs=1e-5)
         assert row["LCD fdp"].startswith(f"{expected[0]:.4g} (")
@@ -87,6 +87,17 @@ def test_a_grid_resumes_and_grows_without_repeating_a_cell(swept, tmp_path):
     assert table.query("method == 'CPF+'").groupby("fdr").size().to_dict() == {0.2: 8, 0.3: 2}
     with pytest.raises(InputError, match="offset was 1 and is now 0"):
         study(folder, "offset=0", grid=GRID)
+
+
+def test_the_tables_have_a_replicate_that_another_worker_finishes_meanwhile(swept, tmp_path, monkeypatch):
+    folder = Path(shutil.copytree(swept[0], tmp_path / "study"))
+    late = next(folder.glob("*/replicate_00001.json"))
+    text, write = late.read_text(), summary.write_atomically
+    late.unlink()
+    monkeypatch.setattr(summary, "write_atomically", lambda *given: late.write_text(text) and write(*given))
+    summary.write_tables(folder)
+    assert pd.read_csv(folder / "summary.csv").replicates.tolist() == [2] * 4
+    assert pd.read_csv(folder / "summary.csv")["data.n_samples"].tolist() == [60, 60, 120, 120]
 
 
 def test_a_fixed_key_that_differs_between_commands_gets_a_column(tmp_path):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from cpf_torch._utils.checks import real_number, whole_number
-from cpf_torch._utils.devices import cpu_by_default
+from cpf_torch._utils.devices import cpu_by_default, default_device
 from cpf_torch._utils.foreign import pickled_hyperparameters
 from cpf_torch.errors import InputError
 from cpf_torch.models.neural.base import Model, takes_keyword
@@ -102,7 +102,7 @@ class Network(Model):
         )
         if gate_penalty is not None:  # so that earlier releases still load a network without gates
             self._record_settings(gate_penalty=real_number("gate_penalty", gate_penalty))
-        self.layers = self._build_layers(n_outputs, output_bias).to(torch.get_default_device())
+        self.layers = self._build_layers(n_outputs, output_bias).to(default_device())
 
     @cpu_by_default()  # so that a seed gives the same weights on every device
     def _build_layers(self, n_outputs: int, output_bias: bool) -> nn.Sequential:
