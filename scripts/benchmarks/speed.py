@@ -23,6 +23,7 @@ PARTS = {
     "threads": ("threads", "threads", THREADS),
     "command": ("tables", "command", PROCESSES),
     "kernel": ("networks", "kernel", RATIOS),
+    "steps": ("steps", "steps", COSTS),
     "training": ("networks", "training", RATIOS),
     "solvers": ("knockoffs", "solvers", RATIOS),
     "lasso": ("knockoffs", "lasso", RATIOS),

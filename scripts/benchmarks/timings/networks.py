@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator
 
 import lightning
-import numpy as np
 import torch
 from captum.attr import FeatureAblation
 from harness.timing import Row, ratio_row, time_in_turn
@@ -17,9 +16,9 @@ from cpf_torch.models import MLP, DeepHit, DeepSurv
 from cpf_torch.models.neural.network import Network
 from cpf_torch.models.training import Schedule, train, train_stack
 from cpf_torch.simulation.simulate import simulate
+from timings.steps import REGULARISED, WIDE
 
-WIDE, n, J, DELTA = (128, 64, 32, 16), 100, 5, 0.1
-REGULARISED = {"batch_norm": True, "dropout": 0.5, "learning_rate": 1e-4, "weight_decay": 0.01}
+n, J, DELTA = 100, 5, 0.1
 NETWORKS = {
     "continuous_nonlinear": (lambda: MLP(500, l1=0.001, learning_rate=0.01), 20),
     "cox_nonlinear": (lambda: DeepSurv(500, WIDE, **REGULARISED), 50),
@@ -50,21 +49,16 @@ def kernel(repeats: int) -> Iterator[Row]:
     X, model = torch.tensor(data.X).float(), DeepSurv(500, WIDE, seed=0, **REGULARISED).eval()
     model.fit_baseline(X, *data.y.targets)
     torch.testing.assert_close(by_captum(model, X), cpf(model, X), rtol=1e-2, atol=0)
-    square = torch.randn(2048, 2048)
     seconds = time_in_turn(
         {
             "fast": lambda: cpf(model, X, progress=False),
             "full": lambda: cpf(model, X, fast=False, progress=False),
             "captum": lambda: by_captum(model, X),
-            "mm": lambda: square @ square,
         },
         repeats,
     )
     yield ratio_row("Kernel, against the chunked full tensor", seconds["fast"], seconds["full"])
     yield ratio_row("Kernel, against Captum's FeatureAblation", seconds["fast"], seconds["captum"])
-    products = 500 * n * J * 2 * (WIDE[0] + int(np.dot(WIDE, [*WIDE[1:], 1])))
-    ideal = seconds["mm"] * products / len(square) ** 3
-    yield ratio_row("Kernel, against its multiplications at torch.mm's rate", seconds["fast"], ideal)
 
 
 def plain_loop(model: Network, X: Tensor, targets: tuple[Tensor, ...], batch_size: int) -> None:
