@@ -11,13 +11,12 @@ from cpf_torch._utils.spelling import option, phrase
 from cpf_torch.cells import label_key, listed, tidy
 from cpf_torch.cells.column import read_number
 from cpf_torch.errors import InputError
+from cpf_torch.final_model.new_table import TRUTH_VALUES
 from cpf_torch.options.analysis import AnalysisOptions
 from cpf_torch.outcomes.grades import place_of
 from cpf_torch.pipeline.covariates import Covariates
 from cpf_torch.tables.columns import Column, declare
 from cpf_torch.tables.names import Name, find_column
-
-TRUTH_VALUES = {"false": 0.0, "true": 1.0}
 
 
 @dataclass(frozen=True)
