@@ -154,7 +154,7 @@ class Result(Findings):
             "count" and "rate". Matched sets give a Series of odds, relative to an average row's.
 
         Raises:
-            InputError: If a column is absent, a level is new, or this result holds no final model.
+            InputError: If a column is absent, a level or a unit is new, or this result holds no final model.
 
         Examples:
             >>> patients = pd.DataFrame(0.0, index=["a", "b"], columns=X.columns).assign(age=[-1, 1])
@@ -203,7 +203,7 @@ class Result(Findings):
         """
         predictor, table, eta = self._read(X_new, times, None)
         design = {"cluster": cluster, "weights": weights, "frequency": frequency}
-        found = validate(predictor, self.outcome, table, eta, y_new, design)
+        found = validate(predictor, self.outcome, table, eta, table.without_codes(y_new), design)
         for message in found.warnings:
             warnings.warn(message, AnalysisWarning, stacklevel=2)
         return Validation(**vars(found))
@@ -226,7 +226,7 @@ class Result(Findings):
         predictor = self._final_model().predictor
         names = [*(feature.name for feature in self.features), *self.settings.adjust]
         width = max((name + 1 for name in names if isinstance(name, int)), default=0)
-        return predictor, *linear_predictor(predictor, X_new, times, strata, width)
+        return predictor, *linear_predictor(predictor, X_new, times, strata, width, self.reading)
 
     def __repr__(self) -> str:
         return f"<Result. {answer.one_line(self)}>"

@@ -96,6 +96,19 @@ def _last_digit(value: float) -> float:
     return 10.0 ** int(Decimal(tidy(value)).as_tuple().exponent)
 
 
+def past_limit(limit: float, is_below: bool) -> float:
+    """What stands for a value past a limit. Below a positive one it is half, as is usual for a concentration."""
+    if is_below:
+        return limit / 2 if limit > 0 else limit - _last_digit(limit)
+    return limit + _last_digit(limit)
+
+
+def split_alone(text: str) -> Parts:
+    """One cell of a column that is known to hold numbers, where (1.5) and 1.5- can only be negative."""
+    negative = _ACCOUNTING.fullmatch(text)
+    return _split(f"-{negative['bracketed'] or negative['trailing']}" if negative else text)
+
+
 class Measurements:
     """A column's distinct values, each split into a number and what is written around it."""
 
@@ -251,11 +264,7 @@ class Measurements:
             if not self.parts[place].number:
                 numbered = values[[other for other, parts in self.parts.items() if parts.number]]
                 values[place] = numbered.min() if is_below else numbered.max()
-            limit = float(values[place])
-            if is_below:  # half of a positive limit, as is usual for a concentration
-                values[place] = limit / 2 if limit > 0 else limit - _last_digit(limit)
-            else:
-                values[place] = limit + _last_digit(limit)
+            values[place] = past_limit(float(values[place]), is_below)
         if not limits:
             return []
         shown = ", ".join(f"{self.cells.texts[place]!r} as {values[place]:.10g}" for place in limits[:4])

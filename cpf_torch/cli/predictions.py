@@ -5,10 +5,12 @@ import warnings
 from argparse import Namespace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from cpf_torch._utils.text import spreadsheet_cell
 from cpf_torch.cells import tidy
+from cpf_torch.cells.reading import Reading
 from cpf_torch.cli.console import show, tell
 from cpf_torch.errors import AnalysisWarning, InputError
 from cpf_torch.options import among
@@ -25,11 +27,17 @@ from cpf_torch.tables.names import Name, find_column, match_columns, matching
 def predict(options: Namespace, command: str) -> None:
     target = options.out and _target(Path(options.out), options.overwrite)
     result = load(options.folder)
-    frame, identifiers = new_rows(result, options)
+    frame, identifiers = new_rows(result, options, every_row=True)
     strata = options.strata and find_column(options.strata, frame.columns, "--strata")
+    has_answer = _can_be_predicted(result, frame).to_numpy()
+    # Another row stands in for one with no answer, so that messages count the file's rows.
+    filled = frame.iloc[np.where(has_answer, np.arange(len(frame)), has_answer.argmax())].reset_index(
+        drop=True
+    )
     with warnings.catch_warnings(record=True) as cautions:
         warnings.simplefilter("always", AnalysisWarning)
-        predictions = pd.DataFrame(result.predict(frame, options.times, strata=strata))
+        predictions = pd.DataFrame(result.predict(filled, options.times, strata=strata))
+    predictions.iloc[~has_answer] = math.nan
     text = _as_csv(frame[identifiers], predictions)
     if target:
         write_files({target.name: text}, target.parent, options.overwrite)
@@ -37,6 +45,20 @@ def predict(options: Namespace, command: str) -> None:
     else:
         show(text)
     tell([str(each.message) for each in cautions if each.category is AnalysisWarning], "Warning: ")
+
+
+def _can_be_predicted(result: Result, frame: pd.DataFrame) -> pd.Series:
+    """An empty row is a row of gaps, unless the model needs what cannot be filled in, such as a stratum."""
+    predictor = result.final_model and result.final_model.predictor
+    needs_more = bool(predictor and (len(predictor.baselines) > 1 or predictor.columns))
+    return frame.notna().any(axis=1) | (not needs_more)
+
+
+def fitted_format(result: Result) -> FileFormat:
+    """The missing codes and the decimal mark of the analysis."""
+    reading = result.reading or Reading()
+    marks = {reading.decimal, *(each.decimal for each in reading.columns)} - {None}
+    return FileFormat(missing=reading.missing, decimal=marks.pop() if len(marks) == 1 else None)
 
 
 def _target(out: Path, overwrite: bool) -> Path:
@@ -48,7 +70,7 @@ def _target(out: Path, overwrite: bool) -> Path:
     return folder / path.name
 
 
-def new_rows(result: Result, options: Namespace) -> tuple[pd.DataFrame, list[Name]]:
+def new_rows(result: Result, options: Namespace, every_row: bool = False) -> tuple[pd.DataFrame, list[Name]]:
     """The table, and the columns that tell its rows apart. Only the model's columns can make it fail."""
     predictor = result.final_model and result.final_model.predictor
     variables = predictor.variables if predictor else []
@@ -75,12 +97,15 @@ def new_rows(result: Result, options: Namespace) -> tuple[pd.DataFrame, list[Nam
         labels=[str(each.name) for each in variables if each.levels],
         numbers=[str(each.name) for each in variables if not each.levels],
         is_verbatim=identifies,
+        fitted=fitted_format(result),
+        every_row=every_row,
     )
     form = FileFormat(**among(vars(options), FileFormat))
     table = read(options.file, form, intent)
     table.bring_in([*wanted, *options.id])
     tell(table.notices)
     tell(table.warnings + unmatched_warnings(form.missing, table.found_missing), "Warning: ")
+    Reading(decimal=table.decimal).attach(table.frame)
     columns = table.frame.columns
     if options.id:
         return table.frame, match_columns(options.id, columns, "--id")

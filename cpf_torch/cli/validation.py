@@ -10,7 +10,7 @@ from typing import Any
 from cpf_torch._utils.text import in_words
 from cpf_torch.cli.console import show, tell
 from cpf_torch.cli.parser import parse
-from cpf_torch.cli.predictions import new_rows
+from cpf_torch.cli.predictions import fitted_format, new_rows
 from cpf_torch.errors import AnalysisWarning
 from cpf_torch.options import among, declared
 from cpf_torch.options.tables import OF_NEW_OUTCOME, TableOptions
@@ -47,7 +47,7 @@ def validate(options: Namespace, command: str) -> None:
     folder = options.out and check_folder(options.out, options.overwrite, FILES)
     result = load(options.folder)
     roles = _table_options(result, options)
-    data = load_dataset(options.file, roles, needs_features=False)
+    data = load_dataset(options.file, roles, needs_features=False, fitted=fitted_format(result))
     strata = AND.join(roles.strata) if isinstance(roles.strata, list) else roles.strata
     frame = new_rows(result, Namespace(**vars(options) | {"id": [], "strata": strata}))[0]
     tell(data.notices)

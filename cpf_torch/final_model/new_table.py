@@ -1,7 +1,8 @@
 """A table to predict for, read as the table of the fit was."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ import pandas as pd
 
 from cpf_torch._utils.spelling import option, phrase
 from cpf_torch.cells import Cells, as_array, is_numeric, label_key, listed, read_numbers, tidy
+from cpf_torch.cells.reading import NumbersAsFitted, Reading, carried_reading
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.design import crossed, crossed_names, design_column, rows_phrase
+from cpf_torch.readers.declared_missing import DeclaredMissing
 from cpf_torch.results.estimates import Variable
 from cpf_torch.tables.frames import as_frame
 from cpf_torch.tables.names import Name, nearest
@@ -33,17 +36,23 @@ def _readings(cells: Cells) -> list[tuple[str, float]]:
     return list(zip(cells.keys, cells.reading(cells.own_decimal()).tolist(), strict=True))
 
 
-def _codes(column: pd.Series, levels: Sequence[str], title: str) -> np.ndarray:
-    """The place of each cell among `levels`, or NaN where it is missing."""
+def _codes(
+    column: pd.Series, levels: Sequence[str], title: str, labels: Mapping[str, str] | None = None
+) -> np.ndarray:
+    """The place of each cell among `levels`, or NaN where it is missing. A code in `labels` stands for its label."""
     readings = _readings(Cells(pd.Series(levels, dtype=object)))
     known = {reading: code for code, both in enumerate(readings) for reading in both}
+    if labels:
+        file_codes = _readings(Cells(pd.Series(list(labels), dtype=object)))
+        places = [known.get(label_key(label), -1) for label in labels.values()]
+        known = {each: place for both, place in zip(file_codes, places, strict=True) for each in both} | known
     cells = Cells(column)
     codes = np.array([known.get(key, known.get(number, -1)) for key, number in _readings(cells)], dtype=float)
     if (unseen := cells.by_row(codes) == -1).any():
         distinct = zip(cells.texts, codes, cells.counts, strict=True)
-        labels = [text for text, code, count in distinct if code < 0 < count]
+        new = [text for text, code, count in distinct if code < 0 < count]
         raise InputError(
-            f"{title} has {listed(labels)}, which the model never saw, in {rows_phrase(unseen)}. "
+            f"{title} has {listed(new)}, which the model never saw, in {rows_phrase(unseen)}. "
             f"It knows the levels {listed(levels, 12)}. Use one of those, or leave those rows out."
         )
     return cells.by_row(codes)
@@ -54,11 +63,11 @@ def is_other(values: np.ndarray, known: Sequence[float]) -> np.ndarray:
     return np.abs(values[:, None] - known).min(1) > (known[1] - known[0]) / 1000
 
 
-def _numbers(column: pd.Series, variable: Variable, title: str) -> np.ndarray:
+def _numbers(column: pd.Series, variable: Variable, title: str, reader: NumbersAsFitted | None) -> np.ndarray:
     # A gap or a file turns booleans into objects or text.
     if variable.two_values == [0, 1] and not is_numeric(column.dtype):
         column = column.astype(object).map(lambda cell: TRUTH_VALUES.get(label_key(cell), cell))
-    values, _ = read_numbers(column, title)
+    values = reader.read(column) if reader else read_numbers(column, title)[0]
     if (infinite := np.isinf(values)).any():
         raise InputError(f"{title} is infinite in {rows_phrase(infinite)}. Correct it, or leave it empty.")
     # Nothing lies between or beyond no and yes, so a third value is a change of coding.
@@ -73,7 +82,11 @@ def _numbers(column: pd.Series, variable: Variable, title: str) -> np.ndarray:
 class NewTable:
     """Columns are found by name, in any order. Those that the model does not use are not read."""
 
-    def __init__(self, X: Any, width: int, times: Any = None, strata: Any = None) -> None:
+    def __init__(
+        self, X: Any, width: int, times: Any = None, strata: Any = None, reading: Reading | None = None
+    ) -> None:
+        """With no `reading`, as in a result of 0.3.0, each column is read by what it holds."""
+        self.reading, self._file_decimal = reading, carried_reading(X).decimal
         self.given_times, self.given_strata, self.cautions = times, strata, list[str]()
         if isinstance(X, dict):
             X = pd.DataFrame(X if any(map(pd.api.types.is_list_like, X.values())) else [X])
@@ -92,7 +105,33 @@ class NewTable:
     def _find(self, name: Name) -> pd.Series | None:
         """The column of that name, or the only one that differs from it in stray spaces."""
         places = [self._places[name]] if name in self._places else self._by_text.get(tidy(name), [])
-        return self.frame.iloc[:, places[0]] if len(places) == 1 else None
+        return self.without_codes(self.frame.iloc[:, places[0]]) if len(places) == 1 else None
+
+    def without_codes(self, column: Any) -> Any:
+        """A Series with gaps for the fit's missing codes. Anything else stays as it is."""
+        if not (self.reading and self.reading.missing and isinstance(column, pd.Series)):
+            return column
+        missing = DeclaredMissing(self.reading.missing)
+        if column.dtype.kind not in "OU":
+            return missing.blank(column.to_frame()).iloc[:, 0].rename(column.name)
+        cells = missing.cells(column, "." if self._file_decimal else self.reading.decimal or ".")
+        return column.where(cells.by_row(cells.present, False))
+
+    def _labels(self, name: Name | None) -> dict[str, str]:
+        return self.reading.of(name).labels if self.reading and name is not None else {}
+
+    def _values_of(self, variable: Variable, column: pd.Series) -> np.ndarray:
+        title = f"Column {variable.name!r}"
+        if variable.levels:
+            return _codes(column, variable.levels, title, self._labels(variable.name))
+        if self.reading is None:
+            return _numbers(column, variable, title, None)
+        fitted = self.reading.of(variable.name)
+        fitted = replace(fitted, decimal=fitted.decimal or self.reading.decimal)
+        reader = NumbersAsFitted(fitted, variable.limits or variable.two_values, title, self._file_decimal)
+        values = _numbers(column, variable, title, reader)
+        self.cautions += reader.cautions
+        return values
 
     def column(self, name: Name) -> pd.Series | None:
         """The column of that name, or the labels that the columns behind it make together."""
@@ -124,9 +163,7 @@ class NewTable:
             raise InputError(f"{message} {hint}" if hint.endswith("?") else message)
         values = np.empty((len(self.frame), len(variables)), order="F")
         for j, (variable, column) in enumerate(zip(variables, columns, strict=True)):
-            title = f"Column {variable.name!r}"
-            levels = variable.levels
-            values[:, j] = _codes(column, levels, title) if levels else _numbers(column, variable, title)
+            values[:, j] = self._values_of(variable, column)
         return values
 
     def times(self, default: Sequence[float]) -> np.ndarray:
@@ -134,7 +171,7 @@ class NewTable:
 
     def strata(self, labels: Sequence[str], name: Name | None) -> np.ndarray:
         """Each row's place in `labels`. The user gave a column's name or a label a row; by default, `name`."""
-        given = self.given_strata
+        given, fitted_name = self.given_strata, name
         if labels == [""]:
             if given is not None:
                 raise InputError(f"The model has no strata. Leave out {option('strata')}.")
@@ -144,11 +181,13 @@ class NewTable:
         else:
             name = name if given is None else given
             column, title = None if name is None else self.column(name), f"Column {name!r}"
+        if column is None and given is None and len(labels) == 1:
+            return np.zeros(len(self.frame), dtype=int)
         if column is None:
             lack = "" if name is None else f", and the new table has no column {name!r}"
             way_out = phrase("Give each row's stratum as strata=", "Name its column with --strata COL")
             raise InputError(f"The model has a baseline hazard for each stratum{lack}. {way_out}.")
-        codes = _codes(column, labels, title)
+        codes = _codes(column, labels, title, self._labels(fitted_name))
         if (gaps := np.isnan(codes)).any():
             raise InputError(f"{title} is missing in {rows_phrase(gaps)}. Each row needs a stratum.")
         return codes.astype(int)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from cpf_torch._utils.spelling import option
+from cpf_torch.cells.reading import Reading
 from cpf_torch.errors import InputError
 from cpf_torch.final_model.new_table import NewTable, is_other
 from cpf_torch.final_model.variables import BasisTable
@@ -51,7 +52,12 @@ def _cautions(variables: list[Variable], table: NewTable, values: np.ndarray) ->
 
 
 def linear_predictor(
-    predictor: PredictionRule, X: Any, times: Any = None, strata: Any = None, width: int = 0
+    predictor: PredictionRule,
+    X: Any,
+    times: Any = None,
+    strata: Any = None,
+    width: int = 0,
+    reading: Reading | None = None,
 ) -> tuple[NewTable, np.ndarray]:
     """The new table, which holds what its user should be warned of, and its eta. See `Result.predict`.
 
@@ -60,7 +66,7 @@ def linear_predictor(
     if not predictor.baselines and not (times is None and strata is None):
         name = "strata" if times is None else "times"
         raise InputError(f"{option(name)} applies only to survival and competing risks. Leave it out.")
-    table = NewTable(X, width, times, strata)
+    table = NewTable(X, width, times, strata, reading)
     values = table.values(predictor.variables)
     table.cautions += _cautions(predictor.variables, table, values)
     return table, _eta(predictor, values)

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from cpf_torch._utils.devices import cpu_by_default
+from cpf_torch.cells.reading import carried_reading
 from cpf_torch.errors import TrainingError
 from cpf_torch.knockoffs.blinding import Blinded, without_knockoffs
 from cpf_torch.models.learners import Fit, Learner, Task
@@ -14,7 +15,7 @@ from cpf_torch.pipeline.advice import advice_on_method
 from cpf_torch.pipeline.credible_sets import with_credible_sets
 from cpf_torch.pipeline.cross_validation import with_cross_validation
 from cpf_torch.pipeline.effects import effect_curves, time_varying
-from cpf_torch.pipeline.final import with_final_model
+from cpf_torch.pipeline.final import with_final_model, with_reading
 from cpf_torch.pipeline.fit_check import FitCheck
 from cpf_torch.pipeline.knockoff_draws import KnockoffDraws
 from cpf_torch.pipeline.make_knockoffs import as_given
@@ -41,6 +42,7 @@ class Analysis:
     @cpu_by_default()
     def __init__(self, X: Any, y: Any, settings: Settings) -> None:
         self.settings, self.given = settings, X if settings.keep else None
+        self.reading = carried_reading(X)
         self.table = X if settings.cross_validate else None
         statistic = as_statistic(settings) if settings.method != "crt" else None
         self.learner: Learner | None = statistic.learner if statistic else SparseLearner()
@@ -95,6 +97,7 @@ class Analysis:
         result = self._note_training(result, fit)
         result = self._trace_curves(result, fit)
         result = self._fit_final_model(result)
+        result = self._note_reading(result)
         result = self._cross_validate(result)
         return self._keep(result, fit)
 
@@ -153,6 +156,9 @@ class Analysis:
     def _fit_final_model(self, result: Result) -> Result:
         is_wanted = self.settings.study.curves and self.settings.study.sizes
         return with_final_model(self.problem, result, self.test_rows) if is_wanted else result
+
+    def _note_reading(self, result: Result) -> Result:
+        return with_reading(self.problem, result, self.reading)
 
     def _cross_validate(self, result: Result) -> Result:
         if not self.settings.cross_validate:

@@ -10,6 +10,7 @@ import torch
 
 from cpf_torch._utils.progress import progress_bar
 from cpf_torch._utils.spelling import option
+from cpf_torch.cells.reading import Reading
 from cpf_torch.errors import InputError, TrainingError
 from cpf_torch.final_model.prediction import linear_predictor
 from cpf_torch.outcomes import Outcome
@@ -68,8 +69,8 @@ class CrossValidation:
     def run(self) -> Performance:
         parts, features, folds = [], [], np.unique(self.folds)
         for fold in progress_bar("Cross-validation", over=folds, show=self.progress, unit="fold"):
-            model = self._model(np.flatnonzero(self.folds != fold))
-            parts.append(self._held_out(model, self.folds == fold))
+            model, reading = self._model(np.flatnonzero(self.folds != fold))
+            parts.append(self._held_out(model, reading, self.folds == fold))
             features.append(model.features)
         order = np.argsort(self.folds, kind="stable").argsort()
         forecasts = [
@@ -79,20 +80,22 @@ class CrossValidation:
         found = assess(self.outcome, forecasts, parts, self.generator)
         return replace(found, fold_features=features, notes=[*found.notes, NOTE])
 
-    def _model(self, rows: np.ndarray) -> FinalModel:
+    def _model(self, rows: np.ndarray) -> tuple[FinalModel, Reading | None]:
         outcome = self.outcome.restricted(torch.from_numpy(rows))
         result = self.procedure(self.frame.iloc[rows].reset_index(drop=True), outcome, self.settings)
         if result.final_model is None:
             raise TrainingError(f"A fold has no final model: {why_no_model(result)}.")
-        return result.final_model
+        return result.final_model, result.reading
 
-    def _held_out(self, model: FinalModel, is_own: np.ndarray) -> HeldOut:
+    def _held_out(self, model: FinalModel, reading: Reading | None, is_own: np.ndarray) -> HeldOut:
         """A level that the fold's model never saw counts as missing."""
         rows = self.frame[is_own].copy()
         for name in (each.name for each in model.predictor.variables if each.levels):
             rows[name] = rows[name].where(rows[name].isin(self.frame[name][~is_own]))
         outcome = self.outcome.subset(torch.from_numpy(np.flatnonzero(is_own)))
-        return held_out(model.predictor, outcome, *linear_predictor(model.predictor, rows, self.times))
+        return held_out(
+            model.predictor, outcome, *linear_predictor(model.predictor, rows, self.times, reading=reading)
+        )
 
 
 def with_cross_validation(

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from cpf_torch._utils.devices import cpu_by_default
+from cpf_torch.cells.reading import ColumnReading, Reading
 from cpf_torch.cells.text import listed
 from cpf_torch.errors import TrainingError
 from cpf_torch.final_model.adjustment import Pool
@@ -110,3 +111,21 @@ def with_final_model(problem: Problem, result: Result, test_rows: Tensor | None 
         return replace(result, notices=[*result.notices, notice])
     model = replace(model, notes=model.notes + _notes_on_sets(result, model))
     return replace(result, final_model=model, apply_link=problem.outcome.predict)
+
+
+def with_reading(problem: Problem, result: Result, of_file: Reading) -> Result:
+    """`result` with how its final model's columns were read: by the file's reader, and then as features."""
+    if result.final_model is None:
+        return result
+    predictor = result.final_model.predictor
+    names = [each.name for each in predictor.variables]
+    names += [] if predictor.strata_column is None else [predictor.strata_column]
+    as_features = {column.name: column.reading for column in problem.covariates.columns}
+    columns = [
+        replace(as_features.get(name) or ColumnReading(name), labels=of_file.of(name).labels)
+        for name in names
+    ]
+    if of_file.decimal:  # its reader has respelled the columns' own marks
+        columns = [replace(each, decimal=None) for each in columns]
+    noted = [each for each in columns if each != ColumnReading(each.name)]
+    return replace(result, reading=replace(of_file, columns=noted))

@@ -1,7 +1,7 @@
 """From a file and the roles of its columns to X and y."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from cpf_torch.readers.declared_missing import unmatched_warnings
 from cpf_torch.readers.durations import first_filled, since_origin
 from cpf_torch.readers.identifiers import exact_keys
 from cpf_torch.readers.joining import Identifier, join
-from cpf_torch.readers.options import Intent, Source, TableOptions
+from cpf_torch.readers.options import FileFormat, Intent, Source, TableOptions
 from cpf_torch.readers.reader import read
 from cpf_torch.readers.roles import (
     CROSSED_ROLES,
@@ -53,15 +53,19 @@ def load_dataset(
     *,
     needs_outcome: bool = True,
     needs_features: bool = True,
+    fitted: FileFormat = Intent.fitted,
 ) -> Dataset:
     """Read the table, join any outcomes file, and take out the outcome and the columns of the design.
 
     Any column that an option names may be in either file. Without `needs_features`, X has only its row labels.
+    `fitted` is as in `Intent`.
     """
     roles = named_roles(options, needs_outcome)
     filtered = [str(way.name) for text in options.where for way in conditions.readings(text)]
     wanted = [*(name for names in roles.values() for name in names), *filtered, *adjust]
-    table = read(path, options, _intent(options, wanted, only_wanted=not needs_features))
+    table = read(
+        path, options, replace(_intent(options, wanted, only_wanted=not needs_features), fitted=fitted)
+    )
     table.bring_in([*wanted, *options.id])
     try:
         identifier = _identify(table, options, roles, wanted)
@@ -107,7 +111,9 @@ def load_dataset(
         table.notices += notices
     declared = declared_types(options.categorical, options.continuous, every)
     types = {name: kind for name, kind in declared.items() if name in X.columns}
-    return Dataset(X, y, table.notices, table.warnings, design=design, types=types)
+    return Dataset(
+        table.reading(options.missing).attach(X), y, table.notices, table.warnings, design=design, types=types
+    )
 
 
 def _intent(

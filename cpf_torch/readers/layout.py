@@ -40,7 +40,7 @@ def lay_out(rows: list[Row], header: int | None, wanted: Collection[str]) -> Gri
     names, start, notices = find_names(numbered, header, wanted)
     notices += blank_notices([number for number, _ in numbered], start)
     grid = Grid(names, np.empty((0, 0), dtype=object), notices)
-    _fill(grid, _without_extras(numbered[start:], grid))
+    fill(grid, _without_extras(numbered[start:], grid))
     return grid
 
 
@@ -178,7 +178,7 @@ def _is_summary(body: list[tuple[int, Row]]) -> bool:
     return not any(row[place : place + 1] == [label] for _, row in body[:-1])
 
 
-def _fill(grid: Grid, body: list[tuple[int, Row]]) -> None:
+def fill(grid: Grid, body: list[tuple[int, Row]]) -> None:
     if not body:
         raise InputError("it has no rows of data.")
     width = len(grid.names)

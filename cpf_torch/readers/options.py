@@ -25,3 +25,6 @@ class Intent:
     most_features: int | None = None  # more columns than this, if they vary, are refused unread
     # Its decimal mark and encoding apply where the file does not show its own.
     likely: FileFormat = FileFormat()  # noqa: RUF009
+    # The missing codes and the decimal mark of the analysis that these rows are new to.
+    fitted: FileFormat = FileFormat()  # noqa: RUF009
+    every_row: bool = False  # each row gets an answer, so none is skipped for its gaps

@@ -18,10 +18,11 @@ from cpf_torch.errors import AnalysisWarning, InputError, MissingExtraError
 from cpf_torch.readers import geo
 from cpf_torch.readers.binary_files import read_anndata, read_parquet
 from cpf_torch.readers.declared_missing import DeclaredMissing, unmatched_warnings
+from cpf_torch.readers.every_row import ends_in_empty_cells, is_one_column, lay_out_every_row
 from cpf_torch.readers.formats import START_BYTES, check_zip, format_of
 from cpf_torch.readers.genotypes import read_plink, read_vcf
 from cpf_torch.readers.grids import Grid, NumberGrid, grid_of
-from cpf_torch.readers.layout import lay_out
+from cpf_torch.readers.layout import Row, lay_out
 from cpf_torch.readers.options import FileFormat, Intent, Source
 from cpf_torch.readers.statistical_files import PROGRAMS, read_statistical
 from cpf_torch.readers.table import FileTable
@@ -62,7 +63,8 @@ def read_table(
 
     Returns:
         The table. Columns of plain numbers are numeric, and the rest is tidy text, which `select` types.
-        `attrs["notices"]` says what was skipped or assumed. For an AnnData file, the columns of `obs` come
+        `attrs["notices"]` says what was skipped or assumed, and `attrs["reading"]` lets a result read new
+        rows in the same way. For an AnnData file, the columns of `obs` come
         before those of `X`. Genotypes are counts of an allele, after `IID` and a .fam file's `FID`, `sex` and
         `phenotype`. For a transposed series matrix, `attrs["characteristics"]` maps the name of each
         sample characteristic to its values.
@@ -88,7 +90,7 @@ def read_table(
     elif table.annotations is not None:
         frame.attrs["characteristics"] = table.annotations.to_dict("list")
     frame.attrs["notices"] = table.notices
-    return frame
+    return table.reading(words).attach(frame)
 
 
 def read(path: Source, form: FileFormat, intent: Intent | None = None) -> FileTable:
@@ -96,8 +98,10 @@ def read(path: Source, form: FileFormat, intent: Intent | None = None) -> FileTa
     path = Path(os.path.expanduser(path))
     if form.decimal not in (None, ".", ","):
         raise InputError(f"{format_option('decimal')} must be . or , and not {form.decimal!r}.")
+    intent = intent or Intent()
+    form = replace(form, missing=list(dict.fromkeys([*form.missing, *intent.fitted.missing])))
     try:
-        table = _read(path, form, intent or Intent())
+        table = _read(path, form, intent)
     except (OSError, EOFError, zlib.error, InputError) as error:
         cause = str(getattr(error, "strerror", None) or error).removesuffix(".")
         kind = MissingExtraError if isinstance(error, MissingExtraError) else InputError
@@ -133,7 +137,7 @@ def _read(path: Path, form: FileFormat, intent: Intent) -> FileTable:
 
         check_zip(data)
         rows, notices = read_sheet(data, form.sheet, () if form.transpose else intent.required)
-        grid = lay_out(rows, form.header, intent.wanted)
+        grid = _grid(rows, form, intent, is_text=False)
         grid.notices[:0] = notices
         return typed_table(grid, form, intent, None)
     is_retyped = form.transpose or (form.decimal is not None and kind not in PROGRAMS)
@@ -174,17 +178,28 @@ def _text_file(data: bytes, form: FileFormat, intent: Intent) -> FileTable:
     return table
 
 
+def _grid(rows: list[Row], form: FileFormat, intent: Intent, *, is_text: bool) -> Grid:
+    if intent.every_row and not form.transpose:
+        return lay_out_every_row(rows, form, intent, is_text=is_text)
+    return lay_out(rows, form.header, intent.wanted)
+
+
 def _text_table(text: str, form: FileFormat, intent: Intent) -> FileTable:
     text, above = geo.split_series_matrix(text) or (text, None)
-    text, delimiter = find_delimiter(text, form.delimiter)
+    if intent.every_row:
+        text = text.replace("\r\r\n", "\r\n")  # a line ending that was converted twice is no empty row
+    is_uncut = intent.every_row and is_one_column(text, intent)
+    text, delimiter = find_delimiter(text, form.delimiter or (";" if is_uncut else None))
     grid: Grid | NumberGrid | None = None
     if len(text) > LARGE_TEXT:
         from cpf_torch.readers.large_files import read_quickly  # Arrow's kernels are slow to import
 
         grid = read_quickly(text, delimiter, form, intent)
+        if grid and intent.every_row and (grid.notices or ends_in_empty_cells(text, delimiter)):
+            grid = None  # it has skipped rows
     if grid is None:
         check_memory(CAREFUL_BYTES * len(text), "the file", SMALLER)
-        grid = lay_out(split_cells(text, delimiter), form.header, intent.wanted)
+        grid = _grid(split_cells(text, delimiter), form, intent, is_text=True)
     table = typed_table(grid, form, intent, delimiter)
     if above is not None and not form.transpose:
         table.notices.append(

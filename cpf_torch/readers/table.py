@@ -1,11 +1,13 @@
 """What a file holds, once it has been read."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import pandas as pd
 
 from cpf_torch._utils.spelling import option
-from cpf_torch.cells import listed
+from cpf_torch.cells import listed, tidy
+from cpf_torch.cells.reading import ColumnReading, Reading
 from cpf_torch.tables.matrices import Matrix
 from cpf_torch.tables.names import Name, matching
 
@@ -22,6 +24,12 @@ class FileTable:
     value_labels: dict[Name, dict[str, str]] = field(default_factory=dict)
     skipped: list[Name] = field(default_factory=list)  # columns of the file that are not in the frame
     found_missing: set[str] = field(default_factory=set)  # the declared missing words that occurred
+    decimal: str | None = None  # the mark by which its text was read
+
+    def reading(self, missing: Iterable[object]) -> Reading:
+        """How it was read, with these words declared as missing."""
+        columns = [ColumnReading(name, labels=labels) for name, labels in self.value_labels.items()]
+        return Reading([*map(tidy, missing)], self.decimal, columns)
 
     def bring_in(self, wanted: list[str]) -> None:
         """Move into the frame the annotations, and the columns of a sparse matrix, that options name."""

@@ -54,7 +54,8 @@ def typed_table(
         numbers[:, list(worded)] = np.nan
         numbers[missing.in_numbers(numbers, decimal)] = np.nan
     for place, column in progress_bar("Reading columns", over=worded.items(), unit="column"):
-        cells, name = missing.cells(column, decimal), names[place]
+        is_row_name = intent.every_row and place in verbatim  # patient 99 is no missing code
+        cells, name = Cells(column) if is_row_name else missing.cells(column, decimal), names[place]
         keeps_text = name in labels or (cells.is_multi_select and form.decimal != ",")
         if place in verbatim or (keeps_text and any("," in text for text in cells.texts)):
             texts[place] = cells.by_row(np.array(cells.texts, dtype=object), None)
@@ -72,7 +73,9 @@ def typed_table(
     if skipped:
         notices.append(f"skipped as notes on the features, and no samples: {listed(skipped)}.")
     frame = _assemble(names, numbers, texts)
-    return FileTable(frame, notices, grid.warnings, skipped=skipped, found_missing=missing.found())
+    return FileTable(
+        frame, notices, grid.warnings, skipped=skipped, found_missing=missing.found(), decimal=decimal
+    )
 
 
 def unused_columns(names: list[Name], intent: Intent) -> set[Name]:
@@ -152,7 +155,7 @@ def _decimal_mark(
         elif (measured := Measurements(cells)).are_numbers():
             columns[place] = measured.bare
     has_commas = any("," in text for cells in columns.values() for text in cells.texts)
-    if not (has_commas or delimiter == ";" or intent.likely.decimal == ","):
+    if not (has_commas or delimiter == ";" or "," in (intent.likely.decimal, intent.fitted.decimal)):
         return "."
     for place in set(range(len(names))) - worded.keys():
         columns[place] = _first_cells(grid, place, form.missing)
@@ -165,6 +168,11 @@ def _decimal_mark(
             return "," if evidence > 0 and not is_overruled else "."
     if intent.likely.decimal:
         return intent.likely.decimal
+    # The fit's mark, unless the delimiter suggests the other one.
+    if intent.fitted.decimal == "," and (has_commas or delimiter != ","):
+        return ","
+    if intent.fitted.decimal == "." and not (has_commas and delimiter == ";"):
+        return "."
     numbers = set(matching(intent.numbers, names))
     for place, cells in sorted(columns.items()):
         # A file that is cut at commas has decimal points, unless something in it says otherwise.

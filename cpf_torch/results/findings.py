@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from cpf_torch.cells.reading import Reading
 from cpf_torch.results import circumstances
 from cpf_torch.results.estimates import FinalModel
 from cpf_torch.results.inclusion import CredibleSet, Inclusion
@@ -93,6 +94,7 @@ class Findings:
     final_model: FinalModel | None = None
     performance: Performance | None = None  # of the whole procedure, cross-validated
     inclusion: Inclusion | None = None
+    reading: Reading | None = None  # of the final model's columns. Releases up to 0.3.0 did not keep it
 
     def __post_init__(self) -> None:
         for each in fields(self):

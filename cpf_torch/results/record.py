@@ -3,7 +3,8 @@
 A result is written in the lowest version that holds it, so that an older release can open it. Version 1 is a
 selection by the knockoff filter. Version 2 is a selection by p-values, which a reader of version 1 would
 take for the filter's. Version 3 is the combined list. Version 4 has a treatment, whose sizes an earlier reader
-would take for damage. Keys that a reader does not know do not raise the version.
+would take for damage. Version 5 has missing codes, units or detection limits, which an earlier reader would not
+apply to new rows. Keys that a reader does not know do not raise the version.
 """
 
 import json
@@ -20,9 +21,10 @@ from cpf_torch.results.model_checks import check_final_model
 from cpf_torch.results.section import Section
 from cpf_torch.statistics.filter import check_target
 
-FORMAT_VERSION = 4  # the newest that can be read
+FORMAT_VERSION = 5  # the newest that can be read
 VERSIONS = {"knockoffs": 1, "crt": 2, "combined": 3}
 WITH_TREATMENT = 4
+WITH_READING = 5
 # A reader of version 2 knows neither the links of these outcomes, nor what their sizes mean.
 KIND_VERSIONS = dict.fromkeys(("counts", "ordinal", "matched", "recurrent"), 3)
 # The fields of Findings that are stored under their own names: the short ones first, then all but the settings.
@@ -58,6 +60,7 @@ def to_json(findings: Findings) -> str:
         "format_version": max(
             VERSIONS[findings.method] if findings.settings.treatment is None else WITH_TREATMENT,
             KIND_VERSIONS.get(findings.outcome.kind, 1),
+            WITH_READING if findings.reading and findings.reading.changes_values else 1,
         ),
         "selected": findings.selected,
         "selected_groups": findings.selected_groups,

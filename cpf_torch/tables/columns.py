@@ -10,6 +10,7 @@ from cpf_torch.cells import Cells, listed, read_numbers
 from cpf_torch.cells.column import missing_advice
 from cpf_torch.cells.dates import holds_dates
 from cpf_torch.cells.measurements import Measurements
+from cpf_torch.cells.reading import ColumnReading, reading_of
 from cpf_torch.errors import InputError, Remarks
 from cpf_torch.tables import kinds
 from cpf_torch.tables.level_order import level_order
@@ -28,6 +29,7 @@ class Column:
     levels: tuple[str, ...] = ()  # the label of each code; empty where the values are the column's own
     missing: int = 0
     order: tuple[int, ...] = field(default=(), compare=False)  # the codes, as effect sizes list them
+    reading: ColumnReading | None = field(default=None, compare=False)  # of numbers that came as text
 
     @property
     def usable(self) -> bool:
@@ -59,7 +61,8 @@ def parse_column(column: pd.Series, name: Name, declared: str | None, protected:
         raise InputError(f"{title} holds complex numbers.")
     if declared == "continuous" or (column.dtype.kind == "m" and not declared):
         values, notices = read_numbers(column, title)
-        return Parsed(Column(name, "continuous"), values, Remarks(notices))
+        reading = reading_of(Measurements(Cells(column)), values, name) if column.dtype.kind in "OU" else None
+        return Parsed(Column(name, "continuous", reading=reading), values, Remarks(notices))
     cells = Cells(column)
     if declared:
         return _labels(column, cells, name)
@@ -74,7 +77,9 @@ def parse_column(column: pd.Series, name: Name, declared: str | None, protected:
     if is_number or (cells.filled.sum() > MAX_LEVELS and measured.are_many() and not is_labelled):
         advice = f" If the values are labels, give {declare(name, 'categorical')}."
         values, notices = measured.read(title, advice)
-        return Parsed(Column(name, "continuous"), values, Remarks(notices))
+        return Parsed(
+            Column(name, "continuous", reading=reading_of(measured, values, name)), values, Remarks(notices)
+        )
     parsed = _labels(column, cells, name)
     if cells.is_multi_select and not is_labelled:
         parsed.remarks.add(_multi_select_remarks(cells, name))
