@@ -113,7 +113,7 @@ class Result(Findings):
         sizes at values of other features. Any treatment comes first.
 
         Examples:
-            >>> result.main_effects.feature.tolist()
+            >>> result.main_effects.feature.tolist()[:5]
             ['age', 'bmi', 'dose', 'crp', 'sodium']
         """
         return sizes.effect_table(self, main=True)
