@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 
 from cpf_torch._utils.text import spreadsheet_cell
+from cpf_torch.knockoffs.blinding import Blinded
 from cpf_torch.result import Result
 
 CHECKPOINT, INPUTS, LOSSES = TRAINING_FILES = ("best.ckpt", "inputs.csv", "losses.csv")
@@ -42,7 +43,7 @@ def _checkpoint(model: Any) -> bytes:
 def _inputs(result: Result) -> str:
     """Which feature each input of the network stands for, and whether it is that feature's knockoff."""
     design = result.design
-    assert design is not None
+    assert isinstance(design, Blinded)
     tested = [feature.name for feature in result.features if feature.group is not None]
     # Each list is in the order of X, as the sources are.
     sources = [*design.source[~design.free].unique().tolist(), *design.source[design.free].unique().tolist()]
