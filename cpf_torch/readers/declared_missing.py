@@ -9,6 +9,14 @@ import pandas as pd
 from cpf_torch._utils.spelling import option
 from cpf_torch.cells import MISSING, Cells, is_numeric, label_key, listed, tidy
 from cpf_torch.cells.column import read_number
+from cpf_torch.cells.measurements import split_alone
+
+
+def _leading_number(text: str) -> str:
+    """The first word is enough: a code may have the column's unit, or a label, after it. (9) and 9- are -9."""
+    first = text.partition(" ")[0].rstrip("%:")
+    is_as_in_accounts = first == text and (text.startswith("(") or text.endswith("-"))
+    return split_alone(text).number if is_as_in_accounts else first
 
 
 class DeclaredMissing:
@@ -43,8 +51,7 @@ class DeclaredMissing:
         if not self.words:
             return cells
         marks = [decimal if isinstance(raw, str) else "." for raw in cells.raw]
-        # The first word is enough: a code may have the column's unit, or a label, after it.
-        starts = [text.partition(" ")[0].rstrip("%:") for text in cells.texts]
+        starts = [*map(_leading_number, cells.texts)]
         numbers = np.array([*map(read_number, starts, marks)], dtype=np.float64)
         numbers = np.where(np.isnan(cells.reading(decimal)), numbers, cells.reading(decimal))
         values, spellings = self._values(decimal), []

@@ -62,7 +62,7 @@ def lay_out_every_row(rows: list[Row], form: FileFormat, intent: Intent, *, is_t
 
 def _is_note(row: Row) -> bool:
     text = next(filter(None, map(tidy, row)))
-    is_prose = len(text.split()) > MOST_WORDS or ": " in text or text.startswith(("#", "*"))
+    is_prose = len(text.split()) > MOST_WORDS or ": " in text or text.startswith(("#", "*", "```"))
     return is_prose or bool(SUMMARY.fullmatch(label_key(text)))
 
 

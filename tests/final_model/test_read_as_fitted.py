@@ -58,6 +58,7 @@ def expected(saved, glucose, a):
 
 
 CELLS = {"BLQ": 40, "<100": 50, "-9": None, "-9,0": None, "101,5 MG/DL": 101.5, "101,500": 101.5, "95": 95}
+CELLS |= {"(9)": None, "9-": None, "(2,5)": -2.5}
 
 
 @pytest.mark.filterwarnings("ignore::cpf_torch.AnalysisWarning")
@@ -143,3 +144,18 @@ def test_format_5_is_written_and_its_stored_example_predicts_as_it_did(saved):
     assert json.loads((saved / "result.json").read_text())["format_version"] == 5
     stored = json.loads((STORED / "predictions.json").read_text())
     assert cpf_torch.load(STORED).predict(stored["rows"]).tolist() == pytest.approx(stored["predictions"])
+
+
+def test_a_large_file_keeps_its_empty_rows_too(predicted, monkeypatch):
+    monkeypatch.setattr("cpf_torch.readers.reader.LARGE_TEXT", 0)
+    rows = "90,0\n100,1\n" * 10
+    for text in (f"\n{rows}", f"{rows},\n", f"BLQ,\n{rows}", f"{rows}BLQ,\n", f"{rows}95,1\n"):
+        assert len(predicted(f"glucose,a\n{text}")) == 21
+
+
+def test_an_empty_row_has_no_stratum_and_gets_no_prediction(table, predicted, tmp_path):
+    site = pd.Series(["Bern", "Chur"] * 75, name="site")
+    y = cpf_torch.Survival(np.exp(-table.y / 5), np.ones(150), strata=site)
+    folder = cpf_torch.select(table[["glucose"]], y, method="crt").save(tmp_path / "sites")
+    found = predicted("glucose,site\n90,Bern\n\n95,Chur\n", folder)
+    assert found.row.tolist() == [1, 2, 3] and found.iloc[:, 1].isna().tolist() == [False, True, False]
