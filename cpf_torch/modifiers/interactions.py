@@ -108,8 +108,10 @@ class InteractionTests:
         )
         information = added.information[np.ix_(own, own)] - between.T @ slopes
         by_unit = added.by_unit[:, own] - added.by_unit[:, given] @ slopes
-        # Each fitted coefficient hides about one event's worth of the variance.
-        hidden = min(fit.matrix.shape[1] / fit.likelihood.events, MOST_HIDDEN)
+        # Each fitted coefficient hides about one event's worth of the variance. So does each that is projected
+        # out, if the projection's weights follow the outcome, as those of risk sets do.
+        count = fit.matrix.shape[1] + len(given) * self.outcome.compares_rows
+        hidden = min(count / fit.likelihood.events, MOST_HIDDEN)
         variance = (by_unit.T @ by_unit if self.robust else information) / (1 - hidden)
         score, least = by_unit.sum(0), ALIASED * added.whole[own].max(initial=0)
 
