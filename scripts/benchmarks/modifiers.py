@@ -144,18 +144,18 @@ TITLES = [
     "The same, if prognostic",
 ]
 SETTINGS: dict[str, tuple[Callable[[], dict[str, list[dict[str, Any]]]], int]] = {
-    "null": (lambda: {f"none, {kind}": benchtm(kind, 0) for kind in KINDS}, 60),
-    "curved": (lambda: {f"curved prognosis, {kind}": curved(kind) for kind in KINDS}, 60),
-    "confounded": (lambda: {f"confounded, {kind}": curved(kind, chance=CONFOUNDED) for kind in KINDS}, 40),
+    "null": (lambda: {f"none, {kind}": benchtm(kind, 0) for kind in KINDS}, 120),
+    "curved": (lambda: {f"curved prognosis, {kind}": curved(kind) for kind in KINDS}, 48),
+    "confounded": (lambda: {f"confounded, {kind}": curved(kind, chance=CONFOUNDED) for kind in KINDS}, 32),
     "hard": (
         lambda: {
             "1:4, skewed unequal noise": curved("skewed", chance="0.2", rows=400),
             "a fading effect": curved("fading", b0=0.0),
             "200 rows, binary": curved("binary", rows=200),
         },
-        60,
+        48,
     ),
-    "power": (lambda: {f"modifiers, {kind}": benchtm(kind, 0.5, 1, 1.5, 2) for kind in KINDS}, 96),
+    "power": (lambda: {f"modifiers, {kind}": benchtm(kind, 0.5, 1, 1.5, 2) for kind in KINDS}, 64),
     "u": (
         lambda: {
             f"U-shaped, {kind}": [
@@ -163,7 +163,7 @@ SETTINGS: dict[str, tuple[Callable[[], dict[str, list[dict[str, Any]]]], int]] =
             ]
             for kind in KINDS
         },
-        30,
+        24,
     ),
 }
 
