@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from cpf_torch._utils.spelling import format_option, phrase
-from cpf_torch.cells.text import DASHES, MISSING, label_key, listed, narrow, tidy, tidy_key
+from cpf_torch.cells.text import DASHES, MISSING, is_sas_zero, label_key, listed, narrow, tidy, tidy_key
 from cpf_torch.errors import InputError
 
+EXACT_INTEGERS = 2**53  # a longer identifier would lose its last digits as a float
 _UNIT = re.compile(r"^([+-]?)([$€£¥]) ?| ?([%$€£¥])$")
 _NUMBER = {
     decimal: re.compile(
@@ -33,7 +34,8 @@ _COMMON_FRACTIONS = frozenset({"5", "25", "75"})
 def read_number(text: str, decimal: str) -> float:
     """The number that tidy text spells under this decimal mark, or NaN."""
     plain = narrow(text).replace("\N{MINUS SIGN}", "-")
-    return float(plain.translate(_PLAIN[decimal])) if _NUMBER[decimal].fullmatch(plain) else np.nan
+    number = float(plain.translate(_PLAIN[decimal])) if _NUMBER[decimal].fullmatch(plain) else np.nan
+    return 0.0 if is_sas_zero(number) else number
 
 
 def missing_advice(*words: str) -> str:
@@ -178,6 +180,8 @@ class Cells:
         for place in sorted(present, key=lambda k: (-self.counts[k], self.texts[k])):
             # 1 and 1.0 are one level, and 2 comes before 10.
             key = (np.inf, self.keys[place]) if np.isnan(numbers[place]) else (numbers[place], "")
+            if abs(numbers[place]) >= EXACT_INTEGERS and self.keys[place].isdecimal():
+                key = (numbers[place], self.keys[place])
             levels.setdefault(key, []).append(place)
         return [levels[key] for key in sorted(levels)]
 

@@ -16,7 +16,7 @@ _DAY, _YEAR = r"[0-3]?\d", r"(1[89]|20)\d\d"
 _DATE = re.compile(
     rf"\W*({_YEAR}[-/.][01]?\d[-/.]{_DAY}|{_DAY}[-/.]{_DAY}[-/.]{_YEAR}|{_DAY}/{_DAY}/\d\d"
     rf"|[0-3]\d[-.][0-3]\d[-.]\d\d|{_DAY}(st|nd|rd|th|\.)?[- /]?{_MONTH}[- /,]*({_YEAR}|\d\d)"
-    rf"|{_MONTH} {_DAY}(st|nd|rd|th)?,? {_YEAR}|{_MONTH}[- ]{_YEAR}|{_YEAR}-[01]\d|\d\d?:\d\d:\d\d"
+    rf"|{_MONTH} {_DAY}(st|nd|rd|th)?,? {_YEAR}|{_MONTH}[- ]{_YEAR}|{_YEAR}-[01]\d|\d\d?:\d\d:\d\d(?= )"
     rf"|{_YEAR}[- /]{_MONTH}[- /]{_DAY}|{_YEAR}年\d\d?月\d\d?日|[a-z]{{3,9}}, (\d\d? )?{_MONTH} .*{_YEAR})"
     r"(t\d.*|[ ,:'\"].*)?",
     re.IGNORECASE,

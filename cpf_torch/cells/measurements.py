@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cpf_torch.cells.column import Cells, read_number
+from cpf_torch.cells.elapsed import Elapsed, elapsed_notice
 from cpf_torch.cells.text import MISSING, label_key, listed, narrow, tidy
 from cpf_torch.cells.units import is_known_unit, unit_key
 from cpf_torch.errors import InputError
@@ -140,6 +141,22 @@ class Measurements:
                 numbers[place] = parts.number if isinstance(raw, str | bytes) else raw
         return Cells(pd.Series(numbers, dtype=object))
 
+    @cached_property
+    def elapsed(self) -> Elapsed:
+        return Elapsed(self.cells)
+
+    def _read_elapsed(self, name: str, advice: str) -> tuple[np.ndarray, list[str]]:
+        days = self.elapsed.days()
+        unread = self.cells.filled & np.isnan(days)
+        unread[self._places(Form.UNANSWERED)] = False
+        self.cells.refuse(unread, name, f" The other cells are durations, such as 41:31.{advice}")
+        if clash := self.elapsed.clash():
+            raise InputError(
+                f"{name} has {clash[0]!r} beside {clash[1]!r}, so the first may count hours or minutes. "
+                "Write every duration as hours:minutes:seconds."
+            )
+        return self.cells.by_row(days), [elapsed_notice(name)]
+
     def _places(self, *forms: Form) -> list[int]:
         return [place for place, parts in self.parts.items() if parts.form in forms]
 
@@ -184,6 +201,8 @@ class Measurements:
         """Whether the column should be read as numbers, with an error if that fails."""
         if self.cells.is_multi_select:
             return False
+        if self.elapsed.fill_the_column():
+            return True
         return self.cells.looks_numeric() or (self.are_many() and not self._places(Form.WORD))
 
     def are_annotated_numbers(self) -> bool:
@@ -211,6 +230,8 @@ class Measurements:
         cells = self.cells
         if not cells.words().any():
             return cells.numbers(name), []
+        if len(self.elapsed.matches) >= max(1, len(self._places(Form.NUMBER))):
+            return self._read_elapsed(name, advice)
         notices = self._check_units(name)
         decimal = "," if self.bare.evidence() > 0 else "."
         words = self.bare.by_row(self.bare.words(decimal), False)

@@ -10,7 +10,10 @@ _NINES = [10.0**digits - 1 for digits in range(2, 10)]
 _POSITIVE = [*_NINES, *(nines - step for nines in _NINES[:4] for step in (1, 2))]
 _POSITIVE += [77, 88, 777, 888, 7777, 8888, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99]
 CODES = np.array([9, *_POSITIVE, -1, -7, -8, -9, *(-code for code in _POSITIVE)])
+SMALL_CODES = np.arange(-10, 0)  # such as the UK Biobank's -1 for "do not know" and -3 for "no answer"
 REPEATED = 3  # so many cells with one outlying value are no accident
+MOST_CODES = 5  # more distinct negative values are part of a scale
+LOPSIDED = 5  # a scale seldom reaches this many times further above zero than below it
 
 
 def suspect_codes(values: np.ndarray, least_count: int = 1) -> list[float]:
@@ -21,9 +24,11 @@ def suspect_codes(values: np.ndarray, least_count: int = 1) -> list[float]:
     """
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     ordinary = distinct[~np.isin(distinct, CODES)]
+    suspects = _small_negative_codes(distinct, counts)
+    if suspects:
+        distinct, counts, ordinary = distinct[distinct >= 0], counts[distinct >= 0], ordinary[ordinary >= 0]
     if len(ordinary) < 2:
-        return []
-    suspects: list[float] = []
+        return suspects
     # Outwards from the ordinary values. A code that is close to them is one of them.
     for side in (np.flatnonzero(distinct > ordinary[-1]), np.flatnonzero(distinct < ordinary[0])[::-1]):
         for place in side:
@@ -33,6 +38,32 @@ def suspect_codes(values: np.ndarray, least_count: int = 1) -> list[float]:
             elif count >= least_count or not 0 < code < 999:
                 suspects.append(code)
     return sorted(suspects)
+
+
+def _small_negative_codes(distinct: np.ndarray, counts: np.ndarray) -> list[float]:
+    """All negative values, if they are a few codes that do not carry on the scale of the others."""
+    is_negative = distinct < 0
+    codes, others, times = distinct[is_negative], distinct[~is_negative], counts[is_negative]
+    if (
+        not 0 < len(codes) <= MOST_CODES
+        or len(others) < 2
+        or not REPEATED <= times.sum() < counts.sum() * 0.6
+    ):
+        return []
+    if not (np.isin(codes, SMALL_CODES) | np.isin(codes, CODES)).all():
+        return []
+    if np.array_equal(-codes[::-1], others[others > 0]):  # a scale such as -2 to 2
+        return []
+    has_fractions = (others % 1 > 0).mean() > 0.5 and len(others) > 2 * MOST_CODES
+    # A true tail thins out, so it may skip a value on the way to a rare one, but not to a common one.
+    skips = np.diff(distinct[: len(codes) + 1]) > 1
+    stands_apart = skips[-1] or (skips & (times >= REPEATED) & (times >= 0.01 * counts.sum())).any()
+    if has_fractions or stands_apart:
+        return codes.tolist()
+    at_zero, next_up = counts[~is_negative][:2]
+    rises_smoothly = (np.diff([*times, at_zero, next_up]) > 0).all() and 1.5 * times[-1] < at_zero
+    is_lopsided = others[-1] >= LOPSIDED * -codes[0] and len(codes) <= 2
+    return codes.tolist() if is_lopsided and not rises_smoothly and times[0] >= 0.02 * counts.sum() else []
 
 
 def _is_far(code: float, count: int, ordinary: np.ndarray) -> bool:
@@ -54,9 +85,10 @@ def code_warning(name: str, values: np.ndarray, codes: list[float]) -> str:
     """The warning for a column that holds these suspect codes."""
     is_code = np.isin(values, codes)
     others = values[~is_code]
-    spelled = [tidy(code) for code in codes]
+    spelled = [tidy(code) for code in sorted(codes, key=abs)]
+    where = "unlike" if -7 < max(codes) < 0 else "far outside"
     return (
-        f"{name} has {' and '.join(spelled)} in {int(is_code.sum()):,} of its rows, far outside its other values "
+        f"{name} has {' and '.join(spelled)} in {int(is_code.sum()):,} of its rows, {where} its other values "
         f"({np.nanmin(others):g} to {np.nanmax(others):g}). That looks like a missing code, but was used as a "
         f"value. If it is one, {missing_advice(*spelled)}."
     )

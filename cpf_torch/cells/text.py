@@ -10,20 +10,40 @@ import numpy as np
 # As `label_key` spells them. "None" and "Unknown" are left out: they are often real levels.
 MISSING = frozenset(
     {"", ".", "..", "na", "n/a", "n.a.", "nan", "null", "<na>", "nat", "\\n", "--", "'--", "?", "missing"}
-    | {"#n/a", "#null!", "#div/0!", "#value!", "#num!", "notreported", "notavailable"}
+    | {"#n/a", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#spill!", "#calc!", "#field!"}
+    | {
+        "#blocked!",
+        "#connect!",
+        "#busy!",
+        "#unknown!",
+        "#getting_data",
+        "#error!",
+        "notreported",
+        "notavailable",
+    }
     | {"[notavailable]", "[notevaluated]", "[notapplicable]", "[unknown]", "[discrepancy]"}
 )
 # Missing among numbers. Among labels a dash is a level: negative, or the consensus letter.
 DASHES = frozenset("-\N{EN DASH}\N{EM DASH}")
+
+# pandas reads a SAS transport file's zero as 16 ** -65. The bounds allow for its rounding to 5.4e-79.
+SAS_ZERO = (5.39e-79, 5.41e-79)
 
 _FLOATS = (float, np.floating)
 _INVISIBLE = re.compile("[\u200b\ufeff\u200e\u200f\u2060]")
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
+def is_sas_zero(numbers: Any) -> Any:
+    """Whether a float64, or each of an array, stands for zero."""
+    return (numbers > SAS_ZERO[0]) & (numbers < SAS_ZERO[1])
+
+
 def tidy(cell: Any) -> str:
     """A cell as text, with single plain spaces. Whole numbers have no decimal point."""
     if isinstance(cell, _FLOATS):
+        if is_sas_zero(float(cell)):
+            return "0"
         return str(cell + 0).removesuffix(".0")  # adding 0 turns -0 into 0
     text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
     if not text.isascii():

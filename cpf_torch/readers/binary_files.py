@@ -5,10 +5,12 @@ import warnings
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 
 from cpf_torch._utils.spelling import format_option
 from cpf_torch.cells import is_numeric, tidy
+from cpf_torch.cells.column import EXACT_INTEGERS
 from cpf_torch.errors import InputError, require
 from cpf_torch.readers.declared_missing import DeclaredMissing
 from cpf_torch.readers.grids import refuse_too_wide
@@ -31,11 +33,24 @@ def read_parquet(data: bytes, intent: Intent | None) -> pd.DataFrame:
             _refuse_too_wide(file.metadata, intent)
         size = f"a table of {rows:,} by {columns:,}"
         check_memory(24 * rows * columns, size, "Keep fewer rows or columns.")
-        frame = file.read().to_pandas()
+        frame = _as_frame(file.read())
     except pyarrow.ArrowException as error:
         raise InputError(f"it is a damaged Parquet file ({error})") from None
     is_numbered = frame.index.name is None and is_numeric(frame.index.dtype)
     return frame.reset_index(drop=is_numbered, allow_duplicates=True).rename(columns=tidy)
+
+
+def _as_frame(table: Any) -> pd.DataFrame:
+    """pandas turns whole numbers with a null into floats, so those that would lose digits get a nullable type."""
+    import pyarrow
+    from pyarrow import compute
+
+    with_nulls = (each for each in table.columns if pyarrow.types.is_integer(each.type) and each.null_count)
+    ends = (end or 0 for each in with_nulls for end in compute.min_max(each).as_py().values())
+    if all(abs(end) < EXACT_INTEGERS for end in ends):
+        return table.to_pandas()
+    nullable = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
+    return table.to_pandas(types_mapper=nullable.get)
 
 
 def _refuse_too_wide(metadata: Any, intent: Intent) -> None:
@@ -66,6 +81,8 @@ def read_anndata(source: Path | IO[bytes], form: FileFormat) -> FileTable:
         warnings.simplefilter("ignore")  # about repeated names, which get a notice here
         matrix, obs, notices = split_anndata(anndata.read_h5ad(source))
     missing = DeclaredMissing(form.missing)
+    if DeclaredMissing(form.missing).in_numbers(np.zeros(1)).any():  # a sparse matrix stores no zeros
+        matrix = matrix.dense()
     if missing.words:
         matrix = matrix.without(missing.in_numbers)
     is_own_name = obs.index.name and obs.index.name not in [*obs.columns, *matrix.names]

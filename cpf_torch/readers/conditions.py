@@ -12,6 +12,7 @@ from cpf_torch._utils.spelling import option
 from cpf_torch.cells import label_key, listed, parse_numbers
 from cpf_torch.cells.column import read_number
 from cpf_torch.errors import InputError
+from cpf_torch.readers.value_labels import sharing
 from cpf_torch.tables.names import Name, find_column, matching
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -57,7 +58,8 @@ def meets(condition: Condition, column: pd.Series, value_labels: Mapping[str, st
         keys = column.astype(object).map(label_key).to_numpy()
         is_equal = keys == label_key(value)
         if not is_equal.any():
-            is_equal = keys == label_key(value_labels.get(value, value))
+            labels = [value_labels.get(value, value), *sharing(value, value_labels)]
+            is_equal = np.isin(keys, [*map(label_key, labels)])
         kept = is_equal if sign == "=" else ~is_equal
     if not kept.any():
         holds = listed(column.dropna().unique().tolist())

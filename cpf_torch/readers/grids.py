@@ -9,11 +9,10 @@ import pandas as pd
 
 from cpf_torch._utils.progress import progress_bar
 from cpf_torch.cells import is_numeric, tidy
+from cpf_torch.cells.column import EXACT_INTEGERS
 from cpf_torch.readers.options import Intent
 from cpf_torch.tables.limits import too_wide
 from cpf_torch.tables.names import matching
-
-EXACT_INTEGERS = 2**53  # a longer identifier would lose its last digits as a float
 
 
 @dataclass

@@ -207,7 +207,10 @@ def _text_table(text: str, form: FileFormat, intent: Intent) -> FileTable:
             f"{format_option('transpose', True)}."
         )
     elif above is not None:
-        cells = grid_of(geo.sample_characteristics(above, delimiter, len(table.frame)))
+        samples, repeats = geo.sample_characteristics(above, delimiter, geo.sample_names(text, delimiter))
+        table.notices += repeats
+        # The table's first columns may have been skipped.
+        cells = grid_of(samples.reindex(range(len(table.skipped), len(table.skipped) + len(table.frame))))
         described = typed_table(cells, FileFormat(missing=form.missing), Intent(only_wanted=True), ",")
         table.annotations = described.frame if cells.names else None
         table.found_missing |= described.found_missing

@@ -12,6 +12,7 @@ from cpf_torch.cells import label_key, tidy
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes import Categorical, CompetingRisks, Counts, Ordinal, Survival
 from cpf_torch.readers.options import TableOptions
+from cpf_torch.readers.value_labels import sharing
 
 OUTCOME_ROLES = ("outcome", "time", "event")
 CROSSED_ROLES = ("strata", "cluster")  # several columns give a label for each combination
@@ -107,7 +108,11 @@ def outcome_of(
     """The outcome from the column of each role. `event_labels` are the value labels of the event's codes."""
     if "event" not in columns:
         return _single_outcome(columns, options)
-    censored = [_label(each, event_labels) for each in options.censored]
+    censored = [
+        label
+        for each in options.censored
+        for label in sharing(each, event_labels) or [_label(each, event_labels)]
+    ]
     if not censored and _NO_EVENT.fullmatch(label_key(event_labels.get("0", ""))):
         censored = [event_labels["0"]]
         notices.append(f"Rows with the event code 0 ({censored[0]}) are censored.")

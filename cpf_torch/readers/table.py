@@ -8,7 +8,7 @@ import pandas as pd
 from cpf_torch._utils.spelling import option
 from cpf_torch.cells import listed, tidy
 from cpf_torch.cells.reading import ColumnReading, Reading
-from cpf_torch.tables.matrices import Matrix
+from cpf_torch.tables.matrices import Matrix, hidden_notices
 from cpf_torch.tables.names import Name, matching
 
 
@@ -42,6 +42,8 @@ class FileTable:
                 self.notices.append(
                     f"Not used from the samples' annotations ({option('adjust')} brings one in): {listed(unused)}."
                 )
+            if self.matrix is not None:
+                self.notices += hidden_notices([name for name in used if name in self.matrix.names])
         if self.matrix is not None:
             named = set(matching(absent, self.matrix.names)) - set(self.frame.columns)
             places = [place for place, name in enumerate(self.matrix.names) if name in named]

@@ -9,7 +9,9 @@ import pandas as pd
 from cpf_torch._utils.progress import progress_bar
 from cpf_torch._utils.spelling import format_option, option, phrase
 from cpf_torch.cells import Cells, ambiguous_number, label_key, listed
+from cpf_torch.cells.elapsed import Elapsed, elapsed_notice
 from cpf_torch.cells.measurements import Measurements
+from cpf_torch.cells.text import is_sas_zero
 from cpf_torch.errors import InputError
 from cpf_torch.readers.declared_missing import DeclaredMissing
 from cpf_torch.readers.grids import Grid, NumberGrid
@@ -61,6 +63,9 @@ def typed_table(
             texts[place] = cells.by_row(np.array(cells.texts, dtype=object), None)
         elif cells.are_plain_numbers(decimal):
             numbers[:, place] = cells.by_row(cells.reading(decimal))
+        elif name not in labels and (days := _plain_durations(cells)) is not None:
+            numbers[:, place] = days
+            grid.notices.append(elapsed_notice(f"column {name!r}"))
         else:
             if name not in lenient:
                 _refuse_mixed_marks(cells, name, decimal)
@@ -72,6 +77,7 @@ def typed_table(
         )
     if skipped:
         notices.append(f"skipped as notes on the features, and no samples: {listed(skipped)}.")
+    numbers[is_sas_zero(numbers)] = 0
     frame = _assemble(names, numbers, texts)
     return FileTable(
         frame, notices, grid.warnings, skipped=skipped, found_missing=missing.found(), decimal=decimal
@@ -112,6 +118,15 @@ def _annotation_columns(grid: Grid | NumberGrid, intent: Intent) -> int:
         if not (is_known or is_text):
             return count
     return max(0, len(grid.names) - 2)
+
+
+def _plain_durations(cells: Cells) -> np.ndarray | None:
+    """Each row in days, if the column holds durations and nothing else."""
+    elapsed = Elapsed(cells)
+    if not elapsed.fill_the_column() or elapsed.clash():
+        return None
+    days = elapsed.days()
+    return None if np.isnan(days[cells.filled]).any() else cells.by_row(days)
 
 
 def _texts(cells: Cells, decimal: str) -> list[str]:

@@ -1,23 +1,32 @@
 """The cells of one sheet of an xlsx workbook."""
 
+import contextlib
+import datetime
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Collection
 from itertools import islice
 from typing import Any
-from xml.etree.ElementTree import ParseError
 
 import openpyxl
+from openpyxl.utils.datetime import to_excel
 
 from cpf_torch._utils.progress import progress_bar
 from cpf_torch._utils.spelling import format_option
 from cpf_torch.cells import listed, tidy
+from cpf_torch.cells.dates import SPREADSHEET_DAYS
+from cpf_torch.cells.elapsed import SECONDS_A_DAY
 from cpf_torch.errors import InputError
+from cpf_torch.readers.workbook_repair import is_strict, repaired
 from cpf_torch.tables.limits import check_memory
 from cpf_torch.tables.names import nearest
 
 HEADING_ROWS = 10
+# What openpyxl raises at XML that it does not accept. The parsers' errors are SyntaxErrors.
+REFUSALS = (LookupError, TypeError, ValueError, AttributeError, SyntaxError)
+_LITERAL = re.compile(r'"[^"]*"|\\.|\[[^\]]*\]')  # the parts of a number format that show no value
 
 
 def read_sheet(
@@ -28,28 +37,54 @@ def read_sheet(
     By default it is the first that is visible and filled, unless only another has a `required` name.
     """
     try:
-        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        unpacked = sum(part.file_size for part in archive.infolist())
         check_memory(3 * unpacked, "the workbook", "Save the sheet as CSV or Parquet.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            book = _open(data, archive)
             names = [each.title for each in book.worksheets]
+            if not names:
+                raise InputError("it is a workbook with no sheet of cells")
             visible = [each.title for each in book.worksheets if each.sheet_state == "visible"]
             for each in book.worksheets:
                 each.reset_dimensions()  # some writers record a wrong size
             choices = (visible or names) if sheet is None else [_named(sheet, names)]
             fitting = [name for name in choices if required and _has_heading(book[name], required)]
             for name in fitting or choices:
-                values = progress_bar("Reading", over=book[name].values, unit="row")
-                rows = [["" if cell is None else cell for cell in row] for row in values]
+                values = progress_bar("Reading", over=book[name].iter_rows(), unit="row")
+                rows = [[_value(cell, book.epoch) for cell in row] for row in values]
                 if any(cell != "" for row in rows for cell in row):
                     break
-    except (zipfile.BadZipFile, KeyError, OSError, ParseError):
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, OSError, *REFUSALS):
         raise InputError("it is a damaged workbook or zip file. Save it again.") from None
     others = [other for other in names if other != name] if sheet is None else []
     width = max(map(len, rows), default=0)
     notice = f"sheet {name!r} was read, and not {listed(others)} ({format_option('sheet')})."
     return [row + [""] * (width - len(row)) for row in rows], [notice] if others else []
+
+
+def _open(data: bytes, archive: zipfile.ZipFile) -> Any:
+    if not is_strict(archive):
+        with contextlib.suppress(*REFUSALS):  # most often of a style
+            return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    return openpyxl.load_workbook(io.BytesIO(repaired(archive)), read_only=True, data_only=True)
+
+
+def _value(cell: Any, epoch: datetime.datetime) -> Any:
+    """A cell's value. Under a format such as h:mm, openpyxl makes 41 hours a date, and 17 a time of day."""
+    value = cell.value
+    if isinstance(value, datetime.time | datetime.datetime):
+        shown = _LITERAL.sub("", cell.number_format).lower()
+        if (
+            "y" not in shown
+            and re.search("[hs]", shown)
+            and (days := to_excel(value, epoch)) < SPREADSHEET_DAYS[0]
+        ):
+            return datetime.timedelta(milliseconds=round(days * SECONDS_A_DAY * 1000))
+    return "" if value is None else value
 
 
 def _has_heading(sheet: Any, names: Collection[str]) -> bool:

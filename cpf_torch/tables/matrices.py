@@ -77,6 +77,10 @@ class Matrix:
         names = pd.Index([self.names[place] for place in chosen], dtype=object)
         return pd.DataFrame(np.asarray(dense, dtype=self.dtype), columns=names, copy=False)
 
+    def dense(self) -> "Matrix":
+        """The matrix with every zero stored."""
+        return Matrix(self.frame(range(len(self.names))).to_numpy(), self.names)
+
     def without(self, is_missing: Callable[[np.ndarray], np.ndarray]) -> "Matrix":
         """A copy with NaN for the stored values that `is_missing` marks."""
         values = self.values.astype(np.float64)
@@ -113,7 +117,7 @@ def is_matrix(X: Any) -> bool:
 def _matrix(values: Any, names: list[Name]) -> Matrix:
     if hasattr(values, "to_memory"):  # backed by a file
         values = values.to_memory()
-    if not hasattr(values, "toarray"):
+    if not hasattr(values, "tocsc"):  # a dense view of AnnData has `toarray` too
         return Matrix(np.asarray(values), names)
     by_column = values.tocsc(copy=True)
     by_column.sum_duplicates()
@@ -126,6 +130,12 @@ def split_anndata(data: Any) -> tuple[Matrix, pd.DataFrame, list[str]]:
         raise InputError(f"The AnnData object has no X. Set it to one of its layers: {listed(data.layers)}.")
     names, notices = distinct_names([*map(str, data.var_names)])
     return _matrix(data.X, names), data.obs, notices
+
+
+def hidden_notices(names: list[Name]) -> list[str]:
+    """A notice of the names that options gave, and that both `obs` and `var` have."""
+    said = f"Both obs and var have {listed(names)}. The column of obs was used, and that of X left out."
+    return [said] if names else []
 
 
 def as_table(
@@ -146,13 +156,17 @@ def as_table(
         labels = y.index if isinstance(y, pd.Series) else getattr(y, "index", None)
         has_labels = isinstance(labels, pd.Index) and len(labels) == X.shape[0]
         obs = pd.DataFrame(index=labels if has_labels else range(X.shape[0]))
+    from_obs = []
     if isinstance(y, str):
-        y = obs[find_column(y, obs.columns, "y, a column of obs")]
+        from_obs.append(find_column(y, obs.columns, "y, a column of obs"))
+        y = obs[from_obs[0]]
     observed = np.ones(len(obs), dtype=bool) if y is None else as_outcome(y).observed
     if len(observed) != len(obs):
         raise InputError(f"The lengths differ: X has {len(obs)} rows and the outcome has {len(observed)}.")
     names = [name for value in named for name in _names_in(value, len(obs))]
-    places, cut = matrix.most_variable(np.flatnonzero(observed), top_variance, set(names))
+    hidden = {*from_obs, *names} & set(obs.columns) & set(matrix.names)
+    notices += hidden_notices(sorted(hidden, key=str))
+    places, cut = matrix.most_variable(np.flatnonzero(observed), top_variance, set(names) - hidden, hidden)
     frame = matrix.frame(places).set_axis(obs.index)
     for name in names:
         if name in obs.columns and name not in frame.columns:
