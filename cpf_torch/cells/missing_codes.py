@@ -62,8 +62,10 @@ def _small_negative_codes(distinct: np.ndarray, counts: np.ndarray) -> list[floa
         return codes.tolist()
     at_zero, next_up = counts[~is_negative][:2]
     rises_smoothly = (np.diff([*times, at_zero, next_up]) > 0).all() and 1.5 * times[-1] < at_zero
+    share = times[0] / counts.sum()
+    stops_short = share >= (0.05 if rises_smoothly else 0.02)  # a true tail would end in a rarer value
     is_lopsided = others[-1] >= LOPSIDED * -codes[0] and len(codes) <= 2
-    return codes.tolist() if is_lopsided and not rises_smoothly and times[0] >= 0.02 * counts.sum() else []
+    return codes.tolist() if is_lopsided and stops_short else []
 
 
 def _is_far(code: float, count: int, ordinary: np.ndarray) -> bool:

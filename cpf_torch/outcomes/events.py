@@ -9,12 +9,11 @@ import pandas as pd
 from cpf_torch._utils.spelling import is_python_caller, option, option_and_flag, phrase
 from cpf_torch.cells import DASHES, is_numeric, label_key, listed, name_words, parse_labels
 from cpf_torch.cells.column import missing_advice
+from cpf_torch.cells.flags import BLANK, NO, YES, flag_mark
 from cpf_torch.cells.missing_codes import code_warnings
 from cpf_torch.errors import InputError
 
 MAX_CAUSES = 20
-NO = {"0", "false", "f", "no", "n"}
-YES = {"1", "true", "t", "yes", "y"}
 # Words that make 1 likely to mean that there was no event.
 _NO_EVENT_WORD = re.compile(r"(is)?(censor[a-z]*|cens|alive|living|survived|survivor)\d*|[a-z]*cnsr\d*")
 
@@ -25,7 +24,7 @@ def _key(label: Any) -> str:
     try:
         return label_key(float(key))
     except ValueError:
-        return "0" if key in NO else "1" if key in YES else key
+        return "0" if key in NO or key == BLANK else "1" if key in YES else key
 
 
 def _read(column: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
@@ -37,6 +36,8 @@ def _read(column: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
         )
     if not labels:
         raise InputError(f"No row has a value for {name}.")
+    if flag_mark(column) is not None:
+        return codes + 1, [BLANK, *labels]
     return codes, labels
 
 

@@ -7,6 +7,7 @@ from cpf_torch._utils.spelling import option, phrase
 from cpf_torch.cells import Cells, is_numeric, read_numbers, tidy
 from cpf_torch.cells.column import missing_advice
 from cpf_torch.cells.dates import are_compact_dates, end_in_years, holds_dates, named_as_date
+from cpf_torch.cells.flags import LEAST_BLANK_SHARE, flag_mark, flag_notice, is_marked
 from cpf_torch.cells.missing_codes import code_warnings, suspect_codes
 from cpf_torch.errors import InputError, Remarks
 from cpf_torch.outcomes.events import coding_warnings
@@ -94,6 +95,14 @@ def follow_up_remarks(
         return Remarks()
     name = "The time" if time.name is None else f"The time {time.name!r}"
     remarks = Remarks(read_numbers(time, name)[1], coding_warnings(event, codes, censored, competing))
+    if (mark := flag_mark(event)) is not None:
+        is_blank = ~is_marked(event)
+        if np.isnan(durations[is_blank]).all() and is_blank.mean() < LEAST_BLANK_SHARE:
+            codes = np.where(is_blank, np.nan, codes)  # a few rows that have no outcome at all
+        else:
+            title = "The event" if event.name is None else f"The event {event.name!r}"
+            meaning = "an event" if codes[is_blank].any() else "censored"
+            remarks.notices.append(flag_notice(title, event, mark, meaning))
     remarks.warnings += _lost_follow_up(name, np.isnan(durations), codes)
     remarks.warnings += code_warnings(name, durations)
     filled = durations[~np.isnan(durations)]

@@ -9,6 +9,7 @@ import pandas as pd
 from cpf_torch._utils.spelling import option
 from cpf_torch.cells import label_key, listed, parse_labels, rows_phrase, tidy
 from cpf_torch.cells.column import read_number
+from cpf_torch.cells.flags import outcome_with_blanks
 from cpf_torch.errors import InputError, Remarks
 
 # Common scales from least to most, as `label_key` spells them.
@@ -111,8 +112,9 @@ def read_classes(
     column: pd.Series, name: str, positive: Hashable | None
 ) -> tuple[np.ndarray, list[str], Remarks]:
     """Each row's class, or NaN; and their labels, sorted, but with any `positive` one last."""
+    column, notices = outcome_with_blanks(column, name)
     codes, labels = parse_labels(column)
-    values, remarks = np.where(codes < 0, np.nan, codes), Remarks()
+    values, remarks = np.where(codes < 0, np.nan, codes), Remarks(notices)
     if positive is None:
         if len(labels) == 2 and _look_reversed(*map(label_key, labels)):
             state = option("positive", labels[0], python=f"Categorical(y, positive={labels[0]!r})")

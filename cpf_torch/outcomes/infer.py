@@ -7,6 +7,7 @@ import pandas as pd
 
 from cpf_torch._utils.spelling import option
 from cpf_torch.cells import Cells, as_series, is_numeric, parse_labels, parse_numbers
+from cpf_torch.cells.flags import flag_mark
 from cpf_torch.cells.measurements import Measurements
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.base import REGISTRY, Outcome
@@ -100,6 +101,8 @@ def _infer(y: Any) -> tuple[str, Any, list[str]]:
     if (isinstance(y, tuple) and len(y) == 2) or getattr(y, "shape", ())[1:] == (2,):
         raise InputError("y has two columns. For a time and an event, pass Survival(time, event).")
     column, name = as_series(y, "y")
+    if flag_mark(column) is not None:
+        return "categorical", y, []
     if is_numeric(column.dtype) or column.dtype.kind in "mM":
         kind, notices = _kind_of_numbers(parse_numbers(column, name), name)
         return kind, y, notices

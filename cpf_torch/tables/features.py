@@ -10,9 +10,12 @@ import pandas as pd
 
 from cpf_torch._utils.checks import MAX_WIDTH, whole_number
 from cpf_torch._utils.spelling import option
-from cpf_torch.cells import is_numeric, listed
-from cpf_torch.cells.missing_codes import CODES, REPEATED, code_warning, suspect_codes
-from cpf_torch.errors import InputError
+from cpf_torch.cells import is_numeric, listed, parse_labels
+from cpf_torch.cells.column import EXACT_INTEGERS
+from cpf_torch.cells.flags import BLANK, flag_mark, is_marked
+from cpf_torch.cells.missing_codes import CODES, REPEATED, SMALL_CODES, code_warning, suspect_codes
+from cpf_torch.cells.text import is_sas_zero
+from cpf_torch.errors import InputError, Remarks
 from cpf_torch.tables import kinds
 from cpf_torch.tables.columns import USABLE, Column, Parsed, leave_out, parse_column
 from cpf_torch.tables.frames import as_frame
@@ -77,7 +80,8 @@ def prepare_features(
 
     plain = np.array([is_numeric(dtype) for dtype in frame.dtypes])
     is_mostly_cut = top_variance is not None and 2 * (top_variance + len(protected)) < len(names)
-    if is_mostly_cut and plain.all() and len(kept) == len(frame) and not declared:
+    shares_memory = is_mostly_cut and plain.all() and len(kept) == len(frame) and not declared
+    if shares_memory:
         values = frame.to_numpy(dtype=np.float64)  # only read: `_compact` will copy the few that stay
     else:
         values = np.empty((len(kept), len(names)), order="F")
@@ -93,7 +97,14 @@ def prepare_features(
     _check_levels(each.column for each in parsed.values())
 
     stated = declared.keys() | protected
+    if not shares_memory:
+        _renumber_long_identifiers(frame, names, kept, values, stated)
     columns = _describe(values, names, kept, parsed, declared, stated)
+    for place in _likely_flags(columns, declared) if hasattr(X, "columns") else ():
+        if flag := _as_flag(frame.iloc[:, place], names[place]):
+            if shares_memory:
+                values, shares_memory = values.copy(order="F"), False
+            parsed[place], columns[place], values[:, place] = flag, flag.column, flag.values[kept]
     cut = _low_variance(values, columns, protected, top_variance)
     shown = [place for place in range(len(names)) if place not in cut]
     usable = [place for place in shown if columns[place].usable]
@@ -141,6 +152,35 @@ def _describe(
     return columns
 
 
+def _likely_flags(columns: list[Column], declared: dict[Name, str]) -> list[int]:
+    return [
+        place
+        for place, column in enumerate(columns)
+        if column.kind == "constant" and column.missing and declared.get(column.name) != "continuous"
+    ]
+
+
+def _as_flag(column: pd.Series, name: Name) -> Parsed | None:
+    """A column of one value and blanks as a binary one. Rows that are not analysed may show another value."""
+    if (mark := flag_mark(column)) is None:
+        return None
+    notice = f"Column {name!r} holds only {mark!r} and blanks, so it is binary, and a blank was read as no."
+    described = Column(name, "binary", (BLANK, mark), order=(0, 1))
+    return Parsed(described, is_marked(column).astype(np.float64), Remarks([notice]))
+
+
+def _renumber_long_identifiers(
+    frame: pd.DataFrame, names: list[Name], rows: np.ndarray, values: np.ndarray, stated: set[Name]
+) -> None:
+    """As floats, identifiers of 17 digits or more would run together."""
+    for place in np.flatnonzero(np.fmax.reduce(values) >= EXACT_INTEGERS):
+        if names[place] not in stated and kinds.named_as_identifier(names[place]):
+            codes = parse_labels(frame.iloc[rows, place])[0]
+            numbers = np.where(codes < 0, np.nan, codes)
+            if kinds.numeric_non_covariate(names[place], numbers) == "identifier":
+                values[:, place] = numbers
+
+
 def _identifies(parsed: Parsed | None) -> bool:
     """For a column that was set aside: numbers are so only by their name, but text may be free text."""
     return parsed is None or parsed.column.usable or parsed.identifies
@@ -160,7 +200,8 @@ def _value_warnings(values: np.ndarray, columns: list[Column], stated: set[Name]
         f"Column {name!r} rises by one from row to row. If it only numbers the rows, {leave_out(name)}."
         for name in counters
     ]
-    ends_in_code = np.isin(np.fmin.reduce(values), CODES) | np.isin(np.fmax.reduce(values), CODES)
+    starts_in_code = np.isin(np.fmin.reduce(values), [*CODES, *SMALL_CODES])
+    ends_in_code = starts_in_code | np.isin(np.fmax.reduce(values), CODES)
     least_count = REPEATED if len(columns) > MANY_COLUMNS else 1
     coded = [
         code_warning(f"Column {columns[place].name!r}", values[:, place], codes)
@@ -189,6 +230,7 @@ def _copy_numbers(frame: pd.DataFrame, places: np.ndarray, rows: np.ndarray, val
             span = slice(start, min(start + width, run[-1] + 1))
             block = frame.iloc[:, span].to_numpy(dtype=np.float64)
             values[:, span] = block if len(rows) == len(frame) else block[rows]
+            np.copyto(values[:, span], 0, where=is_sas_zero(values[:, span]))
 
 
 def _check_levels(columns: Iterable[Column]) -> None:

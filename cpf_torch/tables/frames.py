@@ -9,6 +9,7 @@ from cpf_torch.cells import as_array
 from cpf_torch.errors import InputError
 from cpf_torch.tables.matrices import as_table, is_matrix
 from cpf_torch.tables.names import Name, distinct_names
+from cpf_torch.tables.repeating_forms import carry_baseline
 
 
 def as_frame(X: Any) -> tuple[pd.DataFrame, list[Name], list[str]]:
@@ -22,7 +23,8 @@ def as_frame(X: Any) -> tuple[pd.DataFrame, list[Name], list[str]]:
         distinct, repeats = distinct_names(names)
         carried = X.attrs.get("notices")
         notices = [each for each in carried if isinstance(each, str)] if isinstance(carried, list) else []
-        return X, distinct, notices + repeats
+        frame, copied = carry_baseline(X)
+        return frame, distinct, notices + repeats + copied
     array = as_array(X, "X")
     if array.ndim != 2:
         raise InputError(
