@@ -11,7 +11,7 @@ from cpf_torch.cells.text import narrow
 SECONDS_A_DAY = 86_400
 FEW_TIMES = 10  # so few, such as 08:00 and 20:00, may as well be labels
 # Python, pandas and SPSS put whole days in front: "1 day, 17:31:12", "1 days 17:31:12" and "1 17:31:12".
-_ELAPSED = re.compile(
+ELAPSED = re.compile(
     r"(?:(?P<days>-?\d+)(?: days?,?)? \+?)?(?P<minus>-)?"
     r"(?P<first>\d{1,6}):(?P<second>[0-5]\d)(?::(?P<third>[0-5]\d))?(?:[.,](?P<fraction>\d+))?"
 )
@@ -23,7 +23,7 @@ class Elapsed:
     def __init__(self, cells: Cells) -> None:
         self.cells = cells
         with_colon = ((place, narrow(text)) for place, text in enumerate(cells.texts) if ":" in narrow(text))
-        matches = ((place, _ELAPSED.fullmatch(text)) for place, text in with_colon if cells.filled[place])
+        matches = ((place, ELAPSED.fullmatch(text)) for place, text in with_colon if cells.filled[place])
         self.matches = {place: match for place, match in matches if match}
 
     def fill_the_column(self) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cpf_torch.cells.column import Cells, read_number
-from cpf_torch.cells.elapsed import Elapsed, elapsed_notice
+from cpf_torch.cells.elapsed import ELAPSED, Elapsed, elapsed_notice
 from cpf_torch.cells.text import MISSING, label_key, listed, narrow, tidy
 from cpf_torch.cells.units import is_known_unit, unit_key
 from cpf_torch.errors import InputError
@@ -72,6 +72,8 @@ def is_non_answer(label: str) -> bool:
 
 
 def _split(text: str) -> Parts:
+    if ELAPSED.fullmatch(text):  # or "1 day, 17:31:12" would be 1 with a unit
+        return Parts(Form.WORD)
     cell = _CELL.fullmatch(narrow(text).replace("\N{MINUS SIGN}", "-"))
     if not cell:
         key = label_key(text)

@@ -10,10 +10,12 @@ import pandas as pd
 
 from cpf_torch._utils.spelling import option, phrase
 from cpf_torch.cells import Cells, as_array, is_numeric, label_key, listed, read_numbers, tidy
+from cpf_torch.cells.flags import as_flag_levels
 from cpf_torch.cells.reading import NumbersAsFitted, Reading, carried_reading
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.design import crossed, crossed_names, design_column, rows_phrase
 from cpf_torch.readers.declared_missing import DeclaredMissing
+from cpf_torch.readers.value_labels import merged_again
 from cpf_torch.results.estimates import Variable
 from cpf_torch.tables.frames import as_frame
 from cpf_torch.tables.names import Name, nearest
@@ -123,6 +125,9 @@ class NewTable:
     def _values_of(self, variable: Variable, column: pd.Series) -> np.ndarray:
         title = f"Column {variable.name!r}"
         if variable.levels:
+            if self.reading is None:
+                column = merged_again(column, variable.levels)
+            column = as_flag_levels(column, variable.levels)
             return _codes(column, variable.levels, title, self._labels(variable.name))
         if self.reading is None:
             return _numbers(column, variable, title, None)

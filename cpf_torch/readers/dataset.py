@@ -10,6 +10,7 @@ import pandas as pd
 from cpf_torch._utils.checks import MAX_WIDTH
 from cpf_torch._utils.spelling import option, reading_outcomes_file
 from cpf_torch.cells import Cells, listed, parse_numbers
+from cpf_torch.cells.flags import outcome_with_blanks
 from cpf_torch.errors import InputError, Remarks
 from cpf_torch.outcomes import Outcome
 from cpf_torch.outcomes.design import crossed
@@ -32,6 +33,7 @@ from cpf_torch.readers.table import FileTable
 from cpf_torch.tables.imputations import numbers_imputations
 from cpf_torch.tables.kinds import named_as_identifier, names_individuals
 from cpf_torch.tables.names import Name, declared_types, find_column, match_columns, matching
+from cpf_torch.tables.repeating_forms import carry_baseline
 
 ADJUSTABLE_ROLES = ("cluster", "strata", "weights", "at_risk")
 
@@ -67,6 +69,10 @@ def load_dataset(
         path, options, replace(_intent(options, wanted, only_wanted=not needs_features), fitted=fitted)
     )
     table.bring_in([*wanted, *options.id])
+    table.frame, carried = carry_baseline(
+        table.frame, [name for role in OUTCOME_ROLES for name in roles.get(role, ())]
+    )
+    table.notices += carried
     try:
         identifier = _identify(table, options, roles, wanted)
         found = _find_roles(table, roles)
@@ -240,7 +246,7 @@ def _keep(table: FileTable, condition: conditions.Condition, kept: np.ndarray) -
 def _observed(y: Any, rows: int) -> np.ndarray:
     if y is None or isinstance(y, Outcome):
         return np.ones(rows, dtype=bool) if y is None else y.observed
-    cells = Cells(y)
+    cells = Cells(outcome_with_blanks(y, "y")[0])
     return cells.by_row(cells.present, False)
 
 

@@ -1,8 +1,11 @@
 """Value labels that several codes share."""
 
+import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import pandas as pd
 
 from cpf_torch.cells import MISSING, label_key, tidy
 
@@ -20,3 +23,15 @@ def kept_apart(labels: Mapping[Any, str]) -> dict[Any, str]:
 def sharing(label: object, labels: Mapping[str, str]) -> list[str]:
     """What `kept_apart` made of this label, if several codes have it."""
     return [own for code, own in labels.items() if label_key(own) == label_key(f"{label} ({code})")]
+
+
+def merged_again(column: pd.Series, levels: Sequence[str]) -> pd.Series:
+    """A column for a model of release 0.3.0, which had one level for all codes of a label."""
+    known = set(map(label_key, levels))
+
+    def merged(cell: object) -> object:
+        plain = re.sub(r" \([^()]+\)$", "", str(cell))
+        return plain if label_key(cell) not in known and label_key(plain) in known else cell
+
+    is_labelled = isinstance(column.dtype, pd.CategoricalDtype)
+    return column.astype(object).map(merged, na_action="ignore") if is_labelled else column

@@ -3,8 +3,8 @@
 A result is written in the lowest version that holds it, so that an older release can open it. Version 1 is a
 selection by the knockoff filter. Version 2 is a selection by p-values, which a reader of version 1 would
 take for the filter's. Version 3 is the combined list. Version 4 has a treatment, whose sizes an earlier reader
-would take for damage. Version 5 has missing codes, units or detection limits, which an earlier reader would not
-apply to new rows. Keys that a reader does not know do not raise the version.
+would take for damage. Version 5 has missing codes, units, detection limits or flags, which an earlier reader would
+not apply to new rows. Keys that a reader does not know do not raise the version.
 """
 
 import json
@@ -15,6 +15,7 @@ from functools import cache
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
+from cpf_torch.cells.flags import is_flag
 from cpf_torch.errors import InputError
 from cpf_torch.results.findings import Findings
 from cpf_torch.results.model_checks import check_final_model
@@ -32,6 +33,12 @@ SHORT = ("seed", "versions", "command", "outcome", "fit", "diagnostics", "warnin
 LONG = [each.name for each in fields(Findings) if each.name not in (*SHORT, "settings", "fdr", "offset")]
 STORED = (*SHORT, *LONG)
 _hints = cache(get_type_hints)
+
+
+def _needs_reading(findings: Findings) -> bool:
+    predictor = findings.final_model and findings.final_model.predictor
+    has_flag = any(is_flag(variable.levels) for variable in (predictor.variables if predictor else ()))
+    return has_flag or bool(findings.reading and findings.reading.changes_values)
 
 
 def plain(value: Any) -> Any:
@@ -60,7 +67,7 @@ def to_json(findings: Findings) -> str:
         "format_version": max(
             VERSIONS[findings.method] if findings.settings.treatment is None else WITH_TREATMENT,
             KIND_VERSIONS.get(findings.outcome.kind, 1),
-            WITH_READING if findings.reading and findings.reading.changes_values else 1,
+            WITH_READING if _needs_reading(findings) else 1,
         ),
         "selected": findings.selected,
         "selected_groups": findings.selected_groups,

@@ -14,6 +14,7 @@ import pytest
 from cpf_torch import read_table
 from cpf_torch.cells import parse_labels, parse_numbers
 from cpf_torch.errors import AnalysisWarning, InputError
+from cpf_torch.readers.value_labels import merged_again
 from cpf_torch.tables.matrices import as_table
 
 MINUTES = np.arange(60) * 97 + 11  # up to four days
@@ -141,6 +142,11 @@ def test_codes_with_one_label_stay_apart(load, cohort):
     table = cohort.assign(site=[1, 2, 3] * 20, e=np.repeat([1, 2, 3], 20), y=cohort.y.abs())
     table.to_stata("t.dta", write_index=False, value_labels=labels)
     assert load("t.dta --outcome y").columns["site"].levels == ("North", "Other (2)", "other (3)")
+    assert merged_again(read_table("t.dta").site, ["North", "Other"])[:3].tolist() == [
+        "North",
+        "Other",
+        "other",
+    ]
     assert len(load("t.dta --outcome y --where site=Other").y) == 40
     assert load("t.dta --time y --event e --censored Lost").outcome.event.sum() == 20
 

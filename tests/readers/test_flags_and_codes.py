@@ -1,5 +1,7 @@
 """Blanks that mean no, numbers that are codes, and fields that stand on one row of a patient."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,7 +47,7 @@ def test_a_blank_event_is_censored(load, cohort):
 
 
 @pytest.mark.slow
-def test_a_blank_flag_predicts_as_no(cohort):
+def test_a_blank_flag_predicts_as_no(cohort, tmp_path):
     X = cohort[["a", "b", "c"]].assign(f=flag("Y"))
     result = cpf_torch.select(X, cohort.y + 8 * TICKED, method="crt", seed=0)
     new = X.iloc[[0] * 4].assign(f=["Y", None, "N", "yes"])
@@ -53,6 +55,16 @@ def test_a_blank_flag_predicts_as_no(cohort):
     assert (blank, other_yes) == (no, yes)
     assert yes - blank == pytest.approx(8, abs=1)
     assert np.ravel(result.predict(new.iloc[[1]])) == pytest.approx([blank])
+    result.save(tmp_path / "fit")
+    assert json.loads((tmp_path / "fit" / "result.json").read_text())["format_version"] == 5
+
+
+@pytest.mark.slow
+def test_a_lone_duration_predicts_as_in_the_fit(cohort):
+    X = cohort[["a", "b", "c"]].assign(stay=[f"{hours}:30" for hours in range(60)])
+    result = cpf_torch.select(X, cohort.y + np.arange(60), method="crt", seed=0)
+    assert np.ravel(result.predict(X.iloc[[41]])) == pytest.approx([41], abs=2)
+    assert result.predict(X.iloc[[41]].assign(stay="1 day, 17:30:00")).equals(result.predict(X.iloc[[41]]))
 
 
 def test_small_negative_codes_get_a_warning(load, cohort):
