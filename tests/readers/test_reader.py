@@ -133,7 +133,7 @@ def test_limits_are_refused_with_the_way_out(read, monkeypatch):
     with pytest.raises(InputError, match="50 levels"):
         prepare_features(pd.DataFrame({"town": [f"t{k % 60}" for k in range(600)]}))
     with pytest.raises(InputError, match="--top-variance"):
-        prepare_features(np.random.default_rng(0).random((3, 20_001)))
+        prepare_features(np.random.default_rng(0).random((3, 120_001)))
     monkeypatch.setattr(limits, "memory_bytes", lambda: 500)
     with pytest.raises(InputError, match=r"memory.*Parquet"):
         read(TEXT.encode())
