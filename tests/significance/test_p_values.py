@@ -149,6 +149,14 @@ def test_null_p_values_are_near_uniform(make):
         assert level / 1.1 - margin < np.mean(shares) < level + margin
 
 
+@pytest.mark.parametrize("seed", [1015, 1022, 1025])
+def test_the_noise_of_a_short_wide_table_is_not_significant(seed):
+    """On these seeds a fit that expects 30 faint effects explains the noise by null columns."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(100, 1200))
+    assert crt(X, 1.5 * X[:, :2].sum(1) + rng.normal(size=100)).significant == [0, 1]
+
+
 def test_a_factor_of_a_product_is_not_confused_with_its_neighbour():
     X, rng = table(400, 12, 0.7, seed=3)
     result = crt(X, X.x1 * X.x5 + X.x5 * X.x9**2 + rng.normal(size=400))

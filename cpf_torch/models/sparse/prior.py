@@ -39,8 +39,11 @@ class Prior:
     They are on the CPU, in the dtype of the inputs `z`.
     """
 
-    def __init__(self, z: Tensor, least_faint_effects: float = FAINT_EFFECTS) -> None:
-        self.inputs, self.least_faint_effects = z.shape[1], least_faint_effects
+    def __init__(
+        self, z: Tensor, least_faint_effects: float = FAINT_EFFECTS, most_faint_effects: float = math.inf
+    ) -> None:
+        self.least_faint_effects = least_faint_effects
+        self.most_faint_effects = min(most_faint_effects, MOST_FAINT_SHARE * z.shape[1])
         self.spreads = torch.tensor([spread for _, spread in SHAPES.values()], dtype=z.dtype, device="cpu")
         shares = [(1 - PRODUCT_SHARE) * share for share, _ in SHAPES.values()] + [PRODUCT_SHARE]
         self.start = self.spreads.new_tensor(shares)
@@ -66,7 +69,7 @@ class Prior:
         log_weights = (shapes / shapes.sum()).log()[:, None] + (sizes / sizes.sum()).log()
         self.curves, self.products = log_weights[:-1], log_weights[-1:]
         expected = self.least_faint_effects + FAINT_PER_FOUND * faint_found
-        self.faint_effects = min(expected, MOST_FAINT_SHARE * self.inputs)
+        self.faint_effects = min(expected, self.most_faint_effects)
 
     def variances(self, information: float) -> Tensor:
         """Effect variances, from what `information` can barely detect up to that of the whole outcome."""
