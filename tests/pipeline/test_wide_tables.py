@@ -20,7 +20,7 @@ def test_a_wide_table_with_gaps_a_category_and_twins_goes_through_every_step():
     y = X[effects].sum(axis=1) + 1.5 * X.g0 + 0.5 * rng.normal(size=200)
     X["site"], X["age"] = rng.choice(list("abc"), 200), rng.normal(size=200)
     X.loc[:3, ["g300", "g7"]] = np.nan
-    result = cpf_torch.select(X, y, adjust="age", alpha=0.001, progress=False)
+    result = cpf_torch.select(X, y, adjust="age", progress=False)
     assert result.settings["knockoffs"] == "blockwise"
     assert set(effects) <= set(result.selected)
     assert set(result.significant) == set(effects)
