@@ -74,6 +74,11 @@ def test_validation():
     assert run_examples("docs/validation.md")["validation"].metrics["concordance"] > 0.65
 
 
+@pytest.mark.slow
+def test_holdout():
+    assert {"age", "bmi"} <= set(run_examples("docs/holdout.md")["result"].selected)
+
+
 def test_modifiers():
     assert run_examples("docs/modifiers.md")["found"].selected == ["marker"]
 

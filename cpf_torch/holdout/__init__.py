@@ -1,7 +1,7 @@
 """`holdout_test`: which features a trained model rightly relies on."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy.stats import false_discovery_control
-from torch import Tensor
+from sklearn.base import BaseEstimator
+from torch import Tensor, nn
 
 from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch._utils.progress import progress_bar
@@ -55,7 +56,7 @@ class HoldoutResult:
 
 @cpu_by_default()
 def holdout_test(
-    predict: Any,
+    predict: nn.Module | BaseEstimator | Callable[..., Any],
     X: pd.DataFrame | np.ndarray | Tensor,
     y: Outcome | Values,
     fdr: float = 0.2,
