@@ -26,6 +26,18 @@ class ColumnReading:
     below: float | None = None  # what a limit with no number, such as BLQ, was taken as
     above: float | None = None
     labels: dict[str, str] = field(default_factory=dict)  # by the file's code
+    # The lowest and highest of each run of codes that the file itself marks as missing in this column.
+    missing: list[list[float]] = field(default_factory=list, metadata={"optional": True})
+
+    def without_codes(self, column: pd.Series) -> pd.Series:
+        """The column with gaps for those codes."""
+        if not self.missing:
+            return column
+        cells = Cells(column)
+        numbers = cells.by_row(cells.reading("."))
+        return column.mask(
+            np.any([(numbers >= low) & (numbers <= high) for low, high in self.missing], axis=0)
+        )
 
 
 @dataclass(frozen=True)
@@ -43,7 +55,8 @@ class Reading:
     def changes_values(self) -> bool:
         """Whether some cell would be taken for a wrong number without it."""
         return bool(self.missing) or any(
-            each.unit or each.below is not None or each.above is not None for each in self.columns
+            each.unit or each.missing or each.below is not None or each.above is not None
+            for each in self.columns
         )
 
     def attach(self, frame: pd.DataFrame) -> pd.DataFrame:

@@ -124,6 +124,7 @@ class NewTable:
 
     def _values_of(self, variable: Variable, column: pd.Series) -> np.ndarray:
         title = f"Column {variable.name!r}"
+        column = self.reading.of(variable.name).without_codes(column) if self.reading else column
         if variable.levels:
             if self.reading is None:
                 column = merged_again(column, variable.levels)

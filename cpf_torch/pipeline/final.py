@@ -122,7 +122,11 @@ def with_reading(problem: Problem, result: Result, of_file: Reading) -> Result:
     names += [] if predictor.strata_column is None else [predictor.strata_column]
     as_features = {column.name: column.reading for column in problem.covariates.columns}
     columns = [
-        replace(as_features.get(name) or ColumnReading(name), labels=of_file.of(name).labels)
+        replace(
+            as_features.get(name) or ColumnReading(name),
+            labels=of_file.of(name).labels,
+            missing=of_file.of(name).missing,
+        )
         for name in names
     ]
     if of_file.decimal:  # its reader has respelled the columns' own marks

@@ -60,12 +60,22 @@ def read_statistical(
             table.value_labels[name] = {tidy(code): label for code, label in spelled.items()}
             in_code_order = pd.CategoricalDtype(list(dict.fromkeys(spelled.values())))
             table.frame[name] = column.astype(object).map(spelled).astype(in_code_order)
+        if name not in table.value_labels:
+            declared += [code for code, label in named.items() if is_non_answer(label)]
+        _note_missing(table, name, [(code, code) for code in declared])
     if table.value_labels:
         way_back = phrase("", f" ({option('continuous', 'COL')} keeps the numbers)")
         table.notices.append(f"value labels replace the codes in {listed(table.value_labels)}{way_back}.")
     if scales:
         table.notices.append(f"read as numbers, without their value labels: {listed(scales)}.")
     return table
+
+
+def _note_missing(table: FileTable, name: Name, runs: list[tuple[Any, Any]]) -> None:
+    """Keep the runs of numbers for new rows. An open end gets the largest float, which JSON can hold."""
+    for run in runs:
+        if not isinstance(run[0], str):
+            table.missing_codes.setdefault(name, []).append(np.nan_to_num(np.array(run, float)).tolist())
 
 
 def _without_non_answers(column: pd.Series, named: dict[Any, str], table: FileTable) -> pd.Series:
@@ -156,6 +166,12 @@ def _through_readstat(data: bytes, kind: str, path: Path, encoding: str | None) 
                 notices.append(
                     f"it is not UTF-8, and was read as Windows-1252 ({format_option('encoding')})."
                 )
+            # pyreadstat reports SPSS's missing codes only when it is told not to apply them.
+            marked = (
+                read(str(copy), encoding=encoding, metadataonly=True, user_missing=True)[1].missing_ranges
+                if kind == "sav"
+                else {}
+            )
             formats = about.original_variable_types
             timed = [name for name in frame.columns if _DURATION.fullmatch(formats.get(name) or "")]
             # pyreadstat makes a time of day of some formats, and so loses the whole days.
@@ -174,6 +190,8 @@ def _through_readstat(data: bytes, kind: str, path: Path, encoding: str | None) 
         title = f"column {name!r}"
         notices.append(elapsed_notice(title) if name in wrapped else f"{title} holds durations, in seconds.")
     table, labels = FileTable(frame, notices), dict(about.variable_value_labels)
+    for name, runs in marked.items():
+        _note_missing(table, name, [(run["lo"], run["hi"]) for run in runs])
     # SAS keeps value labels in a catalog of their own.
     places = path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")
     for catalog in [place for place in places if place.exists() and kind != "sav"]:

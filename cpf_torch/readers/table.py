@@ -25,10 +25,16 @@ class FileTable:
     skipped: list[Name] = field(default_factory=list)  # columns of the file that are not in the frame
     found_missing: set[str] = field(default_factory=set)  # the declared missing words that occurred
     decimal: str | None = None  # the mark by which its text was read
+    missing_codes: dict[Name, list[list[float]]] = field(default_factory=dict)  # see `ColumnReading.missing`
 
     def reading(self, missing: Iterable[object]) -> Reading:
         """How it was read, with these words declared as missing."""
-        columns = [ColumnReading(name, labels=labels) for name, labels in self.value_labels.items()]
+        columns = [
+            ColumnReading(
+                name, labels=self.value_labels.get(name, {}), missing=self.missing_codes.get(name, [])
+            )
+            for name in {**self.value_labels, **self.missing_codes}
+        ]
         return Reading([*map(tidy, missing)], self.decimal, columns)
 
     def bring_in(self, wanted: list[str]) -> None:

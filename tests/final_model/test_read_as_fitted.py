@@ -159,3 +159,19 @@ def test_an_empty_row_has_no_stratum_and_gets_no_prediction(table, predicted, tm
     folder = cpf_torch.select(table[["glucose"]], y, method="crt").save(tmp_path / "sites")
     found = predicted("glucose,site\n90,Bern\n\n95,Chur\n", folder)
     assert found.row.tolist() == [1, 2, 3] and found.iloc[:, 1].isna().tolist() == [False, True, False]
+
+
+def test_codes_that_the_fits_file_marks_as_missing_are_gaps(table, tmp_path):
+    written = table.assign(a=table.a.mask(table.index > 146, 8))
+    pytest.importorskip("pyreadstat").write_sav(
+        written,
+        str(tmp_path / "t.sav"),
+        missing_ranges={"glucose": [{"lo": 990, "hi": 999}, -1]},
+        variable_value_labels={"a": {8: "Refused", 9: "Not done"}},
+    )
+    with pytest.warns(AnalysisWarning, match="Refused"):
+        read = cpf_torch.read_table(tmp_path / "t.sav")
+    folder = cpf_torch.select(read.drop(columns="y"), read.y, method="crt").save(tmp_path / "saved")
+    right = expected(folder, [None, None, 90, 90], [0, 1, None, None])
+    assert expected(folder, [995, -1, 90, 90], [0, 1, 8, 9]) == pytest.approx(right)
+    assert expected(folder, [90], -1) != expected(folder, [90, 90], [None, 0])[:1]  # another column's code
