@@ -108,11 +108,9 @@ def outcome_of(
     """The outcome from the column of each role. `event_labels` are the value labels of the event's codes."""
     if "event" not in columns:
         return _single_outcome(columns, options)
-    censored = [
-        label
-        for each in options.censored
-        for label in sharing(each, event_labels) or [_label(each, event_labels)]
-    ]
+    censored: list[str | int] = []
+    for each in options.censored:
+        censored.extend(sharing(each, event_labels) or (_label(each, event_labels),))
     if not censored and _NO_EVENT.fullmatch(label_key(event_labels.get("0", ""))):
         censored = [event_labels["0"]]
         notices.append(f"Rows with the event code 0 ({censored[0]}) are censored.")
