@@ -45,7 +45,8 @@ def test_frequencies_give_every_result_of_the_repeated_rows(make):
     pd.testing.assert_frame_equal(short.table.query("feature != 'n'"), long.table, check_dtype=False)
     pd.testing.assert_frame_equal(short.effect_sizes, long.effect_sizes)
     pd.testing.assert_frame_equal(short.knockoffs.drop(columns="n"), long.knockoffs)
-    assert short.fit == long.fit and short.outcome == long.outcome
+    assert short.fit == long.fit
+    assert short.outcome == long.outcome | {"design": long.outcome.design | {"frequency": {"column": "n"}}}
 
 
 def test_frequencies_go_with_clusters_and_weights_and_are_no_clusters_themselves():
