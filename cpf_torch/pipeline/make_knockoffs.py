@@ -10,6 +10,7 @@ from torch import Tensor
 
 from cpf_torch._utils.devices import cpu_by_default
 from cpf_torch.cells import listed
+from cpf_torch.cells.flags import is_flag
 from cpf_torch.errors import AnalysisWarning, InputError
 from cpf_torch.knockoffs import Sampler
 from cpf_torch.knockoffs.missing import blank
@@ -97,6 +98,11 @@ def as_given(X: DenseTable, covariates: Covariates, X_tilde: Tensor) -> DenseTab
     values[covariates.rows], drawn[covariates.rows] = own.cpu().numpy(), X_tilde.cpu().numpy()
     usable = [place for place, column in enumerate(described) if column.usable]
     table = with_knockoffs(frame, usable, values, drawn)
+    for k, place in enumerate(usable):
+        if is_flag(described[place].levels):  # among floats, its codes would stand for its mark and blanks
+            cells = frame.iloc[:, [place]].astype(object)
+            restored = with_knockoffs(cells, [0], values[:, [k]], drawn[:, [k]])
+            table.isetitem(place, restored.iloc[:, 0].astype(frame.dtypes.iloc[place]).array)
     if hasattr(X, "columns") or is_matrix(X):
         return table
     array = table.to_numpy(copy=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from cpf_torch._utils.spelling import option
 from cpf_torch.cells import as_array, label_key, listed, parse_labels, parse_numbers
-from cpf_torch.cells.flags import BLANK, is_flag, is_marked
+from cpf_torch.cells.flags import as_flag_levels
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs import Diagnostics, Sampler, diagnose
 from cpf_torch.knockoffs.auto import make_sampler
@@ -90,8 +90,7 @@ def _dependence_warnings(X_tilde: Tensor, covariates: Covariates) -> list[str]:
 def _encode(cells: pd.Series, column: Any) -> np.ndarray:
     if not column.levels:
         return parse_numbers(cells, f"Column {column.name!r} of knockoffs")
-    if is_flag(column.levels):  # a table of floats holds a flag's codes, and any other its cells
-        return (is_marked(cells) & ~cells.isin([0, BLANK]).to_numpy()).astype(np.float64)
+    cells = as_flag_levels(cells, column.levels)
     codes, labels = parse_labels(cells)
     known = {label_key(level): code for code, level in enumerate(column.levels)}
     return np.array([*(known.get(label_key(label), np.nan) for label in labels), np.nan])[codes]

@@ -67,6 +67,16 @@ def test_a_lone_duration_predicts_as_in_the_fit(cohort):
     assert result.predict(X.iloc[[41]].assign(stay="1 day, 17:30:00")).equals(result.predict(X.iloc[[41]]))
 
 
+@pytest.mark.parametrize("mark", ["Y", 3.0])
+def test_a_flag_and_its_knockoff_are_written_alike(cohort, mark):
+    X = cohort[["a", "b", "c"]].assign(f=flag(mark))
+    knockoffs = cpf_torch.make_knockoffs(X, seed=0)
+    assert set(knockoffs.f.dropna()) == {mark}
+    assert 0 < (knockoffs.f.isna() != X.f.isna()).sum() < 60
+    result = cpf_torch.select(X, cohort.y, knockoffs=knockoffs, seed=0)
+    assert result.features[-1].kind == "binary"
+
+
 def test_small_negative_codes_get_a_warning(load, cohort):
     hours = np.r_[[-1] * 5, [-3] * 3, np.arange(52) % 8]
     assert "--missing -1 -3" in load("t.csv --outcome y", t=cohort.assign(hours=hours)).warnings
