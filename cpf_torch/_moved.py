@@ -31,6 +31,10 @@ MOVED = {
     **_each("data.", "simulation.", "demo simulate"),
     "data.limits:refuse_too_wide": "readers.grids:refuse_too_wide",
     "data.table:Table": "readers.table:FileTable",
+    **_each(
+        "pipeline.p_values:", "pipeline.advice:", "FEATURES_PER_DISCOVERY KNOCKOFF_OPTIONS advice_on_method"
+    ),
+    **_each("knockoffs.missing:", "knockoffs.stand_ins:", "CLEAR_LINK LEAK"),
     **_each("", "results.", "estimates findings scoring"),
     "estimates:Baseline": "outcomes.links:Baseline",
     "estimates:EVERY_OUTPUT": "regression.parameters:EVERY_OUTPUT",

@@ -14,9 +14,9 @@ from cpf_torch._utils.progress import progress_bar
 from cpf_torch._utils.text import counted, percent
 from cpf_torch.errors import InputError
 from cpf_torch.knockoffs.sampler import ADJUST
-from cpf_torch.outcomes import as_outcome
+from cpf_torch.outcomes import Outcome, as_outcome
 from cpf_torch.pipeline.analysis import Analysis
-from cpf_torch.pipeline.argument_types import Table
+from cpf_torch.pipeline.argument_types import Table, Values
 from cpf_torch.pipeline.covariates import as_dense, on_rows
 from cpf_torch.pipeline.frequencies import repeat_rows
 from cpf_torch.pipeline.problem import Covariates, prepare, prepare_covariates
@@ -86,7 +86,7 @@ class Calibration:
 @cpu_by_default()
 def calibrate(
     X: Table,
-    y: Any = None,
+    y: Outcome | Values | Name | None = None,
     *,
     replicates: int = 20,
     effects: int | None = None,
