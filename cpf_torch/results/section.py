@@ -14,6 +14,8 @@ class Section(dict[str, Any]):
     """
 
     def __init_subclass__(cls) -> None:
+        # Else `dataclass` writes a docstring from the signature, which early Python 3.11 cannot find for a dict.
+        cls.__doc__ = cls.__doc__ or cls.__name__
         for each in fields(dataclass(frozen=True, init=False, repr=False, eq=False)(cls)):  # type: ignore[arg-type]
             setattr(cls, each.name, _reader(each))
 
