@@ -106,7 +106,8 @@ def analysed(name, **device):
     outcome = y()
     has_tests = not options.keys() & {"model", "knockoffs", "statistic"}  # which change no p-value
     result = select(X, outcome, progress=False, p_values=has_tests, **options, **device)
-    strata = {"strata": STRATA[:3]} if "strata" in getattr(outcome, "design_parts", ()) else {}
+    has_baselines = "strata" in getattr(outcome, "design_parts", ()) and outcome.is_time_to_event
+    strata = {"strata": STRATA[:3]} if has_baselines else {}
     return result, pd.DataFrame(result.predict(X[:3], **strata))
 
 
