@@ -56,6 +56,7 @@ nav:
       - sparsenet.md
       - samplers.md
       - benchmarks.md
+      - hard_tables.md
       - glossary.md
       - bibliography.md
   - Research:
