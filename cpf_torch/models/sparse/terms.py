@@ -3,13 +3,12 @@
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from cpf_torch.models.sparse.clustered import independent_fit
 from cpf_torch.models.sparse.prior import Prior
 from cpf_torch.outcomes import Outcome
-from cpf_torch.regression.bases import MAX_FACTORS, N_BASIS, NO_FACTOR
+from cpf_torch.regression.bases import MAX_FACTORS, NO_FACTOR
 from cpf_torch.regression.columns import two_valued
 from cpf_torch.regression.terms import FittedTerms
 
@@ -21,11 +20,8 @@ def sparse_terms(z: Tensor, outcome: Outcome, progress: bool) -> FittedTerms:
     # would explain it all, the noise level falls, more noise is fitted, and the tests then take it for signal.
     fit.prior = Prior(z, most_faint_effects=len(z) / (2 * math.log(z.shape[1] + 1)))
     fit.run(progress)
-    weights, split = fit.effects.sum(0), len(fit.inputs) * N_BASIS
-    curve_weights = weights[:, :split].unflatten(1, (-1, N_BASIS))
-    curves = torch.einsum("nmk,omk->mon", fit.basis[:, :split].unflatten(1, (-1, N_BASIS)), curve_weights)
-    terms = torch.cat([curves, torch.einsum("nt,ot->ton", fit.basis[:, split:], weights[:, split:])])
+    terms, curves = fit.term_values(), len(fit.chosen)
     factors = np.full((len(terms), MAX_FACTORS), NO_FACTOR)
-    factors[: len(curves), -1] = 2 * fit.chosen.numpy()
-    factors[len(curves) :] = np.reshape(list(fit.products), (-1, MAX_FACTORS))
-    return FittedTerms(fit.eta(), terms - terms.mean(2, keepdim=True), factors, fit.likelihood)
+    factors[:curves, -1] = 2 * fit.chosen.numpy()
+    factors[curves:] = np.reshape(list(fit.products), (-1, MAX_FACTORS))
+    return FittedTerms(fit.eta(), terms, factors, fit.likelihood)
