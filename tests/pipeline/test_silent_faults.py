@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from p_values_alone import crt
 from scipy import special, stats
 from sklearn.linear_model import LogisticRegression
 
 from cpf_torch import CompetingRisks, Continuous, select
-from cpf_torch.pipeline.analysis import Analysis
-from cpf_torch.pipeline.settings import Settings
 from cpf_torch.tables.outcome_checks import wild_value_warnings
 
 
@@ -46,10 +45,6 @@ def test_a_skewed_outcome_has_no_wild_value():
 
 def noise(rows, rng):
     return pd.DataFrame(rng.normal(size=(rows, 20))).add_prefix("x")
-
-
-def crt(X, y, **options):
-    return Analysis(X, y, Settings(method="crt", selection_only=True, **options)).run()
 
 
 @pytest.mark.slow

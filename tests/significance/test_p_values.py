@@ -6,19 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from p_values_alone import crt
 from scipy import stats
 
 import cpf_torch
 from cpf_torch import Categorical, CompetingRisks, InputError, Survival, TrainingError, select
-from cpf_torch.pipeline.analysis import Analysis
-from cpf_torch.pipeline.settings import Settings
 from cpf_torch.significance.crt import ConditionalTests
 from cpf_torch.simulation.simulate import ar_features
-
-
-def crt(X, y, **options):
-    """`select(method="crt")`, without what the p-values do not need."""
-    return Analysis(X, y, Settings(method="crt", selection_only=True, **options)).run()
 
 
 def table(rows, columns, correlation=0.4, seed=0):

@@ -4,17 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from p_values_alone import crt
 
 from cpf_torch import Survival
-from cpf_torch.pipeline.analysis import Analysis
-from cpf_torch.pipeline.settings import Settings
 from cpf_torch.regression.trees import Binned
 from cpf_torch.significance import crt as conditional_tests
 from cpf_torch.significance.roughness import Roughness
-
-
-def crt(X, y, **options):
-    return Analysis(X, y, Settings(method="crt", selection_only=True, **options)).run()
 
 
 def roughness_of(z, residuals):
