@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cpf_torch.cells.column import Cells, read_number
-from cpf_torch.cells.text import label_key
+from cpf_torch.cells.text import label_key, tidy
 
 BLANK = "(blank)"  # the label of the empty cells
 NO = {"0", "false", "f", "no", "n"}
@@ -64,7 +64,9 @@ def as_flag_levels(column: pd.Series, levels: Sequence[str]) -> pd.Series:
     same = {}
     if mark not in NO:
         same = dict.fromkeys(NO, BLANK) | dict.fromkeys(TICKS if mark in TICKS else (), levels[1])
-    labels = np.array(
-        [same.get(key, text) for key, text in zip(cells.keys, cells.texts, strict=True)], object
-    )
+    numbers = cells.reading(".")
+    keys = [
+        key if np.isnan(number) else tidy(number) for key, number in zip(cells.keys, numbers, strict=True)
+    ]
+    labels = np.array([same.get(key, text) for key, text in zip(keys, cells.texts, strict=True)], object)
     return pd.Series(cells.by_row(labels, BLANK), column.index, object, column.name)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cpf_torch.cells.arrays import is_numeric
-from cpf_torch.cells.column import Cells, ambiguous_number, read_number
+from cpf_torch.cells.column import Cells, read_number
 from cpf_torch.cells.measurements import Form, Measurements, Parts, past_limit, split_alone
 from cpf_torch.cells.parsing import read_numbers
 from cpf_torch.cells.text import rows_phrase
@@ -91,13 +91,11 @@ def reading_of(measured: Measurements, values: np.ndarray, name: str | int) -> C
 
 
 class NumbersAsFitted:
-    """Reads a new column of numbers. No cell bears on another."""
+    """Reads a new column of numbers, which have decimal points by now. No cell bears on another."""
 
-    def __init__(
-        self, fitted: ColumnReading, span: list[float], title: str, file_decimal: str | None
-    ) -> None:
-        """`span` is the fit's least and greatest value. `file_decimal` is the mark of the new table's file."""
-        self.fitted, self.span, self.title, self.file_decimal = fitted, span, title, file_decimal
+    def __init__(self, fitted: ColumnReading, span: list[float], title: str) -> None:
+        """`span` is the fit's least and greatest value."""
+        self.fitted, self.span, self.title = fitted, span, title
         self.cautions: list[str] = []
 
     def read(self, column: pd.Series) -> np.ndarray:
@@ -110,7 +108,7 @@ class NumbersAsFitted:
             if parts.form is Form.UNANSWERED:
                 continue
             if parts.form is not Form.WORD and self._accepts_unit(parts.unit, cells, place):
-                values[place] = self._value(parts, is_text=isinstance(cells.raw[place], str | bytes))
+                values[place] = self._value(parts)
             is_unread[place] = np.isnan(values[place])
         rows, unread = cells.by_row(values), cells.by_row(is_unread, False)
         if unread.any():  # other spellings, such as "inf", or else the message about a word
@@ -135,24 +133,13 @@ class NumbersAsFitted:
             )
         return is_known_unit(unit) or " " in cells.texts[place]
 
-    def _value(self, parts: Parts, is_text: bool) -> float:
+    def _value(self, parts: Parts) -> float:
         is_below = parts.form is Form.BELOW
         if not parts.number:
             stored = self.fitted.below if is_below else self.fitted.above
             if stored is None and self.span:  # as the fit would have placed it
                 return past_limit(self.span[0 if is_below else -1], is_below)
             return np.nan if stored is None else stored
-        number = self._number(parts.number) if is_text else read_number(parts.number, ".")
+        number = read_number(parts.number, ".")
         is_limit = parts.form in (Form.BELOW, Form.ABOVE) and np.isfinite(number)
         return past_limit(number, is_below) if is_limit else number
-
-    def _number(self, text: str) -> float:
-        point, comma = read_number(text, "."), read_number(text, ",")
-        if np.isnan(point) or np.isnan(comma) or point == comma:
-            return comma if np.isnan(point) else point
-        if self.file_decimal and "," not in text:  # the file's reader has respelled it with a point
-            return point
-        decimal = self.file_decimal or self.fitted.decimal
-        if decimal is None and "," in text:
-            raise InputError(ambiguous_number(self.title, text))
-        return comma if decimal == "," else point

@@ -10,9 +10,11 @@ import pandas as pd
 
 from cpf_torch._utils.text import spreadsheet_cell
 from cpf_torch.cells import tidy
+from cpf_torch.cells.decimal_marks import FittedCells
 from cpf_torch.cells.reading import Reading
 from cpf_torch.cli.console import show, tell
 from cpf_torch.errors import AnalysisWarning, InputError
+from cpf_torch.final_model.new_table import fitted_cells
 from cpf_torch.options import among
 from cpf_torch.outcomes.design import crossed_names
 from cpf_torch.readers.declared_missing import unmatched_warnings
@@ -61,6 +63,22 @@ def fitted_format(result: Result) -> FileFormat:
     return FileFormat(missing=reading.missing, decimal=marks.pop() if len(marks) == 1 else None)
 
 
+def _model_cells(result: Result, wanted: list[str]) -> dict[str, FittedCells]:
+    """What the fit saw of each wanted column. A result of release 0.3.0 does not know."""
+    if result.reading is None or result.final_model is None:
+        return {}
+    predictor = result.final_model.predictor
+    variables = {str(each.name): each for each in predictor.variables}
+    strata = FittedCells(result.reading.decimal, levels=[each.stratum for each in predictor.baselines])
+    others = {str(name): FittedCells(result.reading.decimal) for name in predictor.columns}
+    return {
+        tidy(name): fitted_cells(variables[name], result.reading)
+        if name in variables
+        else others.get(name, strata)
+        for name in wanted
+    }
+
+
 def _target(out: Path, overwrite: bool) -> Path:
     """The file to write. As for the other commands, `out` may be a folder."""
     path = out / "predictions.csv" if out.is_dir() or not out.suffix else out
@@ -98,6 +116,7 @@ def new_rows(result: Result, options: Namespace, every_row: bool = False) -> tup
         numbers=[str(each.name) for each in variables if not each.levels],
         is_verbatim=identifies,
         fitted=fitted_format(result),
+        by_cell=_model_cells(result, wanted),
         every_row=every_row,
     )
     form = FileFormat(**among(vars(options), FileFormat))
@@ -105,7 +124,7 @@ def new_rows(result: Result, options: Namespace, every_row: bool = False) -> tup
     table.bring_in([*wanted, *options.id])
     tell(table.notices)
     tell(table.warnings + unmatched_warnings(form.missing, table.found_missing), "Warning: ")
-    Reading(decimal=table.decimal).attach(table.frame)
+    table.reading(()).attach(table.frame)
     columns = table.frame.columns
     if options.id:
         return table.frame, match_columns(options.id, columns, "--id")

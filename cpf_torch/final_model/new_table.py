@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,13 @@ import pandas as pd
 
 from cpf_torch._utils.spelling import option, phrase
 from cpf_torch.cells import Cells, as_array, is_numeric, label_key, listed, read_numbers, tidy
+from cpf_torch.cells.decimal_marks import FittedCells, NewMarks
 from cpf_torch.cells.flags import as_flag_levels
 from cpf_torch.cells.reading import NumbersAsFitted, Reading, carried_reading
 from cpf_torch.errors import InputError
 from cpf_torch.outcomes.design import crossed, crossed_names, design_column, rows_phrase
 from cpf_torch.readers.declared_missing import DeclaredMissing
-from cpf_torch.readers.value_labels import merged_again
+from cpf_torch.readers.value_labels import merged_again, unlabelled_again
 from cpf_torch.results.estimates import Variable
 from cpf_torch.tables.frames import as_frame
 from cpf_torch.tables.names import Name, nearest
@@ -33,13 +33,18 @@ def read_times(times: Any) -> np.ndarray:
     return chosen
 
 
-def _readings(cells: Cells) -> list[tuple[str, float]]:
+def fitted_cells(variable: Variable, reading: Reading) -> FittedCells:
+    decimal = reading.of(variable.name).decimal or reading.decimal
+    return FittedCells(decimal, variable.limits or variable.two_values, variable.levels)
+
+
+def _readings(cells: Cells, decimal: str | None = None) -> list[tuple[str, float]]:
     """Each distinct cell as a label and as a number: "Male" is the level "male", and 1.0 is the level "01"."""
-    return list(zip(cells.keys, cells.reading(cells.own_decimal()).tolist(), strict=True))
+    return list(zip(cells.keys, cells.reading(decimal or cells.own_decimal()).tolist(), strict=True))
 
 
 def _codes(
-    column: pd.Series, levels: Sequence[str], title: str, labels: Mapping[str, str] | None = None
+    column: pd.Series, levels: Sequence[str], title: str, labels: Mapping[str, str], decimal: str | None
 ) -> np.ndarray:
     """The place of each cell among `levels`, or NaN where it is missing. A code in `labels` stands for its label."""
     readings = _readings(Cells(pd.Series(levels, dtype=object)))
@@ -49,7 +54,9 @@ def _codes(
         places = [known.get(label_key(label), -1) for label in labels.values()]
         known = {each: place for both, place in zip(file_codes, places, strict=True) for each in both} | known
     cells = Cells(column)
-    codes = np.array([known.get(key, known.get(number, -1)) for key, number in _readings(cells)], dtype=float)
+    codes = np.array(
+        [known.get(key, known.get(number, -1)) for key, number in _readings(cells, decimal)], dtype=float
+    )
     if (unseen := cells.by_row(codes) == -1).any():
         distinct = zip(cells.texts, codes, cells.counts, strict=True)
         new = [text for text, code, count in distinct if code < 0 < count]
@@ -88,7 +95,13 @@ class NewTable:
         self, X: Any, width: int, times: Any = None, strata: Any = None, reading: Reading | None = None
     ) -> None:
         """With no `reading`, as in a result of 0.3.0, each column is read by what it holds."""
-        self.reading, self._file_decimal = reading, carried_reading(X).decimal
+        self.reading, self._of_file = reading, carried_reading(X)
+        self._numeric: list[pd.Series] = []  # the model's columns of numbers
+        self._marks = NewMarks(
+            lambda: map(Cells, self._numeric),
+            self._of_file.decimal,
+            missing=reading.missing if reading else (),
+        )
         self.given_times, self.given_strata, self.cautions = times, strata, list[str]()
         if isinstance(X, dict):
             X = pd.DataFrame(X if any(map(pd.api.types.is_list_like, X.values())) else [X])
@@ -104,37 +117,61 @@ class NewTable:
         for name, place in self._places.items():
             self._by_text[tidy(name)].append(place)
 
-    def _find(self, name: Name) -> pd.Series | None:
+    def _as_given(self, name: Name) -> pd.Series | None:
         """The column of that name, or the only one that differs from it in stray spaces."""
         places = [self._places[name]] if name in self._places else self._by_text.get(tidy(name), [])
-        return self.without_codes(self.frame.iloc[:, places[0]]) if len(places) == 1 else None
+        return self.frame.iloc[:, places[0]] if len(places) == 1 else None
 
-    def without_codes(self, column: Any) -> Any:
+    def _find(self, name: Name) -> pd.Series | None:
+        return self.without_codes(self._as_given(name))
+
+    def _with_points(self, column: pd.Series, fitted: FittedCells, title: str) -> pd.Series:
+        """Text with decimal points. The reader of a file has given them to all numbers but some with a comma."""
+        if column.dtype.kind not in "OU":
+            return column
+        if self._of_file.decimal:
+            has_comma = (
+                column.astype(object).map(lambda cell: isinstance(cell, str) and "," in cell).to_numpy(bool)
+            )
+            spelled = self._marks.with_points(column.where(has_comma), fitted, title)
+            return spelled.where(has_comma, column.astype(object))
+        spelled = self._marks.with_points(column, fitted, title)
+        self.cautions += [self._marks.warnings.pop(title)] if title in self._marks.warnings else []
+        return spelled
+
+    def without_codes(self, column: Any, decimal: str | None = None) -> Any:
         """A Series with gaps for the fit's missing codes. Anything else stays as it is."""
         if not (self.reading and self.reading.missing and isinstance(column, pd.Series)):
             return column
         missing = DeclaredMissing(self.reading.missing)
         if column.dtype.kind not in "OU":
             return missing.blank(column.to_frame()).iloc[:, 0].rename(column.name)
-        cells = missing.cells(column, "." if self._file_decimal else self.reading.decimal or ".")
+        cells = missing.cells(
+            column, decimal or ("." if self._of_file.decimal else self.reading.decimal or ".")
+        )
         return column.where(cells.by_row(cells.present, False))
 
-    def _labels(self, name: Name | None) -> dict[str, str]:
-        return self.reading.of(name).labels if self.reading and name is not None else {}
+    def _level_codes(
+        self, column: pd.Series, levels: Sequence[str], title: str, name: Name | None
+    ) -> np.ndarray:
+        if self.reading is None:
+            return _codes(column, levels, title, {}, None)
+        return _codes(column, levels, title, {} if name is None else self.reading.of(name).labels, ".")
 
     def _values_of(self, variable: Variable, column: pd.Series) -> np.ndarray:
-        title = f"Column {variable.name!r}"
-        column = self.reading.of(variable.name).without_codes(column) if self.reading else column
-        if variable.levels:
-            if self.reading is None:
-                column = merged_again(column, variable.levels)
-            column = as_flag_levels(column, variable.levels)
-            return _codes(column, variable.levels, title, self._labels(variable.name))
+        title, levels = f"Column {variable.name!r}", variable.levels
         if self.reading is None:
-            return _numbers(column, variable, title, None)
-        fitted = self.reading.of(variable.name)
-        fitted = replace(fitted, decimal=fitted.decimal or self.reading.decimal)
-        reader = NumbersAsFitted(fitted, variable.limits or variable.two_values, title, self._file_decimal)
+            if not levels:
+                return _numbers(column, variable, title, None)
+            return self._level_codes(
+                as_flag_levels(merged_again(column, levels), levels), levels, title, None
+            )
+        fitted, seen = self.reading.of(variable.name), fitted_cells(variable, self.reading)
+        column = unlabelled_again(column, self._of_file.of(variable.name).labels, levels, fitted.labels)
+        column = fitted.without_codes(self.without_codes(self._with_points(column, seen, title), "."))
+        if levels:
+            return self._level_codes(as_flag_levels(column, levels), levels, title, variable.name)
+        reader = NumbersAsFitted(fitted, list(seen.span), title)
         values = _numbers(column, variable, title, reader)
         self.cautions += reader.cautions
         return values
@@ -147,8 +184,10 @@ class NewTable:
         return None if any(part is None for part in parts) else crossed(pd.concat(parts, axis=1))
 
     def numbers(self, name: Name) -> np.ndarray | None:
-        column = self._find(name)
-        return None if column is None else read_numbers(column, f"Column {name!r}")[0]
+        column, title = self._as_given(name), f"Column {name!r}"
+        if column is not None and self.reading:
+            column = self._with_points(column, FittedCells(self.reading.decimal), title)
+        return None if column is None else read_numbers(self.without_codes(column, "."), title)[0]
 
     def values(self, variables: Sequence[Variable]) -> np.ndarray:
         """(rows, variables): numbers, the codes of levels, and NaN in the gaps."""
@@ -161,12 +200,14 @@ class NewTable:
                 f"X has {len(self.names):,} columns, and the array of the analysis had {self.width:,}. "
                 "Give all of them, in the same order."
             )
-        columns = [self._find(name) for name in names]
+        columns = [self._as_given(name) for name in names]
         if absent := [name for name, column in zip(names, columns, strict=True) if column is None]:
             spare = [name for name in self.names if name not in set(names)]
             hint = nearest(absent[0], spare) if spare else ""
             message = f"The new table has no column {listed(absent)}. The model needs {listed(names, 20)}."
             raise InputError(f"{message} {hint}" if hint.endswith("?") else message)
+        pairs = zip(variables, columns, strict=True)
+        self._numeric += [column for variable, column in pairs if not variable.levels]
         values = np.empty((len(self.frame), len(variables)), order="F")
         for j, (variable, column) in enumerate(zip(variables, columns, strict=True)):
             values[:, j] = self._values_of(variable, column)
@@ -193,7 +234,9 @@ class NewTable:
             lack = "" if name is None else f", and the new table has no column {name!r}"
             way_out = phrase("Give each row's stratum as strata=", "Name its column with --strata COL")
             raise InputError(f"The model has a baseline hazard for each stratum{lack}. {way_out}.")
-        codes = _codes(column, labels, title, self._labels(fitted_name))
+        if self.reading:
+            column = self._with_points(column, FittedCells(self.reading.decimal, levels=labels), title)
+        codes = self._level_codes(column, labels, title, fitted_name)
         if (gaps := np.isnan(codes)).any():
             raise InputError(f"{title} is missing in {rows_phrase(gaps)}. Each row needs a stratum.")
         return codes.astype(int)

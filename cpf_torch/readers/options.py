@@ -1,8 +1,9 @@
 """What a reader is told: the user's options, and what the caller will do with the file."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
 
+from cpf_torch.cells.decimal_marks import FittedCells
 from cpf_torch.options.tables import FileFormat, Source, TableOptions
 
 __all__ = ["FileFormat", "Intent", "Source", "TableOptions"]
@@ -27,4 +28,6 @@ class Intent:
     likely: FileFormat = FileFormat()  # noqa: RUF009
     # The missing codes and the decimal mark of the analysis that these rows are new to.
     fitted: FileFormat = FileFormat()  # noqa: RUF009
+    # The columns that a fitted model will use, by their tidy names. No cell of them may bear on another.
+    by_cell: Mapping[str, FittedCells] = field(default_factory=dict)
     every_row: bool = False  # each row gets an answer, so none is skipped for its gaps

@@ -27,7 +27,7 @@ from cpf_torch.readers.options import FileFormat, Intent, Source
 from cpf_torch.readers.statistical_files import PROGRAMS, read_statistical
 from cpf_torch.readers.table import FileTable
 from cpf_torch.readers.text_files import UndecodableError, decode, find_delimiter, split_cells
-from cpf_torch.readers.typed_columns import typed_table, unused_columns
+from cpf_torch.readers.typed_columns import has_only_points, typed_table, unused_columns
 from cpf_torch.tables.limits import check_memory
 
 # Bytes of memory for each byte of a text file: if it is read quickly, and if each cell becomes a string.
@@ -197,6 +197,8 @@ def _text_table(text: str, form: FileFormat, intent: Intent) -> FileTable:
         grid = read_quickly(text, delimiter, form, intent)
         if grid and intent.every_row and (grid.notices or ends_in_empty_cells(text, delimiter)):
             grid = None  # it has skipped rows
+        if grid and intent.by_cell and not (form.decimal or has_only_points(grid, form, intent)):
+            grid = None  # its first rows have chosen the decimal mark of the others
     if grid is None:
         check_memory(CAREFUL_BYTES * len(text), "the file", SMALLER)
         grid = _grid(split_cells(text, delimiter), form, intent, is_text=True)

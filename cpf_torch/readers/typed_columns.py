@@ -1,7 +1,8 @@
 """From a grid of cells to columns: numbers as float64, and anything else as tidy text."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,14 @@ import pandas as pd
 from cpf_torch._utils.progress import progress_bar
 from cpf_torch._utils.spelling import format_option, option, phrase
 from cpf_torch.cells import Cells, ambiguous_number, label_key, listed
+from cpf_torch.cells.decimal_marks import COMMA_IN_NUMBER, NewMarks
 from cpf_torch.cells.elapsed import Elapsed, elapsed_notice
 from cpf_torch.cells.measurements import Measurements
 from cpf_torch.cells.text import is_sas_zero
 from cpf_torch.errors import InputError
 from cpf_torch.readers.declared_missing import DeclaredMissing
 from cpf_torch.readers.grids import Grid, NumberGrid
+from cpf_torch.readers.layout import LOOKED_AT_COLUMNS
 from cpf_torch.readers.options import FileFormat, Intent
 from cpf_torch.readers.table import FileTable
 from cpf_torch.tables.names import Name, distinct_names, matching
@@ -42,12 +45,16 @@ def typed_table(
     numbers, is_plain = grid.plain_numbers()
     verbatim = [place for place, name in enumerate(names) if intent.is_verbatim and intent.is_verbatim(name)]
     is_plain[verbatim] = False
+    marks = NewMarks(partial(_number_columns, grid, names, intent), form.decimal, delimiter, form.missing)
+    if intent.by_cell and not has_only_points(grid, form, intent):
+        is_plain[[place for place, name in enumerate(names) if name in intent.by_cell]] = False
     places = np.flatnonzero(~is_plain).tolist()
     worded = {place: pd.Series(grid.column(place), dtype=object) for place in places}
     labels = set(matching(intent.labels, names))
     lenient = unused_columns(names, intent) | labels | set(matching(intent.numbers, names))
 
     decimal = form.decimal or (grid.decimal if isinstance(grid, NumberGrid) else None)
+    decimal = "." if intent.by_cell else decimal  # their cells will be respelled, and no other number is used
     decimal = decimal or _decimal_mark(grid, names, worded, lenient, form, intent, delimiter)
     if decimal == "," and isinstance(grid, Grid):  # 1.234 was no decimal after all
         worded = {place: pd.Series(grid.column(place), dtype=object) for place in range(len(names))}
@@ -57,9 +64,11 @@ def typed_table(
         numbers[missing.in_numbers(numbers, decimal)] = np.nan
     for place, column in progress_bar("Reading columns", over=worded.items(), unit="column"):
         is_row_name = intent.every_row and place in verbatim  # patient 99 is no missing code
-        cells, name = Cells(column) if is_row_name else missing.cells(column, decimal), names[place]
+        if fitted := intent.by_cell.get(str(name := names[place])):
+            column = marks.with_points(column, fitted, f"column {name!r}")
+        cells = Cells(column) if is_row_name else missing.cells(column, decimal)
         keeps_text = name in labels or (cells.is_multi_select and form.decimal != ",")
-        if place in verbatim or (keeps_text and any("," in text for text in cells.texts)):
+        if fitted or place in verbatim or (keeps_text and any("," in text for text in cells.texts)):
             texts[place] = cells.by_row(np.array(cells.texts, dtype=object), None)
         elif cells.are_plain_numbers(decimal):
             numbers[:, place] = cells.by_row(cells.reading(decimal))
@@ -79,9 +88,34 @@ def typed_table(
         notices.append(f"skipped as notes on the features, and no samples: {listed(skipped)}.")
     numbers[is_sas_zero(numbers)] = 0
     frame = _assemble(names, numbers, texts)
+    warnings = [*grid.warnings, *marks.warnings.values()]
     return FileTable(
-        frame, notices, grid.warnings, skipped=skipped, found_missing=missing.found(), decimal=decimal
+        frame, notices, warnings, skipped=skipped, found_missing=missing.found(), decimal=decimal
     )
+
+
+def has_only_points(grid: Grid | NumberGrid, form: FileFormat, intent: Intent) -> bool:
+    """Whether nothing suggests decimal commas in new rows, so that plain numbers need no second look."""
+    if form.decimal:
+        return form.decimal == "."
+    if any(each.decimal == "," for each in intent.by_cell.values()):
+        return False
+    if isinstance(grid, NumberGrid) and grid.decimal == ",":
+        return False
+    words = grid.words if isinstance(grid, NumberGrid) else grid.cells.ravel()
+    return not any(isinstance(word, str) and "," in word and COMMA_IN_NUMBER.search(word) for word in words)
+
+
+def _number_columns(grid: Grid | NumberGrid, names: list[Name], intent: Intent) -> Iterator[Cells]:
+    """The model's columns of numbers, and the start of the first others."""
+    for place, name in enumerate(names):
+        if fitted := intent.by_cell.get(str(name)):
+            if not fitted.levels:
+                yield Cells(pd.Series(grid.column(place), dtype=object))
+        elif place < LOOKED_AT_COLUMNS and not (intent.is_verbatim and intent.is_verbatim(name)):
+            cells = _first_cells(grid, place)
+            if cells.looks_numeric() and not cells.is_multi_select:
+                yield cells
 
 
 def unused_columns(names: list[Name], intent: Intent) -> set[Name]:

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from cpf_torch.cells import MISSING, label_key, tidy
+from cpf_torch.cells.measurements import is_non_answer
 
 
 def kept_apart(labels: Mapping[Any, str]) -> dict[Any, str]:
@@ -35,3 +36,21 @@ def merged_again(column: pd.Series, levels: Sequence[str]) -> pd.Series:
 
     is_labelled = isinstance(column.dtype, pd.CategoricalDtype)
     return column.astype(object).map(merged, na_action="ignore") if is_labelled else column
+
+
+def unlabelled_again(
+    column: pd.Series, labels: Mapping[str, str], levels: Sequence[str], fitted_labels: Mapping[str, str]
+) -> pd.Series:
+    """The codes behind a new file's `labels`, where the fit kept its numbers.
+
+    A scale with labels at its ends is read as labels from a file whose few rows happen to lie there.
+    """
+    if not labels or fitted_labels:
+        return column
+    known = set(map(label_key, levels))
+    codes = {
+        label: code
+        for code, label in labels.items()
+        if label_key(label) not in known and (levels or not is_non_answer(label))
+    }
+    return column.astype(object).map(lambda cell: codes.get(cell, cell))
