@@ -96,6 +96,11 @@ class Cells:
             self._readings[decimal] = numbers
         return self._readings[decimal]
 
+    def symbol(self) -> str:
+        """The % or currency of a column of plain numbers, which `reading` drops."""
+        found = _UNIT.search(narrow(self.texts[int(self.filled.argmax())]).replace("\N{MINUS SIGN}", "-"))
+        return found[2] or found[3] if found else ""
+
     def evidence(self) -> int:
         """Cells that are numbers only with a decimal comma, less those that are only with a point."""
         if not any("," in text or "." in text for text in self.texts):

@@ -9,6 +9,7 @@ from cpf_torch.cells.column import Cells
 from cpf_torch.cells.text import narrow
 
 SECONDS_A_DAY = 86_400
+DURATION_UNIT = "days"
 FEW_TIMES = 10  # so few, such as 08:00 and 20:00, may as well be labels
 # Python, pandas and SPSS put whole days in front: "1 day, 17:31:12", "1 days 17:31:12" and "1 17:31:12".
 ELAPSED = re.compile(

@@ -9,13 +9,12 @@ import pandas as pd
 
 from cpf_torch.cells.arrays import is_numeric
 from cpf_torch.cells.column import Cells, read_number
+from cpf_torch.cells.elapsed import DURATION_UNIT, Elapsed
 from cpf_torch.cells.measurements import Form, Measurements, Parts, past_limit, split_alone
 from cpf_torch.cells.parsing import read_numbers
 from cpf_torch.cells.text import rows_phrase
 from cpf_torch.cells.units import is_known_unit, unit_key
 from cpf_torch.errors import InputError
-
-SYMBOLS = frozenset("%$€£¥")  # a file's reader drops these, so a fit may have had one without knowing
 
 
 @dataclass(frozen=True)
@@ -81,6 +80,8 @@ def reading_of(measured: Measurements, values: np.ndarray, name: str | int) -> C
     cells = measured.cells
     evidence = measured.bare.evidence()
     reading = ColumnReading(name, decimal="," if evidence > 0 else "." if evidence else None)
+    if measured.elapsed.matches:
+        return replace(reading, unit=DURATION_UNIT)
     for place, (form, number, unit) in measured.parts.items():
         if unit and not reading.unit:
             reading = replace(reading, unit=unit)
@@ -93,15 +94,18 @@ def reading_of(measured: Measurements, values: np.ndarray, name: str | int) -> C
 class NumbersAsFitted:
     """Reads a new column of numbers, which have decimal points by now. No cell bears on another."""
 
-    def __init__(self, fitted: ColumnReading, span: list[float], title: str) -> None:
-        """`span` is the fit's least and greatest value."""
-        self.fitted, self.span, self.title = fitted, span, title
+    def __init__(self, fitted: ColumnReading, span: list[float], title: str, unit: str) -> None:
+        """`span` is the fit's least and greatest value. `unit` is one that a file's reader took off the new ones."""
+        self.fitted, self.span, self.title, self.unit = fitted, span, title, unit
         self.cautions: list[str] = []
 
     def read(self, column: pd.Series) -> np.ndarray:
+        self._check_unit(DURATION_UNIT if column.dtype.kind == "m" else self.unit, column.notna().to_numpy())
         if is_numeric(column.dtype) or column.dtype.kind in "mM":
             return read_numbers(column, self.title)[0]
         cells = Cells(column)
+        if durations := list(Elapsed(cells).matches):
+            self._check_unit(DURATION_UNIT, np.isin(cells.codes, durations))
         values, is_unread = np.full(len(cells.texts), np.nan), np.zeros(len(cells.texts), dtype=bool)
         for place in np.flatnonzero(cells.filled).tolist():
             parts = split_alone(cells.texts[place])
@@ -120,18 +124,26 @@ class NumbersAsFitted:
 
     def _accepts_unit(self, unit: str, cells: Cells, place: int) -> bool:
         """False for an ending that is no unit. A cell with none is in the fit's unit."""
-        if not unit or unit_key(unit) == unit_key(self.fitted.unit):
+        if self._is_fitted(unit):
             return True
+        self._check_unit(unit, cells.codes == place)
+        return is_known_unit(unit) or " " in cells.texts[place]
+
+    def _is_fitted(self, unit: str) -> bool:
+        return not unit or unit_key(unit) == unit_key(self.fitted.unit)
+
+    def _check_unit(self, unit: str, rows: np.ndarray) -> None:
+        if self._is_fitted(unit) or not rows.any():
+            return
         if self.fitted.unit:
             raise InputError(
-                f"{self.title} is in {unit!r} in {rows_phrase(cells.codes == place)}, but the model was fitted "
+                f"{self.title} is in {unit!r} in {rows_phrase(rows)}, but the model was fitted "
                 f"in {self.fitted.unit!r}. Convert its values to that unit."
             )
-        if unit not in SYMBOLS and not self.cautions:
+        if not self.cautions:
             self.cautions.append(
                 f"{self.title} is in {unit!r}, and the table of the fit named no unit. Check that it was the same."
             )
-        return is_known_unit(unit) or " " in cells.texts[place]
 
     def _value(self, parts: Parts) -> float:
         is_below = parts.form is Form.BELOW

@@ -171,7 +171,7 @@ class NewTable:
         column = fitted.without_codes(self.without_codes(self._with_points(column, seen, title), "."))
         if levels:
             return self._level_codes(as_flag_levels(column, levels), levels, title, variable.name)
-        reader = NumbersAsFitted(fitted, list(seen.span), title)
+        reader = NumbersAsFitted(fitted, list(seen.span), title, self._of_file.of(variable.name).unit)
         values = _numbers(column, variable, title, reader)
         self.cautions += reader.cautions
         return values

@@ -123,7 +123,8 @@ def with_reading(problem: Problem, result: Result, of_file: Reading) -> Result:
     as_features = {column.name: column.reading for column in problem.covariates.columns}
     columns = [
         replace(
-            as_features.get(name) or ColumnReading(name),
+            own := as_features.get(name) or ColumnReading(name),
+            unit=own.unit or of_file.of(name).unit,
             labels=of_file.of(name).labels,
             missing=of_file.of(name).missing,
         )

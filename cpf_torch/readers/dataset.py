@@ -171,6 +171,8 @@ def _add_outcomes(
     columns += matching([name for name in wanted if not matching([name], own)], other.columns)
     columns = list(dict.fromkeys(columns))
     table.value_labels |= {name: labels for name, labels in second.value_labels.items() if name in columns}
+    table.units |= {name: unit for name, unit in second.units.items() if name in columns}
+    table.missing_codes |= {name: runs for name, runs in second.missing_codes.items() if name in columns}
     identifier = join(table, other, columns, options)
     unused = [name for name in other.columns if name not in columns]
     table.skipped += [name for name in unused if name not in own]

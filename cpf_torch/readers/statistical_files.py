@@ -15,7 +15,7 @@ import pandas as pd
 from cpf_torch._utils.foreign import stata_label_sets
 from cpf_torch._utils.spelling import format_option, option, phrase
 from cpf_torch.cells import is_numeric, listed, tidy
-from cpf_torch.cells.elapsed import SECONDS_A_DAY, elapsed_notice
+from cpf_torch.cells.elapsed import DURATION_UNIT, SECONDS_A_DAY, elapsed_notice
 from cpf_torch.cells.measurements import is_non_answer
 from cpf_torch.errors import InputError, require
 from cpf_torch.readers.declared_missing import DeclaredMissing
@@ -190,6 +190,7 @@ def _through_readstat(data: bytes, kind: str, path: Path, encoding: str | None) 
         title = f"column {name!r}"
         notices.append(elapsed_notice(title) if name in wrapped else f"{title} holds durations, in seconds.")
     table, labels = FileTable(frame, notices), dict(about.variable_value_labels)
+    table.units = {name: DURATION_UNIT if name in wrapped else "seconds" for name in timed}
     for name, runs in marked.items():
         _note_missing(table, name, [(run["lo"], run["hi"]) for run in runs])
     # SAS keeps value labels in a catalog of their own.

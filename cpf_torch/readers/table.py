@@ -26,14 +26,18 @@ class FileTable:
     found_missing: set[str] = field(default_factory=set)  # the declared missing words that occurred
     decimal: str | None = None  # the mark by which its text was read
     missing_codes: dict[Name, list[list[float]]] = field(default_factory=dict)  # see `ColumnReading.missing`
+    units: dict[Name, str] = field(default_factory=dict)  # of columns that became plain numbers
 
     def reading(self, missing: Iterable[object]) -> Reading:
         """How it was read, with these words declared as missing."""
         columns = [
             ColumnReading(
-                name, labels=self.value_labels.get(name, {}), missing=self.missing_codes.get(name, [])
+                name,
+                self.units.get(name, ""),
+                labels=self.value_labels.get(name, {}),
+                missing=self.missing_codes.get(name, []),
             )
-            for name in {**self.value_labels, **self.missing_codes}
+            for name in {**self.value_labels, **self.missing_codes, **self.units}
         ]
         return Reading([*map(tidy, missing)], self.decimal, columns)
 

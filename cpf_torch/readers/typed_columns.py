@@ -11,7 +11,7 @@ from cpf_torch._utils.progress import progress_bar
 from cpf_torch._utils.spelling import format_option, option, phrase
 from cpf_torch.cells import Cells, ambiguous_number, label_key, listed
 from cpf_torch.cells.decimal_marks import COMMA_IN_NUMBER, NewMarks
-from cpf_torch.cells.elapsed import Elapsed, elapsed_notice
+from cpf_torch.cells.elapsed import DURATION_UNIT, Elapsed, elapsed_notice
 from cpf_torch.cells.measurements import Measurements
 from cpf_torch.cells.text import is_sas_zero
 from cpf_torch.errors import InputError
@@ -58,7 +58,7 @@ def typed_table(
     decimal = decimal or _decimal_mark(grid, names, worded, lenient, form, intent, delimiter)
     if decimal == "," and isinstance(grid, Grid):  # 1.234 was no decimal after all
         worded = {place: pd.Series(grid.column(place), dtype=object) for place in range(len(names))}
-    missing, texts = DeclaredMissing(form.missing), {}
+    missing, texts, units = DeclaredMissing(form.missing), {}, {}
     if missing.words:
         numbers[:, list(worded)] = np.nan
         numbers[missing.in_numbers(numbers, decimal)] = np.nan
@@ -72,8 +72,9 @@ def typed_table(
             texts[place] = cells.by_row(np.array(cells.texts, dtype=object), None)
         elif cells.are_plain_numbers(decimal):
             numbers[:, place] = cells.by_row(cells.reading(decimal))
+            units |= {name: symbol} if (symbol := cells.symbol()) else {}
         elif name not in labels and (days := _plain_durations(cells)) is not None:
-            numbers[:, place] = days
+            numbers[:, place], units[name] = days, DURATION_UNIT
             grid.notices.append(elapsed_notice(f"column {name!r}"))
         else:
             if name not in lenient:
@@ -90,7 +91,7 @@ def typed_table(
     frame = _assemble(names, numbers, texts)
     warnings = [*grid.warnings, *marks.warnings.values()]
     return FileTable(
-        frame, notices, warnings, skipped=skipped, found_missing=missing.found(), decimal=decimal
+        frame, notices, warnings, skipped=skipped, found_missing=missing.found(), decimal=decimal, units=units
     )
 
 

@@ -9,6 +9,7 @@ from cpf_torch._utils.spelling import format_option, option
 from cpf_torch.cells import Cells, listed, read_numbers
 from cpf_torch.cells.column import missing_advice
 from cpf_torch.cells.dates import holds_dates
+from cpf_torch.cells.elapsed import DURATION_UNIT
 from cpf_torch.cells.measurements import Measurements
 from cpf_torch.cells.reading import ColumnReading, reading_of
 from cpf_torch.errors import InputError, Remarks
@@ -62,6 +63,7 @@ def parse_column(column: pd.Series, name: Name, declared: str | None, protected:
     if declared == "continuous" or (column.dtype.kind == "m" and not declared):
         values, notices = read_numbers(column, title)
         reading = reading_of(Measurements(Cells(column)), values, name) if column.dtype.kind in "OU" else None
+        reading = ColumnReading(name, DURATION_UNIT) if column.dtype.kind == "m" else reading
         return Parsed(Column(name, "continuous", reading=reading), values, Remarks(notices))
     cells = Cells(column)
     if declared:

@@ -175,3 +175,23 @@ def test_codes_that_the_fits_file_marks_as_missing_are_gaps(table, tmp_path):
     right = expected(folder, [None, None, 90, 90], [0, 1, None, None])
     assert expected(folder, [995, -1, 90, 90], [0, 1, 8, 9]) == pytest.approx(right)
     assert expected(folder, [90], -1) != expected(folder, [90, 90], [None, 0])[:1]  # another column's code
+
+
+@pytest.mark.parametrize(
+    ("spelled", "same", "value", "other"),
+    [
+        ("${}".format, "$95", 95, "€95"),
+        ("{}%".format, "95 %", 95, "95 mg"),
+        (lambda value: f"{int(24 * value)}:00", "2280:00", 95, "95 h"),
+        ("{} h".format, "95 hours", 95, "95:00"),
+    ],
+)
+def test_symbols_and_durations_are_units_too(table, tmp_path, spelled, same, value, other):
+    table.assign(glucose=table.glucose.map(spelled)).to_csv(tmp_path / "t.csv", index=False)
+    read = cpf_torch.read_table(tmp_path / "t.csv")
+    result = cpf_torch.select(read[["glucose"]], read.y, method="crt")
+    assert result.predict({"glucose": same}).item() == result.predict({"glucose": value}).item()
+    (tmp_path / "new.csv").write_text(f"id,glucose\n1,{other}\n2,{other}\n")
+    for new in ({"glucose": other}, cpf_torch.read_table(tmp_path / "new.csv")):
+        with pytest.raises(InputError, match="but the model was fitted in"):
+            result.predict(new)
