@@ -9,7 +9,7 @@ import pandas as pd
 
 from cpf_torch._utils.checks import MAX_WIDTH
 from cpf_torch._utils.spelling import option, reading_outcomes_file
-from cpf_torch.cells import Cells, listed, parse_numbers
+from cpf_torch.cells import Cells, listed, parse_numbers, tidy
 from cpf_torch.cells.flags import outcome_with_blanks
 from cpf_torch.errors import InputError, Remarks
 from cpf_torch.outcomes import Outcome
@@ -81,6 +81,8 @@ def load_dataset(
         raise type(error)(" ".join([str(error), *hints])) from None  # the wrong sheet or row, perhaps
     table.warnings += unmatched_warnings([*options.missing, *options.outcomes_missing], table.found_missing)
 
+    if options.transpose:
+        _drop_samples(table, options.drop)
     columns = _kept_rows(table, found, options)
     event_labels = table.value_labels.get(found["event"][0], {}) if "event" in found else {}
     y = outcome_of(columns, options, event_labels, table.notices)
@@ -201,6 +203,16 @@ def _find_roles(table: FileTable, roles: dict[str, list[str]]) -> dict[str, list
                     f"Two columns are called {name!r}. The first is the outcome, the next a feature."
                 )
     return found
+
+
+def _drop_samples(table: FileTable, patterns: Sequence[str]) -> None:
+    """A transposed file's samples are its columns, so they can be dropped too. A feature of that name comes first."""
+    unmatched = [pattern for pattern in patterns if not matching([pattern], table.frame.columns)]
+    samples = table.frame.iloc[:, 0].map(tidy)
+    if names := matching(unmatched, samples):
+        table.frame = table.frame[~samples.isin(names)]
+        table.skipped += names
+        table.notices.append(f"Samples dropped as asked: {listed(names)}.")
 
 
 def _kept_rows(table: FileTable, found: dict[str, list[Name]], options: TableOptions) -> dict[str, pd.Series]:

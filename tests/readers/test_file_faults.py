@@ -214,3 +214,11 @@ def test_anndata_views_shared_names_and_missing_zeros(load, cohort):
     data.X = sparse.csr_matrix(values)
     data.write_h5ad("t.h5ad")
     np.testing.assert_array_equal(read_table("t.h5ad", missing=0).c.isna(), values[:, 2] == 0)
+
+
+def test_any_sample_of_a_transposed_file_can_be_dropped(load, cohort):
+    _series_matrix(cohort, np.arange(60))
+    loaded = load("geo.txt --transpose --outcome bmi --drop GSM0 GSM7 'GSM5?' c")
+    kept = cohort.drop(index=[0, 7, *range(50, 60)])
+    assert loaded.y == pytest.approx(kept.y.tolist())
+    assert loaded.X.to_dict("list") == kept[["a", "b"]].to_dict("list")
