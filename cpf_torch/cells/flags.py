@@ -12,6 +12,7 @@ BLANK = "(blank)"  # the label of the empty cells
 NO = {"0", "false", "f", "no", "n"}
 YES = {"1", "true", "t", "yes", "y"}
 TICKS = YES | {"x", "checked", "selected", "\N{CHECK MARK}", "\N{HEAVY CHECK MARK}"}
+TICKS |= {"ja", "oui", "si", "sí", "sì", "sim"}
 FIRST_ROWS = 50  # these settle it for most columns
 LEAST_BLANK_SHARE = 0.1  # with fewer blanks, a value that is no tick is a constant with gaps
 

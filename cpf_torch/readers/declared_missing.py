@@ -9,7 +9,9 @@ import pandas as pd
 from cpf_torch._utils.spelling import option
 from cpf_torch.cells import MISSING, Cells, is_numeric, label_key, listed, tidy
 from cpf_torch.cells.column import read_number
+from cpf_torch.cells.flags import flag_mark
 from cpf_torch.cells.measurements import split_alone
+from cpf_torch.tables.names import Name
 
 
 def _leading_number(text: str) -> str:
@@ -25,6 +27,7 @@ class DeclaredMissing:
     def __init__(self, words: Iterable[object]) -> None:
         self.words = [*map(tidy, words)]
         self.counts = Counter[str]()
+        self.columns: list[Name] = []  # in which some were found
 
     def _values(self, decimal: str) -> dict[str, list[float]]:
         values = {}
@@ -60,6 +63,7 @@ class DeclaredMissing:
             matches |= np.array(cells.keys, dtype=object) == label_key(word)
             self.counts[word] += int(cells.counts[matches].sum())
             spellings += [cells.texts[place] for place in np.flatnonzero(matches)]
+        self.columns += [column.name] * bool(spellings)
         return Cells(column, spellings) if spellings else cells
 
     def blank(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -73,7 +77,9 @@ class DeclaredMissing:
         if column.dtype.kind in "bmM":
             return column
         if is_numeric(column.dtype):
-            return column.mask(self.in_numbers(column.to_numpy(dtype=np.float64, na_value=np.nan)))
+            found = self.in_numbers(column.to_numpy(dtype=np.float64, na_value=np.nan))
+            self.columns += [column.name] * bool(found.any())
+            return column.mask(found)
         cells = self.cells(column)
         is_text = not isinstance(column.dtype, pd.CategoricalDtype)
         if is_text and cells.are_plain_numbers(".") and not cells.ambiguous():
@@ -92,6 +98,21 @@ class DeclaredMissing:
     def notices(self) -> list[str]:
         counted = ", ".join(f"{word!r} in {count:,} cells" for word, count in self.counts.items() if count)
         return [f"read as missing: {counted}."] if counted else []
+
+    def warnings(self, frame: pd.DataFrame) -> list[str]:
+        """In a flag, a declared word has become a blank like the others, and so will be read as no."""
+        found = frame.loc[:, frame.columns.isin(self.columns)]
+        flags = [name for name, column in found.items() if not _varies(column) and flag_mark(column)]
+        warning = (
+            f"besides cells that were declared missing, {listed(flags)} has only one value, and so is a flag. "
+            f"Those cells count as blanks, which mean no. If they do not, drop the column or those rows."
+        )
+        return [warning] if flags else []
+
+
+def _varies(column: pd.Series) -> bool:
+    """A quick answer for the many numbers of a wide table."""
+    return is_numeric(column.dtype) and len(column.dropna().unique()) > 1
 
 
 def unmatched_warnings(words: Sequence[object], found: set[str]) -> list[str]:

@@ -148,6 +148,7 @@ def _read(path: Path, form: FileFormat, intent: Intent) -> FileTable:
         table = FileTable(missing.blank(read_parquet(data, None if form.transpose else intent)))
     if is_retyped:
         return typed_table(grid_of(table.frame), form, intent, None)
+    table.warnings += [] if intent.only_wanted else missing.warnings(table.frame)
     return replace(table, notices=table.notices + missing.notices(), found_missing=missing.found())
 
 

@@ -61,12 +61,13 @@ def typed_table(
     missing, texts, units = DeclaredMissing(form.missing), {}, {}
     if missing.words:
         numbers[:, list(worded)] = np.nan
-        numbers[missing.in_numbers(numbers, decimal)] = np.nan
+        numbers[found := missing.in_numbers(numbers, decimal)] = np.nan
+        missing.columns += [names[place] for place in np.flatnonzero(found.any(axis=0))]
     for place, column in progress_bar("Reading columns", over=worded.items(), unit="column"):
         is_row_name = intent.every_row and place in verbatim  # patient 99 is no missing code
         if fitted := intent.by_cell.get(str(name := names[place])):
             column = marks.with_points(column, fitted, f"column {name!r}")
-        cells = Cells(column) if is_row_name else missing.cells(column, decimal)
+        cells = Cells(column) if is_row_name else missing.cells(column.rename(name), decimal)
         keeps_text = name in labels or (cells.is_multi_select and form.decimal != ",")
         if fitted or place in verbatim or (keeps_text and any("," in text for text in cells.texts)):
             texts[place] = cells.by_row(np.array(cells.texts, dtype=object), None)
@@ -90,6 +91,11 @@ def typed_table(
     numbers[is_sas_zero(numbers)] = 0
     frame = _assemble(names, numbers, texts)
     warnings = [*grid.warnings, *marks.warnings.values()]
+    warnings += (
+        []
+        if intent.only_wanted
+        else missing.warnings(frame.drop(columns=list(unused_columns(names, intent))))
+    )
     return FileTable(
         frame, notices, warnings, skipped=skipped, found_missing=missing.found(), decimal=decimal, units=units
     )

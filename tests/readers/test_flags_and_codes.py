@@ -144,3 +144,17 @@ def test_a_field_of_each_event_stays_within_it():
     ]
     carried = carry_baseline(pd.DataFrame(rows, columns=columns))[0].iloc[[1, 3]]
     assert (carried.sex.tolist(), carried.weight.tolist()) == (["F", "F"], [60, 70])
+
+
+@pytest.mark.parametrize("mark", ["Y", 1])
+@pytest.mark.parametrize("file", ["t.csv", "t.parquet"])
+def test_a_missing_code_in_a_flag_does_not_become_no_in_silence(load, cohort, mark, file):
+    table = cohort.assign(flag=[mark, type(mark)(-9), None] * 20, a=cohort.a.mask(cohort.index < 5, -9))
+    table.to_parquet("t.parquet")
+    assert "'flag' has only one value" in load(f"{file} --outcome y --missing -9", t=table).warnings
+    assert not load("t.csv --outcome y --missing -9 --drop flag").warnings
+
+
+def test_a_tick_in_another_language_needs_few_blanks(load, cohort):
+    loaded = load("t.csv --outcome y", t=cohort.assign(flag=["Oui"] * 57 + [""] * 3))
+    assert loaded.X.flag.tolist() == [1] * 57 + [0] * 3
