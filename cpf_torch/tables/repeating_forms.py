@@ -6,6 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from cpf_torch._utils.spelling import option
 from cpf_torch.cells import listed
 from cpf_torch.tables.kinds import named_as_identifier
 from cpf_torch.tables.names import Name
@@ -48,4 +49,6 @@ def carry_baseline(frame: pd.DataFrame, outcome: Collection[Name] = ()) -> tuple
             result[name] = frame[name].iloc[np.where(takes, source, rows).astype(int)].set_axis(frame.index)
             carried.append(name)
     notice = f"Carried from the baseline row of each {record!r} to its repeating forms: {listed(carried)}."
+    if not named_as_identifier(record):  # so nothing else will cluster a patient's rows
+        notice += f" Unless you have, give {option('cluster', record)}, or they are taken as independent."
     return result, [notice] if carried else []

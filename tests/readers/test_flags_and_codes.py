@@ -158,3 +158,9 @@ def test_a_missing_code_in_a_flag_does_not_become_no_in_silence(load, cohort, ma
 def test_a_tick_in_another_language_needs_few_blanks(load, cohort):
     loaded = load("t.csv --outcome y", t=cohort.assign(flag=["Oui"] * 57 + [""] * 3))
     assert loaded.X.flag.tolist() == [1] * 57 + [0] * 3
+
+
+def test_a_record_with_an_unusual_name_gets_advice_to_cluster(load, redcap):
+    assert "--cluster" not in load("t.csv --outcome y", t=redcap).notices
+    renamed = redcap.rename(columns={"record_id": "study_no"})
+    assert "--cluster study_no" in load("t.csv --outcome y", t=renamed).notices
