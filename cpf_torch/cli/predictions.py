@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cpf_torch._utils.text import spreadsheet_cell
-from cpf_torch.cells import tidy
+from cpf_torch.cells import Cells, rows_phrase, tidy
 from cpf_torch.cells.decimal_marks import FittedCells
 from cpf_torch.cells.reading import Reading
 from cpf_torch.cli.console import show, tell
@@ -31,7 +31,11 @@ def predict(options: Namespace, command: str) -> None:
     result = load(options.folder)
     frame, identifiers = new_rows(result, options, every_row=True)
     strata = options.strata and find_column(options.strata, frame.columns, "--strata")
-    has_answer = _can_be_predicted(result, frame).to_numpy()
+    is_empty = _empty_rows(frame)
+    has_answer = ~(is_empty & _needs_more_than_features(result))
+    if is_empty.any():
+        answer = "is that of a row of gaps" if has_answer.all() else "is left empty"
+        tell([f"There is no value in {rows_phrase(is_empty)}, so the prediction {answer}."])
     # Another row stands in for one with no answer, so that messages count the file's rows.
     filled = frame.iloc[np.where(has_answer, np.arange(len(frame)), has_answer.argmax())].reset_index(
         drop=True
@@ -49,11 +53,20 @@ def predict(options: Namespace, command: str) -> None:
     tell([str(each.message) for each in cautions if each.category is AnalysisWarning], "Warning: ")
 
 
-def _can_be_predicted(result: Result, frame: pd.DataFrame) -> pd.Series:
-    """An empty row is a row of gaps, unless the model needs what cannot be filled in, such as a stratum."""
+def _empty_rows(frame: pd.DataFrame) -> np.ndarray:
+    """Those with nothing but gaps and dashes, such as a separator."""
+    is_empty = frame.select_dtypes("number").isna().all(axis=1).to_numpy()
+    for _, column in frame.select_dtypes(exclude="number").items():
+        if is_empty.any():
+            cells = Cells(column)
+            is_empty = is_empty & ~cells.by_row(cells.filled, False)
+    return is_empty
+
+
+def _needs_more_than_features(result: Result) -> bool:
+    """Whether the model needs what cannot be filled in, such as a stratum."""
     predictor = result.final_model and result.final_model.predictor
-    needs_more = bool(predictor and (len(predictor.baselines) > 1 or predictor.columns))
-    return frame.notna().any(axis=1) | (not needs_more)
+    return bool(predictor and (len(predictor.baselines) > 1 or predictor.columns))
 
 
 def fitted_format(result: Result) -> FileFormat:

@@ -195,3 +195,9 @@ def test_symbols_and_durations_are_units_too(table, tmp_path, spelled, same, val
     for new in ({"glucose": other}, cpf_torch.read_table(tmp_path / "new.csv")):
         with pytest.raises(InputError, match="but the model was fitted in"):
             result.predict(new)
+
+
+def test_a_row_with_no_value_gets_a_notice(saved, tmp_path, capsys):
+    (tmp_path / "new.csv").write_text("id,glucose,a\n,-,-\nP1,90,0\n,,\nP2,95,\n")
+    cpf(f"predict {saved} {tmp_path}/new.csv")
+    assert "no value in row 1 (2 rows in all)" in capsys.readouterr().err
