@@ -83,4 +83,4 @@ def test_the_default_grid_sees_a_step_that_five_percentiles_miss():
         select(X[:, :3], y, model=trees, p_values=False, check_fit=False, J=J) for J in (None, 5)
     )
     assert (default.settings["J"], five.settings["J"]) == (20, 5)
-    assert default.W[0] > 20 > 100 * five.W[0]
+    assert default.W[0] > max(20, 100 * abs(five.W[0]))
