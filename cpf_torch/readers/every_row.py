@@ -47,7 +47,8 @@ def lay_out_every_row(rows: list[Row], form: FileFormat, intent: Intent, *, is_t
     names, start, notices = find_names(_with_plain_values(numbered, form, intent), form.header, intent.wanted)
     body = numbered[start:]
     foot = body[len(body) - footer_rows(body, len(names)) :]
-    notes = [number for number, row in foot if _is_note(row)]
+    above = {_shape(row) for _, row in body[: len(body) - len(foot)][-LOOKED_AT_ROWS:]}
+    notes = [number for number, row in foot if _is_note(row) and _shape(row) not in above]
     repeats = [number for number, row in body if tidy(row[0]) == names[0] and [*map(tidy, row)] == names]
     skipped = {*notes, *repeats}
     last = max((number for number, _ in body if number not in skipped), default=0)
@@ -58,6 +59,11 @@ def lay_out_every_row(rows: list[Row], form: FileFormat, intent: Intent, *, is_t
     grid = Grid(names, np.empty((0, 0), dtype=object), notices + extras_notices(sorted(skipped)))
     fill(grid, [(number, row if any(map(tidy, row)) else [""] * len(names)) for number, row in kept])
     return grid
+
+
+def _shape(row: Row) -> str:
+    """The pattern of the first filled cell. An identifier such as #12, or the initials SD, has that of those above."""
+    return re.sub(r"\d+", "0", re.sub(r"[A-Z]", "A", next(filter(None, map(tidy, row)))))
 
 
 def _is_note(row: Row) -> bool:

@@ -201,3 +201,10 @@ def test_a_row_with_no_value_gets_a_notice(saved, tmp_path, capsys):
     (tmp_path / "new.csv").write_text("id,glucose,a\n,-,-\nP1,90,0\n,,\nP2,95,\n")
     cpf(f"predict {saved} {tmp_path}/new.csv")
     assert "no value in row 1 (2 rows in all)" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "rest"), [("#9", "#10", ","), ("Site 1: P3", "Site 2: P7", ","), ("AB", "SD", "95,1")]
+)
+def test_a_last_identifier_like_those_above_is_no_note_or_total(predicted, first, last, rest):
+    assert predicted(f"id,glucose,a\n{first},90,0\n{last},{rest}\nTotal,185,1\n").id.tolist() == [first, last]
