@@ -45,3 +45,12 @@ def load(tmp_path, monkeypatch):
 def cohort():
     """60 rows: three covariates and an outcome."""
     return pd.DataFrame(np.random.default_rng(0).normal(size=(60, 4)).round(3), columns=["a", "b", "c", "y"])
+
+
+@pytest.fixture
+def anndata(monkeypatch):
+    """Its later releases write the strings of pandas 3 only when asked to."""
+    anndata = pytest.importorskip("anndata")
+    if hasattr(getattr(anndata, "settings", None), "allow_write_nullable_strings"):
+        monkeypatch.setattr(anndata.settings, "allow_write_nullable_strings", True)
+    return anndata

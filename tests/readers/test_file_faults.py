@@ -197,8 +197,8 @@ def test_geo_characteristics_follow_their_sample(load, cohort, order):
     assert described == {name: values[order].tolist() for name, values in expected.items()}
 
 
-def test_anndata_views_shared_names_and_missing_zeros(load, cohort):
-    anndata, sparse = pytest.importorskip("anndata"), pytest.importorskip("scipy.sparse")
+def test_anndata_views_shared_names_and_missing_zeros(anndata, load, cohort):
+    sparse = pytest.importorskip("scipy.sparse")
     values = cohort.clip(lower=0).to_numpy()
     obs = pd.DataFrame(
         {"a": cohort.b.to_numpy(), "y": cohort.y.to_numpy()}, index=[f"s{k}" for k in range(60)]

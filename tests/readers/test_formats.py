@@ -194,8 +194,7 @@ def test_a_sparse_matrix_is_cut_as_the_dense_one_would_be(counts, cohort, dense_
     assert [column.name for column in dense.columns if column.usable] == expected
 
 
-def test_anndata_gives_its_outcome_and_covariates_from_obs(load, counts, cohort, dense_widths):
-    anndata = pytest.importorskip("anndata")
+def test_anndata_gives_its_outcome_and_covariates_from_obs(anndata, load, counts, cohort, dense_widths):
     obs = cohort.assign(y=cohort.y.mask(cohort.index == 0)).set_axis(pd.Index(SAMPLES, dtype=object))
     genes = pd.DataFrame(index=pd.Index([f"g{k}" for k in range(400)], dtype=object))
     data = anndata.AnnData(sparse.csr_matrix(counts), obs=obs, var=genes)
@@ -203,8 +202,7 @@ def test_anndata_gives_its_outcome_and_covariates_from_obs(load, counts, cohort,
     frame, y = as_table(data, "y", named=["a"], top_variance=8)
     assert list(frame) == expected
     assert y.equals(obs.y)
-    with anndata.settings.override(allow_write_nullable_strings=True):
-        data.write_h5ad("t.h5ad")
+    data.write_h5ad("t.h5ad")
     loaded = load("t.h5ad --outcome y --adjust a --top-variance 8")
     assert loaded.X.equals(frame[1:].reset_index(drop=True).set_axis(loaded.X.columns, axis=1))
     assert (list(loaded.X), loaded.y) == (expected, cohort.y[1:].tolist())
