@@ -58,7 +58,7 @@ def typed_table(
     decimal = decimal or _decimal_mark(grid, names, worded, lenient, form, intent, delimiter)
     if decimal == "," and isinstance(grid, Grid):  # 1.234 was no decimal after all
         worded = {place: pd.Series(grid.column(place), dtype=object) for place in range(len(names))}
-    missing, texts, units = DeclaredMissing(form.missing), {}, {}
+    missing, texts, units = DeclaredMissing(form.missing), {}, dict[Name, str]()
     if missing.words:
         numbers[:, list(worded)] = np.nan
         numbers[found := missing.in_numbers(numbers, decimal)] = np.nan
