@@ -1,4 +1,5 @@
 import shlex
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -48,9 +49,9 @@ def cohort():
 
 
 @pytest.fixture
-def anndata(monkeypatch):
+def anndata():
     """Its later releases write the strings of pandas 3 only when asked to."""
     anndata = pytest.importorskip("anndata")
-    if hasattr(getattr(anndata, "settings", None), "allow_write_nullable_strings"):
-        monkeypatch.setattr(anndata.settings, "allow_write_nullable_strings", True)
-    return anndata
+    asks = hasattr(getattr(anndata, "settings", None), "allow_write_nullable_strings")
+    with anndata.settings.override(allow_write_nullable_strings=True) if asks else nullcontext():
+        yield anndata
