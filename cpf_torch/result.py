@@ -30,6 +30,7 @@ from cpf_torch.results.findings import Findings
 from cpf_torch.results.retarget import retarget
 from cpf_torch.results.scoring import scored
 from cpf_torch.storage import Folder, read_folder, write_folder
+from cpf_torch.tables.matrices import with_annotations
 from cpf_torch.tables.names import Name, nearest
 from cpf_torch.validation import Validation
 from cpf_torch.validation.new_rows import validate
@@ -226,6 +227,7 @@ class Result(Findings):
         predictor = self._final_model().predictor
         names = [*(feature.name for feature in self.features), *self.settings.adjust]
         width = max((name + 1 for name in names if isinstance(name, int)), default=0)
+        X_new = with_annotations(X_new, [feature.name for feature in self.features])
         return predictor, *linear_predictor(predictor, X_new, times, strata, width, self.reading)
 
     def __repr__(self) -> str:

@@ -134,7 +134,7 @@ def new_rows(result: Result, options: Namespace, every_row: bool = False) -> tup
     )
     form = FileFormat(**among(vars(options), FileFormat))
     table = read(options.file, form, intent)
-    table.bring_in([*wanted, *options.id])
+    table.bring_in([*wanted, *options.id], [feature.name for feature in result.features])
     tell(table.notices)
     tell(table.warnings + unmatched_warnings(form.missing, table.found_missing), "Warning: ")
     table.reading(()).attach(table.frame)

@@ -41,11 +41,15 @@ class FileTable:
         ]
         return Reading([*map(tidy, missing)], self.decimal, columns)
 
-    def bring_in(self, wanted: list[str]) -> None:
-        """Move into the frame the annotations, and the columns of a sparse matrix, that options name."""
+    def bring_in(self, wanted: list[str], features: Iterable[Name] = ()) -> None:
+        """Move into the frame the annotations, and the columns of a sparse matrix, that options name.
+
+        A name of both means the annotation, unless it is among the `features` of a fit.
+        """
         absent = [name for name in wanted if name not in self.frame.columns]
         if self.annotations is not None:
-            used = matching(absent, self.annotations.columns)
+            from_matrix = set(features) & set(self.matrix.names if self.matrix else ())
+            used = [name for name in matching(absent, self.annotations.columns) if name not in from_matrix]
             self.frame = pd.concat([self.frame, self.annotations[used]], axis=1)
             if unused := [name for name in self.annotations.columns if name not in used]:
                 self.skipped += [name for name in unused if name not in self.frame.columns]

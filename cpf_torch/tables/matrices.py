@@ -175,6 +175,14 @@ def as_table(
     return frame, y
 
 
+def with_annotations(X: Any, features: Collection[Name]) -> Any:
+    """New rows of AnnData as a table with the columns of `obs`. A name of both means what it did in the fit."""
+    if not (is_matrix(X) and hasattr(X, "var_names")):
+        return X
+    from_matrix = set(features) & set(map(str, X.var_names))
+    return as_table(X, None, named=[name for name in X.obs.columns if name not in from_matrix])[0]
+
+
 def _names_in(value: Any, rows: int) -> list[Name]:
     """The column names in an option's value, which may instead hold a value for each row."""
     if isinstance(value, str | int | np.integer):

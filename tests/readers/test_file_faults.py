@@ -11,8 +11,9 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from cpf_torch import read_table
+from cpf_torch import read_table, select
 from cpf_torch.cells import parse_labels, parse_numbers
+from cpf_torch.cli import main
 from cpf_torch.errors import AnalysisWarning, InputError
 from cpf_torch.readers.value_labels import merged_again
 from cpf_torch.tables.matrices import as_table
@@ -222,3 +223,16 @@ def test_any_sample_of_a_transposed_file_can_be_dropped(load, cohort):
     kept = cohort.drop(index=[0, 7, *range(50, 60)])
     assert loaded.y == pytest.approx(kept.y.tolist())
     assert loaded.X.to_dict("list") == kept[["a", "b"]].to_dict("list")
+
+
+def test_new_anndata_rows_take_each_column_from_where_the_fit_did(anndata, load, cohort):
+    y = cohort.a + cohort.b + cohort.y / 10
+    obs = pd.DataFrame({"a": cohort.c, "b": cohort.b, "y": y}).set_axis([f"s{k}" for k in range(60)])
+    data = anndata.AnnData(cohort[["a", "c"]].to_numpy(), obs=obs, var=pd.DataFrame(index=["a", "b"]))
+    result = select(data, "y", adjust="b", method="crt")
+    expected = result.predict(cohort[["a", "b"]]).tolist()
+    assert expected == pytest.approx(y.tolist(), abs=0.4)
+    assert result.predict(data).tolist() == pytest.approx(expected)
+    data.write_h5ad("t.h5ad")
+    main(["predict", str(result.save("saved")), "t.h5ad", "--out", "p.csv"])
+    assert pd.read_csv("p.csv").prediction.tolist() == pytest.approx(expected)
