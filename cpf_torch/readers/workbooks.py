@@ -11,7 +11,7 @@ from itertools import islice
 from typing import Any
 
 import openpyxl
-from openpyxl.utils.datetime import to_excel
+from openpyxl.utils.datetime import MAC_EPOCH, to_excel
 
 from cpf_torch._utils.progress import progress_bar
 from cpf_torch._utils.spelling import format_option
@@ -24,6 +24,7 @@ from cpf_torch.tables.limits import check_memory
 from cpf_torch.tables.names import nearest
 
 HEADING_ROWS = 10
+LEAP_DAY = 60  # Excel's 29 February 1900, which never was
 # What openpyxl raises at XML that it does not accept. The parsers' errors are SyntaxErrors.
 REFUSALS = (LookupError, TypeError, ValueError, AttributeError, SyntaxError)
 _LITERAL = re.compile(r'"[^"]*"|\\.|\[[^\]]*\]')  # the parts of a number format that show no value
@@ -52,10 +53,10 @@ def read_sheet(
             choices = (visible or names) if sheet is None else [_named(sheet, names)]
             fitting = [name for name in choices if required and _has_heading(book[name], required)]
             for name in fitting or choices:
-                values = progress_bar("Reading", over=book[name].iter_rows(), unit="row")
-                rows = [[_value(cell, book.epoch) for cell in row] for row in values]
+                rows = _rows(book, name)
                 if any(cell != "" for row in rows for cell in row):
                     break
+            _mend_leap_day(rows, book, name)
     except InputError:
         raise
     except (zipfile.BadZipFile, OSError, *REFUSALS):
@@ -71,6 +72,23 @@ def _open(data: bytes, archive: zipfile.ZipFile) -> Any:
         with contextlib.suppress(*REFUSALS):  # most often of a style
             return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     return openpyxl.load_workbook(io.BytesIO(repaired(archive)), read_only=True, data_only=True)
+
+
+def _rows(book: Any, name: str) -> list[list[Any]]:
+    rows = progress_bar("Reading", over=book[name].iter_rows(), unit="row")
+    return [[_value(cell, book.epoch) for cell in row] for row in rows]
+
+
+def _mend_leap_day(rows: list[list[Any]], book: Any, name: str) -> None:
+    """Durations of 59 and of 60 days come out as one date. From the other epoch, they stay apart."""
+
+    def is_in_doubt(cell: Any) -> bool:
+        return isinstance(cell, datetime.timedelta) and cell.days in (LEAP_DAY - 1, LEAP_DAY)
+
+    if any(is_in_doubt(cell) for row in rows for cell in row):
+        book.epoch = MAC_EPOCH
+        for row, again in zip(rows, _rows(book, name), strict=True):
+            row[:] = [new if is_in_doubt(new) else old for old, new in zip(row, again, strict=True)]
 
 
 def _value(cell: Any, epoch: datetime.datetime) -> Any:

@@ -236,3 +236,11 @@ def test_new_anndata_rows_take_each_column_from_where_the_fit_did(anndata, load,
     data.write_h5ad("t.h5ad")
     main(["predict", str(result.save("saved")), "t.h5ad", "--out", "p.csv"])
     assert pd.read_csv("p.csv").prediction.tolist() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("shown", ["[h]:mm", "h:mm"])
+def test_excel_durations_pass_the_leap_day_of_1900(tmp_path, shown):
+    days, date = [58.5, 59.5, 60, 60.5, 61.5], datetime.datetime(2020, 1, 2)
+    _workbook(tmp_path / "t.xlsx", [["x", "t", "seen"], *([1, each, date] for each in days)], {"B": shown})
+    table = read_table(tmp_path / "t.xlsx")
+    assert table.t.tolist() == pytest.approx(days) and set(table.seen) == {str(date)}
