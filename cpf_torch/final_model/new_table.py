@@ -96,12 +96,6 @@ class NewTable:
     ) -> None:
         """With no `reading`, as in a result of 0.3.0, each column is read by what it holds."""
         self.reading, self._of_file = reading, carried_reading(X)
-        self._numeric: list[pd.Series] = []  # the model's columns of numbers
-        self._marks = NewMarks(
-            lambda: map(Cells, self._numeric),
-            self._of_file.decimal,
-            missing=reading.missing if reading else (),
-        )
         self.given_times, self.given_strata, self.cautions = times, strata, list[str]()
         if isinstance(X, dict):
             X = pd.DataFrame(X if any(map(pd.api.types.is_list_like, X.values())) else [X])
@@ -129,15 +123,14 @@ class NewTable:
         """Text with decimal points. The reader of a file has given them to all numbers but some with a comma."""
         if column.dtype.kind not in "OU":
             return column
+        text = column
         if self._of_file.decimal:
-            has_comma = (
-                column.astype(object).map(lambda cell: isinstance(cell, str) and "," in cell).to_numpy(bool)
-            )
-            spelled = self._marks.with_points(column.where(has_comma), fitted, title)
-            return spelled.where(has_comma, column.astype(object))
-        spelled = self._marks.with_points(column, fitted, title)
-        self.cautions += [self._marks.warnings.pop(title)] if title in self._marks.warnings else []
-        return spelled
+            text = column.where([isinstance(cell, str) and "," in cell for cell in column.tolist()])
+        missing = self.reading.missing if self.reading else ()
+        marks = NewMarks(lambda: [Cells(text)], self._of_file.decimal, missing=missing)
+        spelled = marks.with_points(text, fitted, title)
+        self.cautions += marks.warnings.values()
+        return spelled.where(text.notna().to_numpy(), column.to_numpy(dtype=object))
 
     def without_codes(self, column: Any, decimal: str | None = None) -> Any:
         """A Series with gaps for the fit's missing codes. Anything else stays as it is."""
@@ -206,8 +199,6 @@ class NewTable:
             hint = nearest(absent[0], spare) if spare else ""
             message = f"The new table has no column {listed(absent)}. The model needs {listed(names, 20)}."
             raise InputError(f"{message} {hint}" if hint.endswith("?") else message)
-        pairs = zip(variables, columns, strict=True)
-        self._numeric += [column for variable, column in pairs if not variable.levels]
         values = np.empty((len(self.frame), len(variables)), order="F")
         for j, (variable, column) in enumerate(zip(variables, columns, strict=True)):
             values[:, j] = self._values_of(variable, column)
