@@ -23,8 +23,9 @@ from cpf_torch.significance.inputs import Inputs
 from cpf_torch.significance.neighbours import Neighbours
 from cpf_torch.significance.nuisance import Nuisance
 from cpf_torch.significance.projection import Projection, SharedBasis
-from cpf_torch.significance.remainder import Remainder, sides_of
+from cpf_torch.significance.remainder import Remainder
 from cpf_torch.significance.score_test import ScoreTests
+from cpf_torch.significance.smoother import Project
 from cpf_torch.significance.tails import Combination, best_of
 
 # Which of the basis functions each test of an input takes, and its weight: about the prior's for such a shape.
@@ -67,7 +68,7 @@ class ConditionalTests:
         self.neighbours = Neighbours(nuisance)
         whole = Projection(self.shared, np.zeros((1, 0), dtype=int), 0 * self.fit.residual[None, :1]).of(0)
         unexplained = whole(self._weighted(self.fit.residual[: self.outputs]))
-        self.remainder = Remainder(inputs, self.fit, unexplained, whole, self.root_weights)
+        self.remainder = Remainder(inputs, self.fit, self.shared, unexplained, whole)
         self.reliable = None if inputs.gaps is None else ReliableRows(inputs, self.fit)
         self.clustering = None if design.clusters is None else Clustering(design, self.shared)
         self.curve_share = min(1.0, outcome.information_count()[0] / AMPLE_EVENTS) ** 2
@@ -109,29 +110,27 @@ class ConditionalTests:
         return columns if self.root_weights is None else columns * self.root_weights
 
     def _test(self, own: np.ndarray) -> Tensor:
-        """(H,) p-values for the inputs `own` (H, k). A small one must stand once the remainder is adjusted for."""
+        """(H,) p-values for the inputs `own` (H, k). A small one is found again, clear of any remainder."""
         local = self.neighbours.basis(own, self._on_device(own))
         residuals = self.fit.residuals_without(own, local.columns)
-        p_values, sides, projection = self._joined_test(own, local.columns, residuals)
-        doubted = (p_values < WORTH_CONFIRMING).cpu().numpy() & self.remainder.may_bear_on(own)
-        for place in np.flatnonzero(doubted).tolist():
+        p_values, unexplained, projection = self._joined_test(own, local.columns, residuals)
+        for place in np.flatnonzero((p_values < WORTH_CONFIRMING).cpu().numpy()).tolist():
             one, project = slice(place, place + 1), projection.of(place)
-            fits = self.remainder.columns(own[place], local.closeness[place], sides[place], project)
-            if fits is not None:
-                columns = torch.cat([local.columns[place], fits])[None]
-                second = self._joined_test(own[one], columns, residuals.of(one))[0]
-                p_values[one] = p_values[one].maximum(second.nan_to_num(1))
+            clear = self.remainder.clearing(own[place], local.closeness[place], unexplained[place], project)
+            if clear is not None:
+                confirmed = self._joined_test(own[one], local.columns[one], residuals.of(one), clear)[0]
+                p_values[one] = confirmed.nan_to_num(1)
         return p_values
 
     def _on_device(self, own: np.ndarray) -> Tensor:
         return torch.from_numpy(own).to(self.inputs.z.device)
 
     def _joined_test(
-        self, own: np.ndarray, local: Tensor, residuals: Residuals
+        self, own: np.ndarray, local: Tensor, residuals: Residuals, clear: Project | None = None
     ) -> tuple[Tensor, Tensor, Projection]:
         """The tests of every shape, joined, with the columns `local` added to the nuisance basis.
 
-        Returns the p-values (H,), the two `sides` of each leading score, and the projection.
+        Returns the p-values (H,), what the projection left of the residuals (H, outputs, N), and the projection.
         """
         inputs, count, functions = self.inputs, own.shape[1], self._functions(own)
         tested = self._on_device(own)
@@ -150,30 +149,39 @@ class ConditionalTests:
         joined, factors = Combination(), []
         size = max(1, MOST_BATCH_ENTRIES // (len(own) * functions * inputs.rows))
         for chosen in tested.split(size, 1):
-            left = self._left(chosen, functions, projection, reliable)
+            left = self._left(chosen, functions, projection, reliable, clear)
             factors.append(left[:, :, :2].clone())
             columns = tests.orthonormal(left)
             for against, taken, weight in plan:
                 is_line = against is tests and taken.stop == 1
                 if taken.stop <= functions:
-                    joined.add(
-                        *against.p_values(columns[:, :, taken]),
-                        weight * (1 if is_line else self.curve_share) / count,
-                    )
+                    share = 1 if is_line else self.curve_share
+                    joined.add(against.p_values(columns[:, :, taken]), weight * share / count)
         if count <= MOST_JOINT:
             left = torch.cat(factors, 1)
             if len(inputs) > count:
-                for p_value, direction, share in self._product_tests(own, tested, left, tests):
-                    joined.add(p_value, direction, share * PRODUCT_WEIGHT * self.curve_share)
+                for p_value, share in self._product_tests(own, tested, left, tests, clear):
+                    joined.add(p_value, share * PRODUCT_WEIGHT * self.curve_share)
             if count > 1:
-                joined.add(*tests.p_values(tests.orthonormal(left[:, None, :, 0])), JOINT_WEIGHT)
-        return joined.p_value(), sides_of(joined.leading, unexplained[:, : self.outputs]), projection
+                joined.add(tests.p_values(tests.orthonormal(left[:, None, :, 0])), JOINT_WEIGHT)
+        return joined.p_value(), unexplained[:, : self.outputs], projection
 
     def _left(
-        self, chosen: Tensor, functions: int, projection: Projection, reliable: Tensor | None
+        self,
+        chosen: Tensor,
+        functions: int,
+        projection: Projection,
+        reliable: Tensor | None,
+        clear: Project | None,
     ) -> Tensor:
         """(H, k, functions, N): what the projection leaves of each input's functions, on the rows that it may use."""
         left = projection(self._weighted(self.inputs.functions(chosen, functions)))
+        left = self._on_used_rows(left, chosen, projection, reliable)
+        return left if clear is None else self._on_used_rows(clear(left), chosen, projection, reliable)
+
+    def _on_used_rows(
+        self, left: Tensor, chosen: Tensor, projection: Projection, reliable: Tensor | None
+    ) -> Tensor:
         if reliable is None or (missing := self.inputs.missing(chosen)) is None:
             return left
         used = (reliable[:, None] & ~missing)[:, :, None]
@@ -183,9 +191,9 @@ class ConditionalTests:
         return left
 
     def _product_tests(
-        self, own: np.ndarray, tested: Tensor, left: Tensor, tests: ScoreTests
-    ) -> Iterator[tuple[Tensor, Tensor, float]]:
-        """The p-value (H, 1) of each most promising product, allowing for the search; its direction; its share.
+        self, own: np.ndarray, tested: Tensor, left: Tensor, tests: ScoreTests, clear: Project | None
+    ) -> Iterator[tuple[Tensor, float]]:
+        """The p-value (H, 1) of each most promising product, allowing for the search, and its share.
 
         `left` (H, k, 1 or 2, N) is what the projection left of each tested line and parabola. That has mean
         zero given the other columns, so its product with them cannot stand in for an effect of theirs.
@@ -207,7 +215,7 @@ class ConditionalTests:
             # The fit chose among the tested lines and parabolas, each times one or two of all the others.
             choices = torch.where(cofactors.count == 1, 2 * len(inputs), math.comb(2 * len(inputs), 2))
             tries.append(4 * count * choices)
-        columns = tests.orthonormal(tests.projection(torch.stack(products, 1))[:, :, None])
-        p_values, directions = tests.p_values(columns)
+        columns = tests.projection(torch.stack(products, 1))[:, :, None]
+        p_values = tests.p_values(tests.orthonormal(columns if clear is None else clear(columns)))
         for place, (count, share) in enumerate(zip(tries, PRODUCT_SHARES, strict=False)):
-            yield best_of(p_values[:, place], count)[:, None], directions[:, place, None], share
+            yield best_of(p_values[:, place], count)[:, None], share

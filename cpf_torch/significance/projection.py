@@ -62,6 +62,7 @@ class SharedBasis:
         nullity = int((eigenvalues < NEGLIGIBLE).sum())
         self.null_space = directions[:, :nullity]  # (m, nullity)
         self.whitening = directions[:, nullity:] * eigenvalues[nullity:].rsqrt()  # (m, rank)
+        self.coordinates = directions[:, nullity:] * eigenvalues[nullity:].sqrt()  # of each column, in Q
         transform = (self.whitening * scale[:, None]).T
         # Single precision is ample for an orthonormal basis, and halves the time. A GPU may round it to TF32.
         dtype = torch.float32 if columns.is_cpu else torch.float64
@@ -77,6 +78,18 @@ class SharedBasis:
             return columns
         coordinates = group_sums(columns * self.stratum_basis, self.strata, self.n_strata, -1)
         return columns - coordinates[..., self.strata] * self.stratum_basis
+
+    def off_functions_of(self, given: np.ndarray) -> Callable[[Tensor], Tensor]:
+        """The projection off the strata's means, and off those columns that hold no inputs but the `given`."""
+        kept = np.flatnonzero(np.isin(self.holds, [-1, *given]).all(1))
+        _, sizes, directions = torch.linalg.svd(self.coordinates[kept], full_matrices=False)
+        basis = (directions * (sizes[:, None] > NEGLIGIBLE**0.5)).to(self.Q) @ self.Q
+
+        def project(columns: Tensor) -> Tensor:
+            columns = self.within_strata(columns).to(basis)
+            return torch.addmm(columns, columns @ basis.T, basis, alpha=-1)
+
+        return project
 
     def freed(self, own: np.ndarray) -> Tensor:
         """(H, f, rank): orthonormal directions in Q that only the columns of inputs `own` (H, k) span.
@@ -123,8 +136,20 @@ class Projection:
         left = self._off_shared(columns.reshape(len(columns), -1, columns.shape[-1]))
         return left.baddbmm_(left @ self.local.mT, self.local, alpha=-1).view(columns.shape)
 
-    def of(self, place: int) -> Callable[[Tensor], Tensor]:
-        """The projection of one hypothesis, for columns (..., N)."""
+    def of(self, place: int) -> "OneProjection":
         one = copy.copy(self)
-        one.freed, one.local = self.freed[place, None], self.local[place, None]
-        return lambda columns: one(columns[None])[0]
+        one.freed, one.local, one.leverage = (
+            part[place, None] for part in (self.freed, self.local, self.leverage)
+        )
+        return OneProjection(one)
+
+
+class OneProjection:
+    """The projection of one hypothesis, for columns (..., N), and the degrees of freedom that it leaves."""
+
+    def __init__(self, stack_of_one: Projection) -> None:
+        self.stack_of_one = stack_of_one
+        self.freedom = (1 - stack_of_one.leverage).sum()
+
+    def __call__(self, columns: Tensor) -> Tensor:
+        return self.stack_of_one(columns[None])[0]

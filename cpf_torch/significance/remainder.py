@@ -1,100 +1,112 @@
-"""What the nuisance basis misses, of any shape, found by boosted trees.
+"""What the nuisance basis misses of the outcome, in any shape, and how a test keeps clear of it.
 
-A test errs by the product of two misfits: the outcome's and the tested input's. The outcome's lies in the inputs
-that matter, so only those are searched. Where either side has no misfit, the test stands as it is.
+A test errs by the product of two misfits: the outcome's and the tested input's. The outcome's lies in the columns
+that matter most. So where the residuals still depend on those, all that is smooth in them is taken out of the
+tested functions, and rows are compared only with rows that are alike.
 """
 
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cpf_torch.regression.trees import Binned, grow, leaf_means
 from cpf_torch.significance.full_fit import FullFit
 from cpf_torch.significance.inputs import Inputs
-from cpf_torch.significance.roughness import Roughness
+from cpf_torch.significance.projection import OneProjection, SharedBasis
+from cpf_torch.significance.smoother import Project, Smoother, kernel_features, roughness
 
-MOST_CLEAR = 24  # the strongest inputs. What the fit misses of a weaker effect is smaller still
+MOST_LEADING = 8  # columns. A kernel in more of them tells no rows apart from the rest
+# The columns' lengths sum to this, so two rows at random have a kernel of about exp(-1.5). Each one's length goes
+# with the root of its effect in standard errors.
+TOTAL_LENGTH, LENGTH_POWER = 4.5, 0.25
+GAP_PLACE = -0.25  # apart from every value: a filled one may be a function of the tested input
 RIVALS, RIVAL_CORRELATION = 2, 0.5  # the tested input may have taken the place of one that is so close
-# In standard errors. An input that the fit holds may itself hide the outcome's misfit, if it is very rough.
-ROUGH, VERY_ROUGH = 1.7, 4.0
-DEPTH, RATE, MOST_TREES = 3, 0.5, 60
-LEAST_LEAF = 3  # rows
-LARGEST_TARGET = 4.0  # standard deviations, so that no single row earns a split
-
-Project = Callable[[Tensor], Tensor]
-
-
-def sides_of(direction: Tensor, residuals: Tensor) -> Tensor:
-    """(H, 1 + C, N): a score's direction (H, N), and the residuals (H, C, N) less their fit to it.
-
-    Trees that were grown to the residuals themselves would take part of a true effect away.
-    """
-    unit = torch.nn.functional.normalize(direction, dim=1)[:, None]
-    return torch.cat([unit, residuals - residuals @ unit.mT * unit], 1)
+ROUGH = 1.0  # standard errors. It is low, since clearing for nothing costs only time and a little power
+LANDMARKS_TO_LOOK, LANDMARKS = 128, 512  # to see whether there is a remainder, and to follow it
+# The fit that predicts best leaves a bias as large as its noise, which a test would take for an effect. So the
+# process is given this many times its likeliest variance, and is fitted again to what it left.
+UNDERSMOOTHING, PASSES = 16, 2
 
 
 class Remainder:
     def __init__(
-        self, inputs: Inputs, fit: FullFit, residuals: Tensor, project: Project, root_weights: Tensor | None
+        self, inputs: Inputs, fit: FullFit, shared: SharedBasis, residuals: Tensor, project: OneProjection
     ) -> None:
-        """`project` leaves `residuals` (C, N) of the full fit's, and weights the rows by `root_weights`."""
-        self.inputs, self.clusters, self.strength = inputs, fit.outcome.clusters, fit.strength_of_inputs
-        self.clear = np.argsort(-self.strength, kind="stable")[
-            : min(MOST_CLEAR, np.count_nonzero(self.strength))
-        ]
-        self.roots = np.ones(inputs.rows) if root_weights is None else root_weights.cpu().numpy()
-        self.weights = None if root_weights is None else self.roots**2 / np.mean(self.roots**2)
-        self._codes: dict[int, np.ndarray] = {}
-        self.outcome_is_rough = False
-        if len(self.clear):
-            roughness = Roughness(self._binned(self.clear), residuals, project, self.clusters)
-            self.outcome_is_rough = roughness(residuals.cpu().numpy()) > ROUGH
+        """`project` has left `residuals` (C, N) of the full fit's."""
+        self.inputs, self.shared, self.clusters = inputs, shared, fit.outcome.clusters
+        self.residuals, self.freedom = residuals, project.freedom
+        self.source = inputs.source.cpu().numpy()
+        self.root_weights = None if fit.weights is None else (fit.weights / fit.weights.mean()).sqrt()
+        # Of each column of X, in squared standard errors. It is zero for all but the leading ones.
+        self.strength = np.bincount(self.source, fit.strength_of_inputs)
+        self.strength[np.argsort(-self.strength, kind="stable")[MOST_LEADING:]] = 0
+        self.is_rough = self._shows_in(self.strength, residuals, project)
 
-    def may_bear_on(self, own: np.ndarray) -> np.ndarray:
-        """(H,): whether the remainder could move the test of the inputs `own` (H, k)."""
-        return self.outcome_is_rough | self.strength[own].any(1)
+    def clearing(
+        self, own: np.ndarray, closeness: Tensor, residuals: Tensor, project: OneProjection
+    ) -> Project | None:
+        """What clears the projected functions of the inputs `own` of the remainder, or None if there is none.
 
-    def columns(self, own: np.ndarray, closeness: Tensor, sides: Tensor, project: Project) -> Tensor | None:
-        """(T, N): the trees' fit to both `sides` (T, N) of the score of the inputs `own`, the inputs' side first.
-
-        None if that side has no misfit. `closeness` (d,) is each input's correlation with `own`.
+        `project` has left `residuals` (C, N) of the fit without them. `closeness` (d,) is each input's
+        correlation with `own`.
         """
-        nearest = closeness.topk(min(RIVALS, len(closeness)))
-        rivals = nearest.indices.where(nearest.values > RIVAL_CORRELATION, -1).cpu().numpy()
-        given = np.setdiff1d(np.append(self.clear, rivals), np.append(own, -1))
-        if not len(given):
+        columns = np.unique(self.source[own])
+        if self.strength[columns].any():
+            strength = self._without(columns, closeness)
+            # A leading column may hide the remainder from the full fit, by standing in for it.
+            if not (strength.any() and (self.is_rough or self._shows_in(strength, residuals, project))):
+                return None
+            smoother, ratio = self._fit(strength, residuals, project.freedom)
+        elif self.is_rough:
+            smoother, ratio = self._common_fit
+        else:
             return None
-        codes, left = self._binned(given), sides.cpu().numpy()
-        roughness = Roughness(codes, sides[:1], project, self.clusters)
-        if roughness(left[:1]) <= (ROUGH if self.outcome_is_rough else VERY_ROUGH):
-            return None
-        return torch.from_numpy(self._boosted(codes, left, roughness)).to(sides.device)
 
-    def _binned(self, chosen: np.ndarray) -> np.ndarray:
-        for index in set(chosen.tolist()) - self._codes.keys():
-            z = self.inputs.z[index]
-            if self.inputs.gaps is not None:  # a filled value may be a function of the tested input
-                z = z.masked_fill(self.inputs.gaps[self.inputs.source[index]], z.min() - 1)
-            self._codes[index] = Binned(z[None].cpu().numpy()).codes[0]
-        return np.array([self._codes[index] for index in chosen])
+        def clear(functions: Tensor) -> Tensor:
+            for _ in range(PASSES):
+                functions = project(smoother.unexplained(functions, UNDERSMOOTHING * ratio))
+            return functions
 
-    def _boosted(self, codes: np.ndarray, left: np.ndarray, roughness: Roughness) -> np.ndarray:
-        """(T, N), each of unit mean square. Trees are added until the inputs' side is smooth."""
-        residuals = left / self.roots
-        for _ in range(MOST_TREES):
-            spread = np.sqrt(np.average(residuals**2, 1, self.weights, keepdims=True)).clip(min=1e-100)
-            limit = (
-                LARGEST_TARGET
-                if self.weights is None
-                else LARGEST_TARGET / np.sqrt(self.weights.clip(min=1e-12))
-            )
-            tree, leaves = grow(
-                codes, (residuals / spread).clip(-limit, limit), self.weights, DEPTH, LEAST_LEAF
-            )
-            residuals -= RATE * leaf_means(leaves, tree.n_leaves, residuals, self.weights)[:, leaves]
-            if roughness(residuals[:1] * self.roots) < 0:
-                break
-        fitted = left / self.roots - residuals
-        return fitted / np.sqrt(np.mean(fitted**2, 1, keepdims=True)).clip(min=1e-100)
+        return clear
+
+    def _without(self, columns: np.ndarray, closeness: Tensor) -> np.ndarray:
+        """The strengths if these columns are null. The fit may have chosen them in place of their rivals."""
+        correlation, nearest = (part.cpu().numpy() for part in closeness.topk(min(RIVALS, len(closeness))))
+        inherited = self.strength[columns].sum() * correlation**2 * (correlation > RIVAL_CORRELATION)
+        strength = self.strength.copy()
+        np.maximum.at(strength, self.source[nearest], inherited)
+        strength[columns] = 0
+        return strength
+
+    def _shows_in(self, strength: np.ndarray, residuals: Tensor, project: Project) -> bool:
+        if not strength.any():
+            return False
+        return (
+            roughness(self._features(strength, LANDMARKS_TO_LOOK), residuals, project, self.clusters) > ROUGH
+        )
+
+    @cached_property
+    def _common_fit(self) -> tuple[Smoother, Tensor]:
+        """For all inputs that do not lead."""
+        return self._fit(self.strength, self.residuals, self.freedom)
+
+    def _fit(self, strength: np.ndarray, residuals: Tensor, freedom: Tensor) -> tuple[Smoother, Tensor]:
+        """The process in the columns that have a `strength`, beyond their own terms, and its likeliest ratio."""
+        project = self.shared.off_functions_of(np.flatnonzero(strength[self.source]))
+        smoother = Smoother(project(self._features(strength, LANDMARKS)))
+        return smoother, smoother.likeliest_ratio(residuals, freedom)
+
+    def _features(self, strength: np.ndarray, landmarks: int) -> Tensor:
+        """(m, N), weighted as the residuals are. A row's place is its rank in each column, stretched by strength."""
+        inputs, given = self.inputs, np.flatnonzero(strength[self.source])
+        lengths = strength**LENGTH_POWER
+        lengths *= TOTAL_LENGTH / lengths.sum()
+        lengths /= np.bincount(self.source).clip(max=2)  # two levels of a category differ in two inputs
+        chosen = torch.from_numpy(given).to(inputs.z.device)
+        ranks = torch.special.ndtr(inputs.z[chosen]).to(self.shared.Q.dtype)
+        if (missing := inputs.missing(chosen)) is not None:
+            ranks.masked_fill_(missing, GAP_PLACE)
+        places = ranks.T * torch.from_numpy(lengths[self.source[given]]).to(ranks)
+        features = kernel_features(places.contiguous(), landmarks)
+        return features if self.root_weights is None else features.mul_(self.root_weights)

@@ -82,11 +82,8 @@ class ScoreTests:
         length = self._gram(columns[..., None, :])[..., 0]
         return columns.mul_(torch.where(length > 0.5, length.rsqrt(), 0))
 
-    def p_values(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """(H, S): of the joint test of each set of `orthonormal` columns, or NaN where none of it is left.
-
-        With them comes the direction (H, S, N) in which each score points, as the projection left it.
-        """
+    def p_values(self, columns: Tensor) -> Tensor:
+        """(H, S): of the joint test of each set of `orthonormal` columns, or NaN where none of it is left."""
         scores = (columns.flatten(1, 2) @ self.values.mT @ self.whitening.mT).unflatten(1, columns.shape[1:3])
         degrees = columns.any(-1).sum(-1) * self.channels
         if scores.shape[-1] == 1:
@@ -105,9 +102,7 @@ class ScoreTests:
         sandwich = self._against_sandwich(z, variance, direction, mixture @ self.values, degrees)
         # With several channels the score has other directions too, which are scaled alike.
         statistic = shuffled.minimum(sandwich) * scores.square().sum((2, 3)) / z.square()
-        return chi_square_tail(statistic, degrees * (self.freedom >= LEAST_FREEDOM)), self._over_root(
-            direction
-        )
+        return chi_square_tail(statistic, degrees * (self.freedom >= LEAST_FREEDOM))
 
     def _model_variance(self, direction: Tensor, mixture: Tensor) -> Tensor:
         """(H, S): about 1. Classes and events are noisier in some rows, and a direction may favour or shun those."""

@@ -64,23 +64,14 @@ def cauchy_combination(p_values: Tensor, weights: Tensor) -> Tensor:
 
 
 class Combination:
-    """Gathers the tests of H hypotheses, and keeps the direction (H, N) of the one that weighs most in each."""
-
-    leading: Tensor
+    """Gathers the tests of H hypotheses."""
 
     def __init__(self) -> None:
         self.p_values: list[Tensor] = []
         self.weights: list[float] = []
 
-    def add(self, p_values: Tensor, directions: Tensor, weight: float) -> None:
-        """S tests, each of that weight: their p-values (H, S) and directions (H, S, N)."""
-        least, best = (p_values.nan_to_num(1) / weight).min(1)
-        direction = directions[torch.arange(len(best), device=best.device), best]
-        if self.p_values:
-            direction = torch.where((least < self.least)[:, None], direction, self.leading)
-            least = least.minimum(self.least)
-        self.least: Tensor = least
-        self.leading = direction
+    def add(self, p_values: Tensor, weight: float) -> None:
+        """S tests (H, S), each of that weight."""
         self.p_values.append(p_values)
         self.weights += [weight] * p_values.shape[1]
 

@@ -3,27 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from p_values_alone import crt
 
 from cpf_torch import Survival
-from cpf_torch.regression.trees import Binned
 from cpf_torch.significance import crt as conditional_tests
-from cpf_torch.significance.roughness import Roughness
-
-
-def roughness_of(z, residuals):
-    residuals = torch.from_numpy(residuals)[None]
-    return Roughness(Binned(z).codes, residuals, lambda each: each, None)(residuals.numpy())
-
-
-def test_roughness_is_in_standard_errors_for_noise_and_sees_a_chequerboard():
-    rng = np.random.default_rng(0)
-    z = rng.normal(size=(3, 800))
-    null = [roughness_of(z, rng.normal(size=800)) for _ in range(60)]
-    assert abs(np.mean(null)) < 0.5
-    assert 0.7 < np.std(null) < 1.5
-    assert roughness_of(z, np.sign(z[0] * z[1]) + rng.normal(size=800)) > 6
 
 
 def test_a_null_that_shares_a_corner_with_the_outcome_is_not_significant(monkeypatch):
@@ -35,6 +18,17 @@ def test_a_null_that_shares_a_corner_with_the_outcome_is_not_significant(monkeyp
     assert crt(X, y).significant == ["x0", "x1"]
     monkeypatch.setattr(conditional_tests, "WORTH_CONFIRMING", 0)
     assert "x2" in crt(X, y).significant
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_weak_effect_is_still_found_beside_a_corner_that_it_shares(weighted):
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame(rng.normal(size=(1500, 6))).add_prefix("x")
+    corner = (X.x0 > 0.3) & (X.x1 > -0.2)
+    X[["x2", "x3"]] += 2 * corner.to_numpy()[:, None]
+    y = 3 * corner + 0.25 * X.x3 + rng.normal(size=1500)
+    options = {"weights": rng.uniform(1, 3, 1500)} if weighted else {}
+    assert crt(X, y, **options).significant == ["x0", "x1", "x3"]
 
 
 @pytest.mark.parametrize("is_category", [False, True])

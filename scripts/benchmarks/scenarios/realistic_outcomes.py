@@ -56,7 +56,7 @@ KINDS = {
     ("smooth", "continuous"): tuple(TABLES),
     ("trees", "binary"): ("Boston", "concrete", "Auto", "College"),
     ("trees", "Cox"): ("Boston", "concrete", "Auto", "College"),
-    ("memorising trees", "continuous"): ("Boston", "concrete", "CASchools"),
+    ("memorising trees", "continuous"): tuple(TABLES),
 }
 
 
