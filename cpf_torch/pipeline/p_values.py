@@ -112,10 +112,13 @@ def _tested(
         )
     if len(testable) == 0:
         return found, notices, [_nothing_testable(blocks)]
+    warnings = []
     tested_columns = inputs.source[torch.from_numpy(inputs.group >= 0)].unique()
     if not blocks and sums_to_a_constant(inputs.X[:, tested_columns]):
-        return found, notices, [WIDE_SHARES]
-    return found, notices, []
+        warnings.append(WIDE_SHARES)
+    if sets and tests.remainder.may_be_too_fine:
+        warnings.append(_sets_at_risk([names(groups) for groups in sets]))
+    return found, notices, warnings
 
 
 SHARES_WAY_OUT = "Drop one of them as the reference, or give log-ratios to one of them."
@@ -123,6 +126,14 @@ WIDE_SHARES = (
     "The features are shares of a whole: they have the same sum in every row, so each is determined by the rest. "
     f"One that is found may only mirror a change in others. {SHARES_WAY_OUT}"
 )
+
+
+def _sets_at_risk(sets: list[list[Name]]) -> str:
+    return (
+        "The outcome depends on its strongest columns in a jagged way, which the tests may not follow in full. "
+        "A set of correlated features can stand in for the rest, so these significant sets are less sure than "
+        f"the error rate says: {'; '.join(map(listed, sets))}."
+    )
 
 
 def _block_notices(blocks: list[Block], names: Callable[[Iterable[int]], list[Name]]) -> list[str]:

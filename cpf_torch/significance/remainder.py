@@ -23,6 +23,7 @@ TOTAL_LENGTH, LENGTH_POWER = 4.5, 0.25
 GAP_PLACE = -0.25  # apart from every value: a filled one may be a function of the tested input
 RIVALS, RIVAL_CORRELATION = 2, 0.5  # the tested input may have taken the place of one that is so close
 ROUGH = 1.0  # standard errors. It is low, since clearing for nothing costs only time and a little power
+CLEARLY_ROUGH = 3.0  # for a warning, which chance must seldom bring
 LANDMARKS_TO_LOOK, LANDMARKS = 128, 512  # to see whether there is a remainder, and to follow it
 # The fit that predicts best leaves a bias as large as its noise, which a test would take for an effect. So the
 # process is given this many times its likeliest variance, and is fitted again to what it left.
@@ -41,7 +42,12 @@ class Remainder:
         # Of each column of X, in squared standard errors. It is zero for all but the leading ones.
         self.strength = np.bincount(self.source, fit.strength_of_inputs)
         self.strength[np.argsort(-self.strength, kind="stable")[MOST_LEADING:]] = 0
-        self.is_rough = self._shows_in(self.strength, residuals, project)
+        self.roughness = self._roughness(self.strength, residuals, project)
+
+    @property
+    def may_be_too_fine(self) -> bool:
+        """Whether there is clearly a remainder, in more rows than the process has landmarks to follow it with."""
+        return self.roughness > CLEARLY_ROUGH and self.inputs.rows > LANDMARKS
 
     def clearing(
         self, own: np.ndarray, closeness: Tensor, residuals: Tensor, project: OneProjection
@@ -51,14 +57,16 @@ class Remainder:
         `project` has left `residuals` (C, N) of the fit without them. `closeness` (d,) is each input's
         correlation with `own`.
         """
-        columns = np.unique(self.source[own])
+        columns, is_rough = np.unique(self.source[own]), self.roughness > ROUGH
         if self.strength[columns].any():
             strength = self._without(columns, closeness)
+            if not strength.any():
+                return None
             # A leading column may hide the remainder from the full fit, by standing in for it.
-            if not (strength.any() and (self.is_rough or self._shows_in(strength, residuals, project))):
+            if not (is_rough or self._roughness(strength, residuals, project) > ROUGH):
                 return None
             smoother, ratio = self._fit(strength, residuals, project.freedom)
-        elif self.is_rough:
+        elif is_rough:
             smoother, ratio = self._common_fit
         else:
             return None
@@ -79,12 +87,10 @@ class Remainder:
         strength[columns] = 0
         return strength
 
-    def _shows_in(self, strength: np.ndarray, residuals: Tensor, project: Project) -> bool:
+    def _roughness(self, strength: np.ndarray, residuals: Tensor, project: Project) -> float:
         if not strength.any():
-            return False
-        return (
-            roughness(self._features(strength, LANDMARKS_TO_LOOK), residuals, project, self.clusters) > ROUGH
-        )
+            return 0.0
+        return roughness(self._features(strength, LANDMARKS_TO_LOOK), residuals, project, self.clusters)
 
     @cached_property
     def _common_fit(self) -> tuple[Smoother, Tensor]:

@@ -33,6 +33,7 @@ def every_method(make: Callable[[int], Study], seed: int) -> dict[str, float]:
         "error": any(
             set(truth).isdisjoint(names) for names in [*zip(result.significant), *result.significant_sets]
         ),
+        "warned": any("jagged" in warning for warning in result.warnings),
         "z": stats.norm.isf(true_p_values / 2).mean() if truth else np.nan,
     }
 
@@ -52,7 +53,7 @@ def realistic_rows(seeds: int, pattern: str) -> Iterator[Row]:
         table = resumed(
             f"realistic {name}", seeds, partial(every_method, partial(with_independent_rows, make))
         )
-        yield [name, len(table), *lists(table)]
+        yield [name, len(table), *lists(table), mean_and_error(table["warned"])]
 
 
 def fault_rows(seeds: int, pattern: str) -> Iterator[Row]:
@@ -109,7 +110,7 @@ def peer_rows(seeds: int, pattern: str) -> Iterator[Row]:
 if __name__ == "__main__":
     titles = ["Family-wise error", *(f"`{each}`" for each in METHODS)]
     parts = {
-        "outcomes": (realistic_rows, 50, titles),
+        "outcomes": (realistic_rows, 50, [*titles, "Warned"]),
         "faults": (fault_rows, 50, [*titles, "z of the true effect"]),
         "small": (small_rows, 100, ["`crt`", "Wald tests", "Wald's lead in power"]),
         "peer": (peer_rows, 10, ["Family-wise error", "`D0CRT` with forests"]),

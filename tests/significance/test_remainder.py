@@ -31,6 +31,17 @@ def test_a_weak_effect_is_still_found_beside_a_corner_that_it_shares(weighted):
     assert crt(X, y, **options).significant == ["x0", "x1", "x3"]
 
 
+@pytest.mark.parametrize("is_jagged", [False, True])
+def test_a_significant_set_is_named_in_a_warning_only_beside_a_jagged_effect(is_jagged):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(1000, 5))).add_prefix("x")
+    X["twin"] = X.x2 + 0.02 * rng.normal(size=1000)
+    strong = 4 * ((X.x0 > 0.3) & (X.x1 > -0.2)) if is_jagged else X.x0 + X.x1
+    result = crt(X, strong + 0.5 * X.x2 + rng.normal(size=1000))
+    assert result.significant_sets == [["x2", "twin"]]
+    assert ["jagged" in warning and "twin" in warning for warning in result.warnings] == [True] * is_jagged
+
+
 @pytest.mark.parametrize("is_category", [False, True])
 def test_nulls_do_not_stand_in_for_the_gaps_of_a_strong_column(is_category):
     rng = np.random.default_rng(0)
