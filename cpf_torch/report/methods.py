@@ -141,7 +141,10 @@ def _p_values(findings: Findings, tests: Tests) -> str:
         "These p-values are approximate, not exact."
     )
     if tests.rows:  # earlier releases, which had no second test, did not count them
-        text += " Where that model left a misfit, a small p-value had to stand in a second test with boosted trees."
+        text += (
+            " Where that model left a misfit, a small p-value was computed again, "
+            "with adjustment for a Gaussian process in the strongest columns."
+        )
     if failed := sum(map(math.isnan, tests.p_values)):
         text += f" The test could not be computed for {counted(failed, noun)}."
     return text
