@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from cpf_torch._utils.text import aligned, counted, in_words, shorten
+from cpf_torch._utils.text import aligned, counted, in_words, shorten, width
 from cpf_torch.report import sizes
 from cpf_torch.results.estimates import EffectSize, FinalModel
 from cpf_torch.results.findings import Findings
@@ -10,6 +10,7 @@ from cpf_torch.tables.names import Name
 
 COMPARISON = "comparison"
 MOST_LINES = 6  # of one feature or group, in the table of the answer
+WIDEST_COMPARISON, VERSUS = 40, " vs "  # in terminal columns, so that a row stays on one line
 BENT = ("U-shaped", "inverted U", "wavy")
 
 
@@ -22,7 +23,13 @@ def _brief(size: EffectSize) -> str:
     text = size.contrast
     if not isinstance(size.value, str) and not text.startswith("per "):
         text = (text.partition(" (")[2] or text).replace(")", "", 1)
-    return shorten(text.replace(", class ", ", ").replace(" against ", " / "), 40)
+    text = text.replace(", class ", ", ").replace(" against ", " / ")
+    if width(text) <= WIDEST_COMPARISON or VERSUS not in text:
+        return shorten(text, WIDEST_COMPARISON)
+    # Each side is cut by itself, or the middle that goes would be the word between them.
+    (first, second), room = text.split(VERSUS, 1), WIDEST_COMPARISON - len(VERSUS)
+    first = shorten(first, max(room // 2, room - width(second)))
+    return first + VERSUS + shorten(second, room - width(first))
 
 
 def columns(findings: Findings, shown: Sequence[Sequence[Name]]) -> dict[str, list[str]]:

@@ -1,8 +1,10 @@
 import math
 
+import numpy as np
+import pandas as pd
 import pytest
 
-from cpf_torch import InputError
+from cpf_torch import InputError, select
 from cpf_torch._utils.text import p_value
 from cpf_torch.report.methods import references
 from cpf_torch.report.page import page
@@ -85,3 +87,12 @@ def test_a_p_value_that_underflowed_is_drawn_as_the_longest_bar(make_result):
 )
 def test_p_values_in_print(value, text):
     assert p_value(value) == text
+
+
+def test_a_comparison_of_two_long_levels_keeps_the_word_between_them():
+    rng = np.random.default_rng(0)
+    is_technician = rng.random(200) < 0.4
+    roles = np.array(["Healthcare_Representative", "Laboratory_Technician"])[is_technician.astype(int)]
+    X = pd.DataFrame({"role": roles, "noise": rng.normal(size=200)})
+    result = select(X, is_technician + rng.normal(size=200), method="crt")
+    assert "Laborato...hnician vs Healthca...ntative" in result.summary()
