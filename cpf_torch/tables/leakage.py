@@ -1,4 +1,6 @@
-"""Columns that all but copy the outcome."""
+"""Columns that all but copy the outcome, or that were made by cutting it."""
+
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -9,10 +11,15 @@ from cpf_torch.tables.columns import leave_out
 from cpf_torch.tables.features import Features
 
 MAX_ROWS = 2000  # a copy shows as well in a sample
+BLOCK = 500  # columns at a time, to bound the memory
 LEAST_ROWS = 20
 CORRELATION = 0.98  # of values or of ranks
 AGREEMENT = 0.95  # the share of errors that a column removes from a guess of the class
 IDENTICAL = 0.4  # the share of rows in which a column equals a numeric outcome
+MOST_BANDS = 10  # that an outcome is cut into, as by its deciles
+# A strong effect can part the classes too, but then few rows lie between them. At a cut, so many rows on each side
+# lie within this many of the classes' own standard deviations.
+BESIDE_A_CUT, WIDEST_CUT = 5, 0.5
 
 
 def leakage_warnings(features: Features, outcome: Outcome) -> list[str]:
@@ -25,13 +32,19 @@ def leakage_warnings(features: Features, outcome: Outcome) -> list[str]:
     for part, target in zip(parts, outcome.targets, strict=False):
         y = target.cpu().numpy()[rows]
         test = _copies_numbers if target.is_floating_point() else _copies_classes
-        blocks = [slice(start, start + 500) for start in range(0, len(columns), 500)]
+        blocks = [slice(start, start + BLOCK) for start in range(0, len(columns), BLOCK)]
         leaks = np.concatenate([test(features.values[rows, block], labelled[block], y) for block in blocks])
         if leaks.any():
             names = [column.name for column, leak in zip(columns, leaks, strict=True) if leak]
             warnings.append(
                 f"Possible leakage: {part} is all but determined by {listed(names)}. A column that is derived "
                 f"from the outcome, or recorded after it, hides the other features: {leave_out(names[0])}."
+            )
+        elif target.is_floating_point() and (cuts := _cuts(features.values, rows, y)):
+            names = [columns[place].name for place in cuts]
+            warnings.append(
+                f"Possible leakage: {listed(names)} seems to be {part} cut into bands. A column that is derived "
+                f"from the outcome hides the other features: {leave_out(names[0])}."
             )
     return warnings
 
@@ -58,6 +71,28 @@ def _copies_numbers(X: np.ndarray, labelled: np.ndarray, y: np.ndarray) -> np.nd
     for place in np.flatnonzero(equal.sum(axis=0) >= IDENTICAL * count):
         leaks[place] |= len(np.unique(y[equal[:, place]])) >= LEAST_ROWS
     return leaks & ~labelled & (count >= min(LEAST_ROWS, len(y)))
+
+
+def _cuts(X: np.ndarray, rows: np.ndarray, y: np.ndarray) -> list[int]:
+    """The columns whose classes are neighbouring stretches of `y`, as "low birth weight" is of the weight."""
+    order = np.argsort(y)
+    cuts = []
+    for start in range(0, X.shape[1], BLOCK):
+        ordered = X[rows[order], start : start + BLOCK]
+        changes = (np.abs(np.diff(ordered, axis=0)) > 0).sum(axis=0)
+        few = np.flatnonzero(changes < MOST_BANDS).tolist()
+        cuts += [start + place for place in few if _is_cut(ordered[:, place], y[order])]
+    return cuts
+
+
+def _is_cut(classes: np.ndarray, rising: np.ndarray) -> bool:
+    classes, rising = classes[~np.isnan(classes)], rising[~np.isnan(classes)]
+    bands = np.split(rising, np.flatnonzero(np.diff(classes)) + 1)
+    if not 1 < len(bands) == len(np.unique(classes)) <= MOST_BANDS or min(map(len, bands)) < LEAST_ROWS:
+        return False
+    spread = np.concatenate([band - band.mean() for band in bands]).std()
+    widths = [upper[BESIDE_A_CUT - 1] - lower[-BESIDE_A_CUT] for lower, upper in pairwise(bands)]
+    return bool(min(widths) < WIDEST_CUT * spread)
 
 
 def _copies_classes(X: np.ndarray, labelled: np.ndarray, y: np.ndarray) -> np.ndarray:
