@@ -38,7 +38,9 @@ class Remainder:
         self.inputs, self.shared, self.clusters = inputs, shared, fit.outcome.clusters
         self.residuals, self.freedom = residuals, project.freedom
         self.source = inputs.source.cpu().numpy()
-        self.root_weights = None if fit.weights is None else (fit.weights / fit.weights.mean()).sqrt()
+        self.is_weighted = fit.weights is not None
+        weights = torch.ones_like(residuals[0]) if fit.weights is None else fit.weights
+        self.roots = (weights / weights.mean()).sqrt().to(shared.Q.dtype)
         # Of each column of X, in squared standard errors. It is zero for all but the leading ones.
         self.strength = np.bincount(self.source, fit.strength_of_inputs)
         self.strength[np.argsort(-self.strength, kind="stable")[MOST_LEADING:]] = 0
@@ -90,7 +92,12 @@ class Remainder:
     def _roughness(self, strength: np.ndarray, residuals: Tensor, project: Project) -> float:
         if not strength.any():
             return 0.0
-        return roughness(self._features(strength, LANDMARKS_TO_LOOK), residuals, project, self.clusters)
+        features = self._features(strength, LANDMARKS_TO_LOOK)
+        return roughness(features, residuals / self.roots, self._without_weights(project), self.clusters)
+
+    def _without_weights(self, project: Project) -> Project:
+        """`project`, for unweighted columns. In weighted residuals, a heavy row's noise would pass for a remainder."""
+        return (lambda columns: project(columns * self.roots) / self.roots) if self.is_weighted else project
 
     @cached_property
     def _common_fit(self) -> tuple[Smoother, Tensor]:
@@ -100,11 +107,13 @@ class Remainder:
     def _fit(self, strength: np.ndarray, residuals: Tensor, freedom: Tensor) -> tuple[Smoother, Tensor]:
         """The process in the columns that have a `strength`, beyond their own terms, and its likeliest ratio."""
         project = self.shared.off_functions_of(np.flatnonzero(strength[self.source]))
-        smoother = Smoother(project(self._features(strength, LANDMARKS)))
-        return smoother, smoother.likeliest_ratio(residuals, freedom)
+        features = self._without_weights(project)(self._features(strength, LANDMARKS))
+        smoother = Smoother(features)
+        ratio = smoother.likeliest_ratio(residuals / self.roots, freedom)
+        return Smoother(features * self.roots) if self.is_weighted else smoother, ratio
 
     def _features(self, strength: np.ndarray, landmarks: int) -> Tensor:
-        """(m, N), weighted as the residuals are. A row's place is its rank in each column, stretched by strength."""
+        """(m, N). A row's place is its rank in each column, stretched by strength."""
         inputs, given = self.inputs, np.flatnonzero(strength[self.source])
         lengths = strength**LENGTH_POWER
         lengths *= TOTAL_LENGTH / lengths.sum()
@@ -114,5 +123,4 @@ class Remainder:
         if (missing := inputs.missing(chosen)) is not None:
             ranks.masked_fill_(missing, GAP_PLACE)
         places = ranks.T * torch.from_numpy(lengths[self.source[given]]).to(ranks)
-        features = kernel_features(places.contiguous(), landmarks)
-        return features if self.root_weights is None else features.mul_(self.root_weights)
+        return kernel_features(places.contiguous(), landmarks)
