@@ -1,5 +1,6 @@
 """Columns that all but copy the outcome, or that were made by cutting it."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +10,10 @@ from cpf_torch.cells import listed
 from cpf_torch.outcomes import Outcome
 from cpf_torch.tables.columns import leave_out
 from cpf_torch.tables.features import Features
+from cpf_torch.tables.names import Name
+
+# From a block of columns, which of them are categories, and the outcome: which of them leak.
+Check = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 MAX_ROWS = 2000  # a copy shows as well in a sample
 BLOCK = 500  # columns at a time, to bound the memory
@@ -28,20 +33,21 @@ def leakage_warnings(features: Features, outcome: Outcome) -> list[str]:
     columns = [column for column in features.columns if column.usable]
     labelled = np.array([column.kind == "categorical" for column in columns])
     parts = ["the outcome" if name == "y" else f"the outcome's {name}" for name in outcome.target_names]
+    blocks = [slice(start, start + BLOCK) for start in range(0, len(columns), BLOCK)]
+
+    def flagged(test: Check, y: np.ndarray) -> list[Name]:
+        leaks = np.concatenate([test(features.values[rows, block], labelled[block], y) for block in blocks])
+        return [column.name for column, leak in zip(columns, leaks, strict=True) if leak]
+
     warnings = []
     for part, target in zip(parts, outcome.targets, strict=False):
-        y = target.cpu().numpy()[rows]
-        test = _copies_numbers if target.is_floating_point() else _copies_classes
-        blocks = [slice(start, start + BLOCK) for start in range(0, len(columns), BLOCK)]
-        leaks = np.concatenate([test(features.values[rows, block], labelled[block], y) for block in blocks])
-        if leaks.any():
-            names = [column.name for column, leak in zip(columns, leaks, strict=True) if leak]
+        y, is_number = target.cpu().numpy()[rows], target.is_floating_point()
+        if names := flagged(_copies_numbers if is_number else _copies_classes, y):
             warnings.append(
                 f"Possible leakage: {part} is all but determined by {listed(names)}. A column that is derived "
                 f"from the outcome, or recorded after it, hides the other features: {leave_out(names[0])}."
             )
-        elif target.is_floating_point() and (cuts := _cuts(features.values, rows, y)):
-            names = [columns[place].name for place in cuts]
+        elif is_number and (names := flagged(_cuts_numbers, y)):
             warnings.append(
                 f"Possible leakage: {listed(names)} seems to be {part} cut into bands. A column that is derived "
                 f"from the outcome hides the other features: {leave_out(names[0])}."
@@ -73,16 +79,15 @@ def _copies_numbers(X: np.ndarray, labelled: np.ndarray, y: np.ndarray) -> np.nd
     return leaks & ~labelled & (count >= min(LEAST_ROWS, len(y)))
 
 
-def _cuts(X: np.ndarray, rows: np.ndarray, y: np.ndarray) -> list[int]:
-    """The columns whose classes are neighbouring stretches of `y`, as "low birth weight" is of the weight."""
+def _cuts_numbers(X: np.ndarray, labelled: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Whether a column's classes are neighbouring stretches of `y`, as "low birth weight" is of the weight."""
     order = np.argsort(y)
-    cuts = []
-    for start in range(0, X.shape[1], BLOCK):
-        ordered = X[rows[order], start : start + BLOCK]
-        changes = (np.abs(np.diff(ordered, axis=0)) > 0).sum(axis=0)
-        few = np.flatnonzero(changes < MOST_BANDS).tolist()
-        cuts += [start + place for place in few if _is_cut(ordered[:, place], y[order])]
-    return cuts
+    ordered, rising = X[order], y[order]
+    changes = (np.abs(np.diff(ordered, axis=0)) > 0).sum(axis=0)
+    leaks = np.zeros(X.shape[1], dtype=bool)
+    for place in np.flatnonzero(changes < MOST_BANDS):
+        leaks[place] = _is_cut(ordered[:, place], rising)
+    return leaks
 
 
 def _is_cut(classes: np.ndarray, rising: np.ndarray) -> bool:
