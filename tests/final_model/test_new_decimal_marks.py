@@ -109,7 +109,8 @@ def test_a_level_that_is_a_number_does_not_follow_the_other_rows(tmp_path):
     table = cpf_torch.read_table(tmp_path / "t.csv")
     result = cpf_torch.select(table[["dose"]], table.y, method="crt", types={"dose": "categorical"})
     expected = result.predict({"dose": [1000, 2.5]}).tolist()
-    assert result.predict({"dose": ["1,000"]}).tolist() == expected[:1]
+    # One row and two go through different matrix products, whose last digits can differ.
+    assert result.predict({"dose": ["1,000"]}).item() == pytest.approx(expected[0], rel=1e-12)
     assert result.predict({"dose": ["1,000", "2,5"]}).tolist() == expected
 
 
