@@ -115,6 +115,8 @@ def load_dataset(
         taken = left_out | set(frame.columns)
         places, notices = table.matrix.most_variable(rows[observed], options.top_variance, (), taken)
         X = X.drop(columns=frame.columns[0], errors="ignore")  # the names of the rows
+        # As a feature, an annotation that only chose the rows would pass for the matrix's column of its name.
+        X = X.drop(columns=[name for name in table.hiding if name not in adjusted], errors="ignore")
         X = pd.concat([table.matrix.frame(places, rows).set_axis(frame.index), X], axis=1)
         table.notices += notices
     declared = declared_types(options.categorical, options.continuous, every)

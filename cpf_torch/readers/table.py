@@ -27,6 +27,7 @@ class FileTable:
     decimal: str | None = None  # the mark by which its text was read
     missing_codes: dict[Name, list[list[float]]] = field(default_factory=dict)  # see `ColumnReading.missing`
     units: dict[Name, str] = field(default_factory=dict)  # of columns that became plain numbers
+    hiding: list[Name] = field(default_factory=list)  # annotations in the frame whose name the matrix has too
 
     def reading(self, missing: Iterable[object]) -> Reading:
         """How it was read, with these words declared as missing."""
@@ -57,7 +58,8 @@ class FileTable:
                     f"Not used from the samples' annotations ({option('adjust')} brings one in): {listed(unused)}."
                 )
             if self.matrix is not None:
-                self.notices += hidden_notices([name for name in used if name in self.matrix.names])
+                self.hiding = [name for name in used if name in self.matrix.names]
+                self.notices += hidden_notices(self.hiding)
         if self.matrix is not None:
             named = set(matching(absent, self.matrix.names)) - set(self.frame.columns)
             places = [place for place, name in enumerate(self.matrix.names) if name in named]

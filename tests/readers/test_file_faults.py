@@ -211,6 +211,8 @@ def test_anndata_views_shared_names_and_missing_zeros(anndata, load, cohort):
     pd.testing.assert_frame_equal(frame.reset_index(drop=True), loaded.X[:40], check_column_type=False)
     assert frame.a.tolist() == cohort.b[:40].tolist()
     assert "Both obs and var" in loaded.notices
+    filtered = load("t.h5ad --outcome y --where 'a>0'")
+    assert len(filtered.X) == (cohort.b > 0).sum() and list(filtered.X) == ["b", "c"]
 
     data.X = sparse.csr_matrix(values)
     data.write_h5ad("t.h5ad")
