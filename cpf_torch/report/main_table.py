@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from cpf_torch._utils.text import aligned, counted, in_words, shorten, width
+from cpf_torch._utils.text import aligned, counted, in_words, shorten
 from cpf_torch.report import sizes
 from cpf_torch.results.estimates import EffectSize, FinalModel
 from cpf_torch.results.findings import Findings
@@ -10,7 +10,7 @@ from cpf_torch.tables.names import Name
 
 COMPARISON = "comparison"
 MOST_LINES = 6  # of one feature or group, in the table of the answer
-WIDEST_COMPARISON, VERSUS = 40, " vs "  # in terminal columns, so that a row stays on one line
+WIDEST_COMPARISON = 40  # in terminal columns, so that a row stays on one line
 BENT = ("U-shaped", "inverted U", "wavy")
 
 
@@ -24,12 +24,7 @@ def _brief(size: EffectSize) -> str:
     if not isinstance(size.value, str) and not text.startswith("per "):
         text = (text.partition(" (")[2] or text).replace(")", "", 1)
     text = text.replace(", class ", ", ").replace(" against ", " / ")
-    if width(text) <= WIDEST_COMPARISON or VERSUS not in text:
-        return shorten(text, WIDEST_COMPARISON)
-    # Each side is cut by itself, or the middle that goes would be the word between them.
-    (first, second), room = text.split(VERSUS, 1), WIDEST_COMPARISON - len(VERSUS)
-    first = shorten(first, max(room // 2, room - width(second)))
-    return first + VERSUS + shorten(second, room - width(first))
+    return sizes.short_contrast(text, WIDEST_COMPARISON)
 
 
 def columns(findings: Findings, shown: Sequence[Sequence[Name]]) -> dict[str, list[str]]:
@@ -65,7 +60,7 @@ def treatment_columns(findings: Findings, model: FinalModel) -> dict[str, list[s
     """The treatment's table, by title."""
     own = treatment_sizes(findings)
     table = {
-        COMPARISON: [shorten(size.contrast, 64) for size in own],
+        COMPARISON: [sizes.short_contrast(size.contrast) for size in own],
         title(model): [sizes.interval_text(size, model.is_ratio) for size in own],
     }
     alone = {(size.value, size.reference, size.outcome_class): size for size in model.unadjusted}

@@ -71,7 +71,8 @@ def forest_chart(model: FinalModel, rows: list[EffectSize]) -> Chart:
             low, high = zip(*limits, strict=True)
             estimates = [rows[place].estimate for place in places]
             series.append(Series("points", estimates, places, colour, label, low=low, high=high))
-    names = Axis.of_levels([f"{shorten(size.feature, 24)}: {shorten(size.contrast, 64)}" for size in rows])
+    labels = [f"{shorten(size.feature, 24)}: {sizes.short_contrast(size.contrast)}" for size in rows]
+    names = Axis.of_levels(labels)
     axis, rules = (
         replace(forest_axis(model, rows), label=sizes.measure_label(model)),
         [Rule("x", no_effect(model), GREY)],

@@ -7,7 +7,7 @@ from typing import Protocol
 import pandas as pd
 
 from cpf_torch._utils.spelling import option
-from cpf_torch._utils.text import in_words, number, printable, shorten
+from cpf_torch._utils.text import in_words, number, printable, shorten, width
 from cpf_torch.cells import tidy
 from cpf_torch.results.estimates import EffectSize, FinalModel
 from cpf_torch.results.findings import Findings
@@ -158,10 +158,10 @@ def interval_text(size: Estimated, is_ratio: bool) -> str:
     if math.isnan(size.lower) and math.isnan(size.upper):
         return "no estimate"
     lower, upper = limits(size, is_ratio)
-    values, width = (size.estimate, lower, upper), upper - lower
-    if 1e-6 < width < 1e6 and not (is_ratio and lower < width / 10):
-        # The same decimals for all three: enough for two digits of the width, and two at least for a ratio.
-        decimals = max(1 - math.floor(math.log10(width)), 2 * is_ratio)
+    values, span = (size.estimate, lower, upper), upper - lower
+    if 1e-6 < span < 1e6 and not (is_ratio and lower < span / 10):
+        # The same decimals for all three: enough for two digits of the span, and two at least for a ratio.
+        decimals = max(1 - math.floor(math.log10(span)), 2 * is_ratio)
         texts = [f"{value:z,.{decimals}f}" for value in values]
     else:
         texts = ["infinity" if value == math.inf else number(value) for value in values]
@@ -173,6 +173,16 @@ def comparison(size: EffectSize, own: list[EffectSize]) -> str:
     if size.given and len({(each.value, each.reference) for each in own}) == 1:
         return size.given
     return size.contrast.replace(f", {size.outcome_class}", "", 1) if size.outcome_class else size.contrast
+
+
+def short_contrast(text: str, limit: int = 64) -> str:
+    """Each side is cut by itself, or the middle that goes would be the word between them."""
+    first, versus, second = printable(text).partition(" vs ")
+    if width(printable(text)) <= limit or not versus:
+        return shorten(text, limit)
+    room = limit - len(versus)
+    first = shorten(first, max(room // 2, room - width(second)))
+    return first + versus + shorten(second, room - width(first))
 
 
 def effect_table(findings: Findings, *, main: bool = False) -> pd.DataFrame:

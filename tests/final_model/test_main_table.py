@@ -196,3 +196,12 @@ def test_thousands_of_idle_columns_cost_a_treatment_little_precision(fitted):
     X = pd.DataFrame(rng.normal(size=(200, 2000))).assign(treated=rng.integers(0, 2, 200))
     result = fitted(X, X.treated + rng.normal(size=200), [], treatment="treated")
     assert result.main_effects.standard_error.item() < 1.25 * np.sqrt(4 / 200)
+
+
+def test_two_long_arms_keep_the_word_between_them(fitted):
+    X, y = trial()
+    X["arm"] = X.arm.astype(str) + ", twice a day for twelve weeks with the usual care"
+    result = fitted(X, y, [], treatment="arm")
+    labels = [label.get_text() for label in result.plot_forest("arm").axes[0].get_yticklabels()]
+    lines = [line for line in result.summary().splitlines() if "usual care" in line]
+    assert len(labels) == len(lines) == 2 and all("usual care vs " in text for text in [*labels, *lines])
