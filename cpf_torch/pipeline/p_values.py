@@ -24,9 +24,11 @@ from cpf_torch.significance.crt import ConditionalTests
 from cpf_torch.significance.determined import Block, determined_blocks, sums_to_a_constant
 from cpf_torch.significance.hierarchy import correlation_trees, significant_groups_and_sets
 from cpf_torch.significance.screen import worth_testing
+from cpf_torch.tables.features import Column
 from cpf_torch.tables.names import Name
 
 TRACE = 0.01  # the p-value of a member that makes a set worth testing
+FEW_ROWS_LEFT = 0.5  # the share of its rows below which a test's large p-value needs a word
 # What may go wrong in the numerics, including a lack of memory.
 FAILURES = (
     TrainingError,
@@ -41,7 +43,7 @@ def with_p_values(result: Result, problem: Problem, settings: Settings, test_row
     """`result` with its tests. If they fail, every p-value is NaN, and the rest of the result stands."""
     try:
         conditional = conditional_tests(problem, test_rows, settings.progress)
-        tests, notices, warnings = _tested(result, conditional, settings)
+        tests, notices, warnings = _tested(result, conditional, problem.covariates.columns, settings)
     except FAILURES as error:
         if settings.method == "crt":
             raise TrainingError(f"The p-values could not be computed: {error}") from error
@@ -63,7 +65,7 @@ def conditional_tests(
 
 
 def _tested(
-    result: Result, tests: ConditionalTests, settings: Settings
+    result: Result, tests: ConditionalTests, columns: list[Column], settings: Settings
 ) -> tuple[Tests, list[str], list[str]]:
     """The tests, with their notices and warnings."""
     inputs = tests.inputs
@@ -92,9 +94,11 @@ def _tested(
     trees = correlation_trees(inputs, [block.groups for block in blocks])
     significant, sets = significant_groups_and_sets(p_values, trees, test_sets, settings.alpha)
     found = Tests(p_values.tolist(), float(settings.alpha), significant, [*map(list, sets)], [*sets.values()])
-    rows = np.zeros(len(p_values), dtype=int)  # a group that the screen passed over used none
-    rows[is_worth] = tests.rows_used(np.flatnonzero(is_worth))
-    found = replace(found, rows=rows.tolist())
+    rows_of = {group: tests.rows_used(group) for group in np.flatnonzero(is_worth).tolist()}
+    # A group that the screen passed over used no rows.
+    found = replace(
+        found, rows=[rows_of[group].used if group in rows_of else 0 for group in range(len(p_values))]
+    )
 
     def names(groups: Iterable[int]) -> list[Name]:
         return [name for group in groups for name in result.groups[group]]
@@ -118,6 +122,10 @@ def _tested(
         warnings.append(WIDE_SHARES)
     if sets and tests.remainder.may_be_too_fine:
         warnings.append(_sets_at_risk([names(groups) for groups in sets]))
+    weakened = [group for group, rows in rows_of.items() if rows.used < FEW_ROWS_LEFT * rows.known]
+    if weakened := [group for group in weakened if group not in significant]:
+        lenders = sorted({column for group in weakened for column in rows_of[group].lenders})
+        warnings.append(_rows_lost(names(weakened), [columns[place].name for place in lenders]))
     return found, notices, warnings
 
 
@@ -133,6 +141,14 @@ def _sets_at_risk(sets: list[list[Name]]) -> str:
         "The outcome depends on its strongest columns in a jagged way, which the tests may not follow in full. "
         "A set of correlated features can stand in for the rest, so these significant sets are less sure than "
         f"the error rate says: {'; '.join(map(listed, sets))}."
+    )
+
+
+def _rows_lost(features: list[Name], lenders: list[Name]) -> str:
+    return (
+        f"The p-values of {listed(features)} rest on under half of their rows, and may miss real effects. In the "
+        f"other rows they could stand in for a missing value of {listed(lenders)}. If a gap there means "
+        "'none' or 'does not apply', fill it with a level or a number of its own."
     )
 
 

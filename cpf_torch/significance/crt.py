@@ -18,7 +18,7 @@ from cpf_torch.regression.bases import N_BASIS
 from cpf_torch.regression.terms import FittedTerms
 from cpf_torch.significance.clustered_rows import Clustering
 from cpf_torch.significance.full_fit import FullFit, Residuals
-from cpf_torch.significance.gaps import ReliableRows
+from cpf_torch.significance.gaps import Gaps, RowsUsed
 from cpf_torch.significance.inputs import Inputs
 from cpf_torch.significance.neighbours import Neighbours
 from cpf_torch.significance.nuisance import Nuisance
@@ -69,15 +69,15 @@ class ConditionalTests:
         whole = Projection(self.shared, np.zeros((1, 0), dtype=int), 0 * self.fit.residual[None, :1]).of(0)
         unexplained = whole(self._weighted(self.fit.residual[: self.outputs]))
         self.remainder = Remainder(inputs, self.fit, self.shared, unexplained, whole)
-        self.reliable = None if inputs.gaps is None else ReliableRows(inputs, self.fit)
+        self.gaps = None if inputs.gaps is None else Gaps(inputs, self.fit)
         self.clustering = None if design.clusters is None else Clustering(design, self.shared)
         self.curve_share = min(1.0, outcome.information_count()[0] / AMPLE_EVENTS) ** 2
 
-    def rows_used(self, groups: np.ndarray) -> list[int]:
-        """How many rows the test of each of `groups` rests on."""
-        if self.reliable is None:
-            return [self.inputs.rows] * len(groups)
-        return [self.reliable.count(self.inputs.members[group]) for group in groups]
+    def rows_used(self, group: int) -> RowsUsed:
+        """What the test of a group rests on."""
+        if self.gaps is None:
+            return RowsUsed(self.inputs.rows, self.inputs.rows, [])
+        return self.gaps.allowance(self._on_device(self.inputs.members[group][None])).rows_used(0)
 
     def p_values(
         self, hypotheses: Sequence[np.ndarray], advance: Callable[[int], object] = int
@@ -136,7 +136,8 @@ class ConditionalTests:
         tested = self._on_device(own)
         projection = Projection(self.shared, own, self._weighted(local))
         unexplained = projection(self._weighted(residuals.values))
-        reliable = None if self.reliable is None else self.reliable(tested)
+        allowance = None if self.gaps is None else self.gaps.allowance(tested)
+        reliable = None if allowance is None else allowance.rows
         if reliable is not None:
             residuals = residuals.among(reliable)
         design = self.root_weights, self.clustering
@@ -164,7 +165,8 @@ class ConditionalTests:
                     joined.add(p_value, share * PRODUCT_WEIGHT * self.curve_share)
             if count > 1:
                 joined.add(tests.p_values(tests.orthonormal(left[:, None, :, 0])), JOINT_WEIGHT)
-        return joined.p_value(), unexplained[:, : self.outputs], projection
+        p_values = joined.p_value() if allowance is None else allowance.discounted(joined.p_value())
+        return p_values, unexplained[:, : self.outputs], projection
 
     def _left(
         self,

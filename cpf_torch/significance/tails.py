@@ -52,6 +52,12 @@ def best_of(p_value: Tensor, tries: Tensor | float) -> Tensor:
     return -torch.expm1(tries * torch.log1p(-p_value))
 
 
+def allowing_for_bias(p_value: Tensor, bias: Tensor) -> Tensor:
+    """A two-sided p-value again, if its normal deviate has this mean under the null."""
+    z = -torch.special.ndtri(p_value / 2)
+    return (torch.erfc((z - bias) / 2**0.5) + torch.erfc((z + bias) / 2**0.5)).div(2).clamp(SMALLEST, 1)
+
+
 def cauchy_combination(p_values: Tensor, weights: Tensor) -> Tensor:
     """One p-value from those along the last dimension, whatever their dependence (Liu and Xie).
 

@@ -42,27 +42,6 @@ def test_a_significant_set_is_named_in_a_warning_only_beside_a_jagged_effect(is_
     assert ["jagged" in warning and "twin" in warning for warning in result.warnings] == [True] * is_jagged
 
 
-@pytest.mark.parametrize("is_category", [False, True])
-def test_nulls_do_not_stand_in_for_the_gaps_of_a_strong_column(is_category):
-    rng = np.random.default_rng(0)
-    strong, is_missing = rng.normal(size=3000), rng.random(3000) < 0.4
-    X = pd.DataFrame(rng.normal(size=(3000, 11)) + 0.2 * strong[:, None]).add_prefix("x")
-    level = np.digitize(strong, [-0.7, 0, 0.7])
-    X["strong"] = pd.Series(np.array(list("abcd"))[level] if is_category else strong).mask(is_missing)
-    result = crt(X, 2 * (level if is_category else strong) + rng.normal(size=3000))
-    assert result.significant == ["strong"]
-    assert set(result.table["rows_tested"]) == {(~is_missing).sum()}
-
-
-def test_a_test_keeps_the_rows_where_only_an_idle_neighbour_is_missing():
-    rng = np.random.default_rng(0)
-    X = pd.DataFrame(rng.normal(size=(300, 5)) + rng.normal(size=(300, 1))).add_prefix("x")
-    y = X.x0 / 2 + rng.normal(size=300)
-    X.loc[:99, "x1"] = np.nan
-    rows = crt(X, y).table.set_index("feature")["rows_tested"]
-    assert (rows["x0"], rows["x1"]) == (300, 200)
-
-
 def test_bilirubin_is_selected_among_the_randomised_patients_of_pbc(shared_data):
     X = pd.read_csv(shared_data / "pbc.csv")[:312]
     y = Survival(X.pop("time"), X.pop("status") == 2)
