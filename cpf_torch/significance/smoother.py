@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cpf_torch.significance.projection import whitened
+
 Project = Callable[[Tensor], Tensor]
 
 ROWS_PER_LANDMARK = 8  # that are searched for distinct ones
@@ -29,10 +31,7 @@ def kernel_features(places: Tensor, most: int) -> Tensor:
     candidates = places[rows.to(places.device)].cpu().numpy()
     firsts = np.unique(candidates, axis=0, return_index=True)[1]
     landmarks = torch.from_numpy(candidates[np.sort(firsts)[:most]]).to(places.device)
-    among_landmarks = _kernel(landmarks, landmarks)
-    among_landmarks.diagonal().add_(JITTER)
-    root = torch.linalg.cholesky_ex(among_landmarks).L
-    return torch.linalg.solve_triangular(root, _kernel(landmarks, places), upper=False)
+    return whitened(_kernel(landmarks, places), _kernel(landmarks, landmarks), JITTER)
 
 
 def _kernel(first: Tensor, second: Tensor) -> Tensor:
