@@ -10,6 +10,7 @@ import pandas as pd
 from harness.replicates import FDR, picked, resumed, run_parts, scores, selection
 from harness.timing import Row, mean_and_error
 from p_values import measured, pair
+from scenarios.gaps import MOSTLY_MISSING
 from scenarios.realistic_outcomes import ROWS
 from scenarios.small_cohorts import FAULTS, SMALL, Study, cox_fit
 from scipy import stats
@@ -34,6 +35,7 @@ def every_method(make: Callable[[int], Study], seed: int) -> dict[str, float]:
             set(truth).isdisjoint(names) for names in [*zip(result.significant), *result.significant_sets]
         ),
         "warned": any("jagged" in warning for warning in result.warnings),
+        "rows": result.table["rows_tested"].mean() / len(X),
         "z": stats.norm.isf(true_p_values / 2).mean() if truth else np.nan,
     }
 
@@ -60,6 +62,12 @@ def fault_rows(seeds: int, pattern: str) -> Iterator[Row]:
     for name, make in picked(FAULTS, pattern):
         table = resumed(f"fault {name}", seeds, partial(every_method, make))
         yield [name, len(table), *lists(table), "" if table["z"].isna().all() else mean_and_error(table["z"])]
+
+
+def gap_rows(seeds: int, pattern: str) -> Iterator[Row]:
+    for name, make in picked(MOSTLY_MISSING, pattern):
+        table = resumed(f"gaps {name}", seeds, partial(every_method, partial(with_independent_rows, make)))
+        yield [name, len(table), *lists(table), mean_and_error(table["rows"])]
 
 
 def by_benjamini_hochberg(
@@ -112,6 +120,7 @@ if __name__ == "__main__":
     parts = {
         "outcomes": (realistic_rows, 50, [*titles, "Warned"]),
         "faults": (fault_rows, 50, [*titles, "z of the true effect"]),
+        "gaps": (gap_rows, 100, [*titles, "Share of rows tested"]),
         "small": (small_rows, 100, ["`crt`", "Wald tests", "Wald's lead in power"]),
         "peer": (peer_rows, 10, ["Family-wise error", "`D0CRT` with forests"]),
     }
