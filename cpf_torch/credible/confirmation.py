@@ -15,6 +15,7 @@ from cpf_torch._utils.devices import gram
 from cpf_torch.credible.working_model import TINY, WorkingModel
 from cpf_torch.regression.bases import N_BASIS
 from cpf_torch.regression.trees import Binned, grow, leaf_means
+from cpf_torch.significance.gaps import Allowance
 
 LEAST_CHI_SQUARE = 9.0  # three standard errors. The search for the column is paid for by its Bayes factor
 # Where the fit takes most of an effect, a better fit would probably take the rest, unless that is ample.
@@ -30,24 +31,34 @@ LEAST_LEAF = 5  # rows of average weight
 PACE_TREES = 4  # over which the fall of a statistic is measured
 
 
-def survives(model: WorkingModel, effect: Tensor, residual: Tensor, others: Tensor, rivals: Tensor) -> bool:
+def survives(
+    model: WorkingModel,
+    effect: Tensor,
+    residual: Tensor,
+    others: Tensor,
+    rivals: Tensor,
+    allowance: Allowance | None,
+) -> bool:
     """Whether `effect` (C, N) is still clear after a flexible fit on the inputs `rivals`, the strongest first.
 
     `residual` (C, N) is whitened, and holds this effect but not the `others` (L, C, N).
     """
+    rows = None if allowance is None or allowance.rows.all() else allowance.rows[0]
     both = torch.cat([residual, model.whiten(effect)]).double()
+    both = both if rows is None else both * rows
     outcome, column = both.chunk(2)
     before = float((outcome * column).sum().square() / column.square().sum().clamp(min=TINY))
     limit = min(max(LEAST_CHI_SQUARE, LEAST_SHARE * before), AMPLE_CHI_SQUARE)
     if len(rivals):
-        both = _less_basis(both, model, torch.cat([others.flatten(0, 1), _smooth_basis(model, rivals)]))
-        both = _less_trees(both, model, rivals[:MOST_RIVALS], limit)
+        both = _less_basis(both, model, torch.cat([others.flatten(0, 1), _smooth_basis(model, rivals)]), rows)
+        both = _less_trees(both, model, rivals[:MOST_RIVALS], limit, rows)
     outcome, column = both.chunk(2)
     score, information = (outcome * column).sum(), column.square().sum().clamp(min=TINY)
     terms = model.design.cluster_sums(((outcome - column * score / information) * column).sum(0))
     leverage = model.design.cluster_sums(column.square().sum(0)) / information
     sandwich = (terms.square() / (1 - leverage).clamp(min=0.01)).sum()
-    return bool(score.clamp(min=0).square() >= limit * sandwich.maximum(information))
+    z = float(score / sandwich.maximum(information).sqrt())
+    return z - (0 if allowance is None else float(allowance.borrowed)) >= math.sqrt(limit)
 
 
 def is_misfit(model: WorkingModel, residual: Tensor, leads: Tensor) -> bool:
@@ -68,16 +79,22 @@ def _smooth_basis(model: WorkingModel, rivals: Tensor) -> Tensor:
     return torch.cat([curves[curves.any(1)], z[later] * z[earlier]])
 
 
-def _less_basis(whitened: Tensor, model: WorkingModel, functions: Tensor) -> Tensor:
-    """What least squares on `functions` (m, N) leaves of `whitened` (k, N)."""
+def _less_basis(
+    whitened: Tensor, model: WorkingModel, functions: Tensor, rows: Tensor | None = None
+) -> Tensor:
+    """What least squares on `functions` (m, N) leaves of `whitened` (k, N), which is zero outside any `rows`."""
     basis = model.whiten(functions).double()
+    if rows is not None:
+        basis = torch.cat([basis, model.root[None]]) * rows  # they have a mean of their own
     basis /= basis.norm(dim=1, keepdim=True).clamp(min=TINY)
     products = gram(basis.T)
     products.diagonal().add_(RIDGE)
     return whitened - torch.linalg.solve_ex(products, basis @ whitened.T).result.T @ basis
 
 
-def _less_trees(whitened: Tensor, model: WorkingModel, rivals: Tensor, limit: float) -> Tensor:
+def _less_trees(
+    whitened: Tensor, model: WorkingModel, rivals: Tensor, limit: float, rows: Tensor | None
+) -> Tensor:
     """What boosted trees leave of `whitened` (2 C, N): the outcome's residuals, and then the effect.
 
     Each tree is grown on half of the rows, and the other half says how much of it to take. Trees that fitted
@@ -86,7 +103,9 @@ def _less_trees(whitened: Tensor, model: WorkingModel, rivals: Tensor, limit: fl
     codes = Binned(model.table.inputs.z[rivals].cpu().numpy()).codes
     root = model.root.double().cpu().numpy()
     root = root / np.sqrt(np.square(root).mean())
-    left, weights = whitened.cpu().numpy() / root, np.square(root)
+    left = whitened.cpu().numpy() / root
+    root = root if rows is None else root * rows.cpu().numpy()
+    weights = np.square(root)
     clusters = model.design.clusters
     units = np.arange(len(root)) if clusters is None else clusters.cpu().numpy()
     rng = np.random.default_rng(0)  # so that the sets do not depend on the analysis's seed

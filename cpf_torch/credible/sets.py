@@ -13,6 +13,7 @@ from cpf_torch.credible.confirmation import is_misfit, survives
 from cpf_torch.credible.single_effects import MOST_EFFECTS, SingleEffects, fit_single_effects
 from cpf_torch.credible.working_model import FittedTable
 from cpf_torch.results.inclusion import COVERAGE, LEAST_CORRELATION, is_loose
+from cpf_torch.significance.gaps import Allowance, Gaps
 
 CLEAR_BAYES_FACTOR = 100.0  # "decisive" on Jeffreys's scale. A loose module needs as much
 TIE = 1e-3  # of a probability: copies of a column differ by rounding, and enter a set together
@@ -39,22 +40,40 @@ class Sets:
     is_full: bool  # whether there may be more effects than were sought
 
 
-def credible_sets(table: FittedTable, advance: Callable[[int], object] = int) -> Sets:
+def credible_sets(
+    table: FittedTable, advance: Callable[[int], object] = int, gaps: Gaps | None = None
+) -> Sets:
+    """With `gaps`, a set must also be more than a stand-in for missing values."""
     candidates = Candidates(table.inputs)
     effects = fit_single_effects(table, candidates, advance)
     probabilities = effects.probabilities.cpu().numpy()
     if not np.isfinite(probabilities).all():
         raise FloatingPointError("the fit did not stay finite")
     proposed = _proposed(probabilities, effects.log_bayes_factors.cpu().numpy(), candidates)
-    found = _Review(proposed, effects, candidates).run()
+    found = _Review(proposed, effects, candidates, gaps).run()
     for each in found:
         if each.is_widened:  # its weights are not to be trusted
             probabilities[each.effects] = 0
             probabilities[each.effects[0], each.places] = 1 / len(each.places)
     explained_away = [effect for each in proposed if each not in found for effect in each.effects]
+    if gaps is not None:
+        explained_away += _unconfirmed_stand_ins(probabilities, found, candidates, gaps)
     inclusion = 1 - np.prod(1 - np.delete(probabilities, explained_away, 0), axis=0)
     is_full = len(probabilities) > MOST_EFFECTS and probabilities[-1].sum() > COVERAGE
     return Sets(candidates.columns, inclusion.clip(0, 1), found, bool(is_full))
+
+
+def _unconfirmed_stand_ins(
+    probabilities: np.ndarray, found: list[Found], candidates: Candidates, gaps: Gaps
+) -> list[int]:
+    """The effects whose likeliest column is in no set, and may owe its evidence to another's gaps."""
+    confirmed = {place for each in found for place in each.places}
+    leads = {effect: lead for effect, lead in enumerate(probabilities.argmax(1)) if lead not in confirmed}
+    return [
+        effect
+        for effect, lead in leads.items()
+        if gaps.allowance(candidates.inputs_of([lead])[None]).lenders.any()
+    ]
 
 
 def covering(probabilities: np.ndarray) -> np.ndarray:
@@ -93,9 +112,12 @@ def least_correlation(candidates: Candidates, places: np.ndarray) -> float:
 
 
 class _Review:
-    """Drops or widens the sets that rest on the fit's being a sum of curves."""
+    """Drops or widens the sets that rest on the fit's being a sum of curves, or on filled gaps."""
 
-    def __init__(self, proposed: list[Found], effects: SingleEffects, candidates: Candidates) -> None:
+    def __init__(
+        self, proposed: list[Found], effects: SingleEffects, candidates: Candidates, gaps: Gaps | None
+    ) -> None:
+        self.gaps = gaps
         self.kept, self.candidates, self.model = list(proposed), candidates, effects.model
         self.values, self.log_odds = effects.values.clone(), effects.log_odds
         self.given = torch.from_numpy(np.flatnonzero(candidates.inputs.group < 0)).to(self.values.device)
@@ -138,7 +160,15 @@ class _Review:
         fitted = self.values[[number for other in others for number in other.effects]]
         added = [place for other in others if other.is_widened for place in other.places[-RUNNERS_UP:]]
         added = [place for place in added if place not in found.places]
-        return survives(self.model, effect, residual, fitted, self._inputs(others, runners_up, added))
+        rivals = self._inputs(others, runners_up, added)
+        return survives(self.model, effect, residual, fitted, rivals, self._allowance(found))
+
+    def _allowance(self, found: Found) -> Allowance | None:
+        """That of the leading column. Standing in for another member is no fault."""
+        if self.gaps is None:
+            return None
+        lead, members = self.candidates.inputs_of(found.places[:1]), self.candidates.inputs_of(found.places)
+        return self.gaps.allowance(lead[None], members[None])
 
     def _inputs(self, sets: list[Found], first: list[int], last: Sequence[int] = ()) -> Tensor:
         """Of the leading columns of `sets`, of some more candidates, and of the adjustment covariates."""

@@ -19,7 +19,7 @@ from cpf_torch.pipeline.final import with_final_model, with_reading
 from cpf_torch.pipeline.fit_check import FitCheck
 from cpf_torch.pipeline.knockoff_draws import KnockoffDraws
 from cpf_torch.pipeline.make_knockoffs import as_given
-from cpf_torch.pipeline.p_values import with_p_values
+from cpf_torch.pipeline.p_values import p_values_and_gaps
 from cpf_torch.pipeline.problem import prepare
 from cpf_torch.pipeline.recording import record, with_knockoffs
 from cpf_torch.pipeline.sampling import knockoff_notices
@@ -30,6 +30,7 @@ from cpf_torch.report.sizes import found
 from cpf_torch.result import Result
 from cpf_torch.results.circumstances import SimulationScores
 from cpf_torch.results.scoring import scored
+from cpf_torch.significance.gaps import Gaps
 from cpf_torch.statistics.lasso import Lasso
 
 # Curves are kept for features beyond the selection too, which another target may select.
@@ -86,11 +87,11 @@ class Analysis:
         result = record(self.problem, self.settings, self.notices)
         result, fit = self._compare_with_knockoffs(result, fit)
         result, lasso = self._compare_with_lasso(result)
-        result = self._test(result)
+        result, gaps = self._test(result)
         result = scored(result)
         if self.settings.study.selection_only:
             return result
-        result = self._find_credible_sets(result)
+        result = self._find_credible_sets(result, gaps)
         fit = fit or self._fit_without_knockoffs()
         result = self._note_time_varying(result, fit)
         result = self._check_fit(result, fit, lasso)
@@ -113,16 +114,20 @@ class Analysis:
         lasso, W = self.knockoffs.baseline()
         return replace(result, simulation=SimulationScores(lcd=W.tolist())), lasso
 
-    def _test(self, result: Result) -> Result:
+    def _test(self, result: Result) -> tuple[Result, Gaps | None]:
         settings = self.settings
         is_wanted = settings.method != "knockoffs" or (
             settings.p_values and not settings.study.selection_only
         )
-        return with_p_values(result, self.problem, settings, self.test_rows) if is_wanted else result
+        return (
+            p_values_and_gaps(result, self.problem, settings, self.test_rows) if is_wanted else (result, None)
+        )
 
-    def _find_credible_sets(self, result: Result) -> Result:
+    def _find_credible_sets(self, result: Result, gaps: Gaps | None) -> Result:
         table = partial(tested_table, self.problem, self.test_rows)
-        return with_credible_sets(result, self.problem, table, self.settings) if result.tests else result
+        return (
+            with_credible_sets(result, self.problem, table, gaps, self.settings) if result.tests else result
+        )
 
     def _fit_without_knockoffs(self) -> Fit | None:
         """The model that curves and `keep` need, where the selection fitted none."""

@@ -13,6 +13,7 @@ from cpf_torch.options.analysis import RunOptions
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.result import Result
 from cpf_torch.results.inclusion import CredibleSet, Inclusion
+from cpf_torch.significance.gaps import Gaps
 
 DIGITS = 4  # of a stored probability
 TOO_MANY = (
@@ -22,13 +23,17 @@ TOO_MANY = (
 
 
 def with_credible_sets(
-    result: Result, problem: Problem, make_table: Callable[[], FittedTable], options: RunOptions
+    result: Result,
+    problem: Problem,
+    make_table: Callable[[], FittedTable],
+    gaps: Gaps | None,
+    options: RunOptions,
 ) -> Result:
     """`result` with credible sets. If they fail, it gets a notice and loses nothing."""
     try:
         table = make_table()
         with progress_bar("Credible sets", show=options.progress, unit="column") as bar:
-            sets = credible_sets(table, bar.update)
+            sets = credible_sets(table, bar.update, gaps)
         is_diffuse = not sets.found and predicts_plainly(table, options.generator("global test"))
     except Exception as error:  # whatever went wrong, the selection stands
         cause = f"{type(error).__name__}: {error}"

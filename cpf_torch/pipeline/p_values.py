@@ -22,6 +22,7 @@ from cpf_torch.result import Result
 from cpf_torch.results.findings import Tests
 from cpf_torch.significance.crt import ConditionalTests
 from cpf_torch.significance.determined import Block, determined_blocks, sums_to_a_constant
+from cpf_torch.significance.gaps import Gaps
 from cpf_torch.significance.hierarchy import correlation_trees, significant_groups_and_sets
 from cpf_torch.significance.screen import worth_testing
 from cpf_torch.tables.features import Column
@@ -41,8 +42,17 @@ FAILURES = (
 
 def with_p_values(result: Result, problem: Problem, settings: Settings, test_rows: Tensor | None) -> Result:
     """`result` with its tests. If they fail, every p-value is NaN, and the rest of the result stands."""
+    return p_values_and_gaps(result, problem, settings, test_rows)[0]
+
+
+def p_values_and_gaps(
+    result: Result, problem: Problem, settings: Settings, test_rows: Tensor | None
+) -> tuple[Result, Gaps | None]:
+    """The same, and what the tests learnt of any gaps, which the credible sets need too."""
+    gaps = None
     try:
         conditional = conditional_tests(problem, test_rows, settings.progress)
+        gaps = conditional.gaps
         tests, notices, warnings = _tested(result, conditional, problem.covariates.columns, settings)
     except FAILURES as error:
         if settings.method == "crt":
@@ -52,7 +62,8 @@ def with_p_values(result: Result, problem: Problem, settings: Settings, test_row
         notices, warnings = [f"{failure} The selection does not use them."], []
         if settings.method == "combined":
             notices, warnings = [], [f"{failure} So the list is the knockoff filter's alone."]
-    return replace(result, tests=tests, notices=result.notices + notices, warnings=result.warnings + warnings)
+    notices, warnings = result.notices + notices, result.warnings + warnings
+    return replace(result, tests=tests, notices=notices, warnings=warnings), gaps
 
 
 def conditional_tests(

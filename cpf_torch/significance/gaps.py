@@ -57,9 +57,10 @@ class Gaps:
         correlation, error = self._correlations(polled)
         self.has_crowd = (correlation > error).float().mean(0) > 0.5  # a third of them do so by chance
 
-    def allowance(self, tested: Tensor) -> Allowance:
-        """For the tests of the inputs `tested` (H, k)."""
+    def allowance(self, tested: Tensor, allies: Tensor | None = None) -> Allowance:
+        """For the tests of the inputs `tested` (H, k), in sets of `allies` (H, l) whose gaps do no harm."""
         at_stake = self._at_stake(tested)
+        at_stake.scatter_(1, self.inputs.source[tested if allies is None else allies], 0)
         columns = at_stake.any(0).nonzero()[:, 0]
         gaps = self.gaps[columns].float()
 
@@ -83,15 +84,13 @@ class Gaps:
 
     def _at_stake(self, tested: Tensor) -> Tensor:
         """(H, p): the standard errors that each test would borrow, if a column of X were missing in every row."""
-        source = self.inputs.source
         correlation, error = self._correlations(tested)
         # Where most columns are correlated with one, a small estimate is more likely chance than a true zero.
         is_real = (correlation > CLEAR_CORRELATION * error) | self.has_crowd
         at_most = ((correlation + error) * is_real).amax(1)  # (H, incomplete). Too little would mislead
         z = self.z[self.incomplete].maximum(self._own_z(tested) * (correlation.amax(1) > VERY_CLOSE))
         by_column = z.new_zeros(len(tested), len(self.gaps))
-        by_column.index_add_(1, source[self.incomplete], z * at_most)
-        return by_column.scatter_(1, source[tested], 0)
+        return by_column.index_add_(1, self.inputs.source[self.incomplete], z * at_most)
 
     def _correlations(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
         """(..., incomplete): the size of each correlation, and its sandwich standard error."""

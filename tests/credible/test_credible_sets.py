@@ -259,3 +259,14 @@ def test_they_go_with_the_p_values(twins):
     X, y, _ = twins
     assert select(X, y, p_values=False, progress=False, check_fit=False).inclusion is None
     assert Analysis(X, y, Settings(selection_only=True, **QUICK)).run().inclusion is None
+
+
+@pytest.mark.parametrize("adjust", [[], ["strong"]])
+def test_nulls_that_tell_about_a_missing_value_make_no_set(adjust):
+    rng = np.random.default_rng(0)
+    strong, true = rng.normal(size=(2, 2000))
+    X = pd.DataFrame(rng.normal(size=(2000, 25)) + 0.2 * strong[:, None]).add_prefix("x")
+    X = X.assign(true=true + 0.2 * strong, strong=np.where(rng.random(2000) < 0.4, np.nan, strong))
+    result = select(X, 2 * strong + 0.3 * X.true + rng.normal(size=2000), method="crt", adjust=adjust)
+    assert result.credible_sets == [[name] for name in ("strong", "true") if name not in adjust]
+    assert result.table.inclusion_probability[:25].max() < 0.5
