@@ -14,6 +14,7 @@ from cpf_torch._utils.spelling import option
 from cpf_torch.cells import listed
 from cpf_torch.errors import TrainingError
 from cpf_torch.models.sparse.terms import sparse_terms
+from cpf_torch.pipeline.gap_warnings import gap_warnings
 from cpf_torch.pipeline.problem import Problem
 from cpf_torch.pipeline.settings import Settings
 from cpf_torch.pipeline.tested import tested_table
@@ -29,7 +30,6 @@ from cpf_torch.tables.features import Column
 from cpf_torch.tables.names import Name
 
 TRACE = 0.01  # the p-value of a member that makes a set worth testing
-FEW_ROWS_LEFT = 0.5  # the share of its rows below which a test's large p-value needs a word
 # What may go wrong in the numerics, including a lack of memory.
 FAILURES = (
     TrainingError,
@@ -133,10 +133,9 @@ def _tested(
         warnings.append(WIDE_SHARES)
     if sets and tests.remainder.may_be_too_fine:
         warnings.append(_sets_at_risk([names(groups) for groups in sets]))
-    weakened = [group for group, rows in rows_of.items() if rows.used < FEW_ROWS_LEFT * rows.known]
-    if weakened := [group for group in weakened if group not in significant]:
-        lenders = sorted({column for group in weakened for column in rows_of[group].lenders})
-        warnings.append(_rows_lost(names(weakened), [columns[place].name for place in lenders]))
+    if tests.gaps:
+        unfound = {group: rows for group, rows in rows_of.items() if group not in significant}
+        warnings += gap_warnings(tests.gaps, unfound, result.groups, columns)
     return found, notices, warnings
 
 
@@ -152,14 +151,6 @@ def _sets_at_risk(sets: list[list[Name]]) -> str:
         "The outcome depends on its strongest columns in a jagged way, which the tests may not follow in full. "
         "A set of correlated features can stand in for the rest, so these significant sets are less sure than "
         f"the error rate says: {'; '.join(map(listed, sets))}."
-    )
-
-
-def _rows_lost(features: list[Name], lenders: list[Name]) -> str:
-    return (
-        f"The p-values of {listed(features)} rest on under half of their rows, and may miss real effects. In the "
-        f"other rows they could stand in for a missing value of {listed(lenders)}. If a gap there means "
-        "'none' or 'does not apply', fill it with a level or a number of its own."
     )
 
 

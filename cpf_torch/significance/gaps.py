@@ -20,6 +20,9 @@ WORTH_NO_ROWS = 0.3  # standard errors borrowed. They would only turn a level of
 BORDERLINE_Z = 4.0  # of an effect that is just significant: a fainter one is lost either way
 CLEAR_CORRELATION = 2.0  # standard errors
 MOST_POLLED = 200  # inputs, to see whether most are correlated with a column
+MOST_MISSING = (
+    0.75  # of the rows. In simulations the error rates held at 70%, and the knockoffs' failed at 80%
+)
 VERY_CLOSE = 0.7  # the correlation at which the fit may have credited one input's effect to the other
 
 
@@ -78,6 +81,12 @@ class Gaps:
         rows = lenders[:, columns].float() @ gaps == 0
         # The signs of the others are not known, so they add as noise does.
         return Allowance(known, lenders, rows, borrowed_in(known & rows)[0].norm(dim=1))
+
+    def too_sparse(self) -> list[int]:
+        """The columns of X that have a clear effect, and too few values to show all their stand-ins."""
+        source = self.inputs.source
+        is_sparse = self.gaps.float().mean(1) > MOST_MISSING
+        return source[(self.z > 0) & is_sparse[source]].unique().tolist()
 
     def _own_z(self, tested: Tensor) -> Tensor:
         return self.z[tested].norm(dim=1, keepdim=True)

@@ -17,6 +17,7 @@ from scipy import stats
 
 METHODS = ("knockoffs", "crt", "combined")
 SMALL_FDR = 0.1
+SIGNS_OF_RISK = ("jagged", "as its stand-in")  # words of the warnings that an error rate may fail
 FOREST_TREES = 30  # few, since the peer fits two forests for each column
 
 
@@ -34,7 +35,7 @@ def every_method(make: Callable[[int], Study], seed: int) -> dict[str, float]:
         "error": any(
             set(truth).isdisjoint(names) for names in [*zip(result.significant), *result.significant_sets]
         ),
-        "warned": any("jagged" in warning for warning in result.warnings),
+        "warned": any(sign in warning for warning in result.warnings for sign in SIGNS_OF_RISK),
         "rows": result.table["rows_tested"].mean() / len(X),
         "z": stats.norm.isf(true_p_values / 2).mean() if truth else np.nan,
     }
@@ -67,7 +68,13 @@ def fault_rows(seeds: int, pattern: str) -> Iterator[Row]:
 def gap_rows(seeds: int, pattern: str) -> Iterator[Row]:
     for name, make in picked(MOSTLY_MISSING, pattern):
         table = resumed(f"gaps {name}", seeds, partial(every_method, partial(with_independent_rows, make)))
-        yield [name, len(table), *lists(table), mean_and_error(table["rows"])]
+        yield [
+            name,
+            len(table),
+            *lists(table),
+            mean_and_error(table["rows"]),
+            mean_and_error(table["warned"]),
+        ]
 
 
 def by_benjamini_hochberg(
@@ -120,7 +127,7 @@ if __name__ == "__main__":
     parts = {
         "outcomes": (realistic_rows, 50, [*titles, "Warned"]),
         "faults": (fault_rows, 50, [*titles, "z of the true effect"]),
-        "gaps": (gap_rows, 100, [*titles, "Share of rows tested"]),
+        "gaps": (gap_rows, 100, [*titles, "Share of rows tested", "Warned"]),
         "small": (small_rows, 100, ["`crt`", "Wald tests", "Wald's lead in power"]),
         "peer": (peer_rows, 10, ["Family-wise error", "`D0CRT` with forests"]),
     }

@@ -60,10 +60,19 @@ def test_tests_that_lose_most_rows_are_named_with_the_cause():
     rng = np.random.default_rng(0)
     X, hidden = crowded(2000, rng)
     result = crt(
-        X.assign(lab=np.where(rng.random(2000) < 0.85, np.nan, hidden)), 2 * hidden + rng.normal(size=2000)
+        X.assign(lab=np.where(rng.random(2000) < 0.7, np.nan, hidden)), 2 * hidden + rng.normal(size=2000)
     )
     (warning,) = result.warnings
     assert result.significant == ["lab"] and "'x0'" in warning and "missing value of 'lab'" in warning
+
+
+@pytest.mark.parametrize("size", [0, 2])
+def test_a_nearly_empty_column_gets_a_warning_if_it_matters(size):
+    rng = np.random.default_rng(0)
+    X, hidden = crowded(2000, rng)
+    X["lab"] = np.where(rng.random(2000) < 0.9, np.nan, hidden)
+    result = crt(X, size * hidden + X.x0 + rng.normal(size=2000))
+    assert any("over 75% of the rows: 'lab'" in warning for warning in result.warnings) == (size > 0)
 
 
 @pytest.mark.parametrize("bias", [0.0, 0.3, 2.5])
