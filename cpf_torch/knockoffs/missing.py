@@ -44,7 +44,7 @@ def complete(
         for j in incomplete:
             known, unknown = np.flatnonzero(~gaps[:, j]), np.flatnonzero(gaps[:, j])
             predictors, own = columns[neighbours(nearest, places[j])], columns[places[j]]
-            contrasts = contrasts_of(columns.numpy(), places[j].numpy(), ~gaps[:, j])
+            contrasts = contrasts_of(columns.numpy(), places[j].numpy(), ~gaps[:, j], grouped)
             predictors = torch.cat([predictors, *(torch.from_numpy(each.total) for each in contrasts)])
             if grouped is not None and j not in sources:
                 predictors = torch.cat([predictors, _cluster_mates(own, grouped)])
@@ -115,10 +115,11 @@ def blank(
     columns, places = regression_columns(X, levels)
     nearest = nearest_columns(columns)
     source = torch.repeat_interleave(torch.tensor([len(place) for place in places], device=X.device))
+    grouped = None if clusters is None else GroupedRows(clusters.cpu().numpy())
     X, X_tilde, copied = X.clone(), X_tilde.clone(), torch.zeros_like(missing)
     for j in missing.any(0).nonzero()[:, 0].tolist():
         near, is_known = neighbours(nearest, places[j]).numpy(), ~missing[:, j].numpy()
-        theirs = groups[source[stand_ins(columns.numpy(), places[j].numpy(), near, is_known)]]
+        theirs = groups[source[stand_ins(columns.numpy(), places[j].numpy(), near, is_known, grouped)]]
         copied[missing[:, j].nonzero(), torch.isin(groups, theirs[theirs != groups[j]]).nonzero().T] = True
     if clusters is not None:
         takes_lesser = clusters.cpu()[:, None] % 2 == 0

@@ -9,12 +9,12 @@ from cpf_torch.knockoffs.missing import blank, complete
 N, NULLS = 3000, 30
 
 
-def copied_columns(X, levels, share, rng):
+def copied_columns(X, levels, share, rng, clusters=None):
     """Those whose knockoffs become copies where column 0 is missing; the completed table; and the gaps."""
     missing = torch.zeros(X.shape, dtype=torch.bool)
     missing[:, 0] = torch.from_numpy(rng.random(N) < share)
     X = complete(torch.tensor(X).masked_fill(missing, torch.nan), levels, torch.Generator().manual_seed(0))
-    first, second = blank(X, X.roll(1, 0), missing, levels, torch.arange(X.shape[1]))
+    first, second = blank(X, X.roll(1, 0), missing, levels, torch.arange(X.shape[1]), clusters)
     return (first == second)[missing[:, 0]].all(0).nonzero()[:, 0].tolist(), X, missing[:, 0]
 
 
@@ -41,3 +41,18 @@ def test_in_a_chain_only_the_neighbour_is_copied():
     for j in range(1, 12):
         X[:, j] += 0.8 * X[:, j - 1]
     assert copied_columns(X, [0] * 12, 0.2, rng)[0] == [0, 1]
+
+
+def test_chance_correlations_between_clusters_seldom_make_stand_ins():
+    rng, clusters, counts = np.random.default_rng(0), torch.arange(N) // 10, []
+    for _ in range(5):
+        X = rng.normal(size=(N // 10, 1 + NULLS))[clusters] + 0.3 * rng.normal(size=(N, 1 + NULLS))
+        counts.append(len(copied_columns(X, [0] * (1 + NULLS), 0.3, rng, clusters)[0]) - 1)
+    assert np.mean(counts) < NULLS / 10
+
+
+def test_a_true_correlation_counts_however_few_the_clusters():
+    rng, clusters = np.random.default_rng(0), torch.arange(N) // 300
+    X = 0.3 * rng.normal(size=(10, 12))[clusters] + rng.normal(size=(N, 12))
+    X[:, 1:6] += 0.25 * X[:, :1]
+    assert copied_columns(X, [0] * 12, 0.3, rng, clusters)[0] == [0, 1, 2, 3, 4, 5]
