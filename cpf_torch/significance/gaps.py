@@ -53,9 +53,12 @@ class Gaps:
     def __init__(self, inputs: Inputs, fit: FullFit) -> None:
         assert inputs.gaps is not None
         self.inputs, self.gaps = inputs, inputs.gaps
-        self.incomplete = inputs.gaps.any(1)[inputs.source].nonzero()[:, 0]
-        self.lines = inputs.lines[self.incomplete]
         self.z = _effects(inputs, fit)
+        # Only an input with an effect can lend one, or an input that is very close to such an input.
+        closeness = (inputs.lines[self.z > 0] @ inputs.lines.T).abs_() / inputs.lines.shape[1]
+        may_lend = (self.z > 0) | (closeness > VERY_CLOSE).any(0)
+        self.incomplete = (inputs.gaps.any(1)[inputs.source] & may_lend).nonzero()[:, 0]
+        self.lines = inputs.lines[self.incomplete]
         polled = torch.arange(0, len(inputs), math.ceil(len(inputs) / MOST_POLLED), device=self.z.device)
         correlation, error = self._correlations(polled)
         self.has_crowd = (correlation > error).float().mean(0) > 0.5  # a third of them do so by chance
