@@ -14,7 +14,7 @@ from torch import Tensor
 from cpf_torch.significance.full_fit import FullFit
 from cpf_torch.significance.inputs import Inputs
 from cpf_torch.significance.projection import OneProjection, SharedBasis
-from cpf_torch.significance.smoother import Project, Smoother, kernel_features, roughness
+from cpf_torch.significance.smoother import Project, Smoother, design_effect, kernel_features, roughness
 
 MOST_LEADING = 8  # columns. A kernel in more of them tells no rows apart from the rest
 # The columns' lengths sum to this, so two rows at random have a kernel of about exp(-1.5). Each one's length goes
@@ -108,8 +108,11 @@ class Remainder:
         """The process in the columns that have a `strength`, beyond their own terms, and its likeliest ratio."""
         project = self.shared.off_functions_of(np.flatnonzero(strength[self.source]))
         features = self._without_weights(project)(self._features(strength, LANDMARKS))
-        smoother = Smoother(features)
-        ratio = smoother.likeliest_ratio(residuals / self.roots, freedom)
+        smoother, unweighted = Smoother(features), residuals / self.roots
+        # Rows of a cluster are alike and share noise, which would otherwise pass for a remainder.
+        ratio = smoother.likeliest_ratio(
+            unweighted, freedom / design_effect(features, unweighted, self.clusters)
+        )
         return Smoother(features * self.roots) if self.is_weighted else smoother, ratio
 
     def _features(self, strength: np.ndarray, landmarks: int) -> Tensor:

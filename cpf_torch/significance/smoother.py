@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cpf_torch._utils.devices import group_sums
 from cpf_torch.significance.projection import whitened
 
 Project = Callable[[Tensor], Tensor]
@@ -50,6 +51,16 @@ def roughness(features: Tensor, residuals: Tensor, project: Project, clusters: T
     explained = (every.to(features) @ features.T).square().sum((1, 2))
     shares = explained / every.square().sum((1, 2)).clamp(min=1e-200)
     return float((shares[0] - shares[1:].mean()) / shares[1:].std().clamp(min=1e-12))
+
+
+def design_effect(features: Tensor, residuals: Tensor, clusters: Tensor | None) -> Tensor | float:
+    """How many rows count as one, in the products of `features` (m, N) with `residuals` (C, N)."""
+    if clusters is None:
+        return 1.0
+    count, values = int(clusters.max()) + 1, residuals.to(features)
+    by_cluster = sum(group_sums(features * each, clusters, count, -1).square().sum() for each in values)
+    by_row = features.square().sum(0) @ values.square().sum(0)
+    return (by_cluster / by_row).nan_to_num(1).clamp(min=1)
 
 
 class Smoother:

@@ -6,7 +6,14 @@ import torch
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from cpf_torch.significance.smoother import JITTER, LOG_RATIOS, Smoother, kernel_features, roughness
+from cpf_torch.significance.smoother import (
+    JITTER,
+    LOG_RATIOS,
+    Smoother,
+    design_effect,
+    kernel_features,
+    roughness,
+)
 
 
 def places_and_kernel(rows):
@@ -60,3 +67,13 @@ def test_roughness_is_in_standard_errors_for_noise_and_sees_a_chequerboard():
     assert 0.7 < np.std(null) < 1.5
     chequerboard = (places[:, :2] - 1).prod(1).sign().numpy()
     assert roughness_of(chequerboard + rng.normal(size=800)) > 6
+
+
+def test_copies_of_a_row_count_as_one():
+    generator, clusters = torch.Generator().manual_seed(0), torch.arange(600) // 3
+    features = kernel_features(torch.rand(200, 2, generator=generator), 32)
+    residuals = 8 * features[5:6].double() + torch.randn(1, 200, generator=generator, dtype=torch.float64)
+    copies = design_effect(features[:, clusters], residuals[:, clusters], clusters)
+    assert float(copies) == pytest.approx(3, rel=1e-4)
+    once = Smoother(features * 3**0.5).likeliest_ratio(residuals, torch.tensor(200.0))
+    assert Smoother(features[:, clusters]).likeliest_ratio(residuals[:, clusters], 600 / copies) == once
