@@ -29,10 +29,9 @@ def gap_warnings(
     if weakened := {group: rows for group, rows in unfound.items() if 2 * rows.used < rows.known}:
         features = [name for group in weakened for name in groups[group]]
         lenders = {column for rows in weakened.values() for column in rows.lenders}
+        advice = "" if sparse else f" {WAY_OUT}"  # it is given once
         warnings.append(
             f"The p-values of {listed(features)} rest on under half of their rows, and may miss real effects. In "
-            f"the other rows they could stand in for a missing value of {named(lenders)}."
-            + f" {WAY_OUT}"
-            * (not sparse)
+            f"the other rows they could stand in for a missing value of {named(lenders)}.{advice}"
         )
     return warnings

@@ -109,14 +109,14 @@ def load_dataset(
     adjusted = set(matching(adjust, every))
     also_adjusted = adjusted & {name for role in ADJUSTABLE_ROLES for name in found.get(role, ())}
     left_out = {*dropped, *in_roles, *([identifier.column] if identifier else [])} - also_adjusted
+    # As a feature, an annotation that only chose the rows would pass for the matrix's column of its name.
+    left_out |= set(table.hiding) - adjusted
     X = frame.drop(columns=[name for name in left_out if name in frame.columns])
     if table.matrix is not None:
         rows = frame.index.to_numpy()
         taken = left_out | set(frame.columns)
         places, notices = table.matrix.most_variable(rows[observed], options.top_variance, (), taken)
         X = X.drop(columns=frame.columns[0], errors="ignore")  # the names of the rows
-        # As a feature, an annotation that only chose the rows would pass for the matrix's column of its name.
-        X = X.drop(columns=[name for name in table.hiding if name not in adjusted], errors="ignore")
         X = pd.concat([table.matrix.frame(places, rows).set_axis(frame.index), X], axis=1)
         table.notices += notices
     declared = declared_types(options.categorical, options.continuous, every)

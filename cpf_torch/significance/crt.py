@@ -77,7 +77,7 @@ class ConditionalTests:
         """What the test of a group rests on."""
         if self.gaps is None:
             return RowsUsed(self.inputs.rows, self.inputs.rows, [])
-        return self.gaps.allowance(self._on_device(self.inputs.members[group][None])).rows_used(0)
+        return self.gaps.allowance(self._on_device(self.inputs.members[group][None])).rows_used()
 
     def p_values(
         self, hypotheses: Sequence[np.ndarray], advance: Callable[[int], object] = int

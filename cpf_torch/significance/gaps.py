@@ -20,9 +20,7 @@ WORTH_NO_ROWS = 0.3  # standard errors borrowed. They would only turn a level of
 BORDERLINE_Z = 4.0  # of an effect that is just significant: a fainter one is lost either way
 CLEAR_CORRELATION = 2.0  # standard errors
 MOST_POLLED = 200  # inputs, to see whether most are correlated with a column
-MOST_MISSING = (
-    0.75  # of the rows. In simulations the error rates held at 70%, and the knockoffs' failed at 80%
-)
+MOST_MISSING = 0.75  # of the rows. The error rates held at 70%, and the knockoffs' failed at 80%
 VERY_CLOSE = 0.7  # the correlation at which the fit may have credited one input's effect to the other
 
 
@@ -44,20 +42,22 @@ class Allowance:
     def discounted(self, p_values: Tensor) -> Tensor:
         return p_values.where(self.borrowed == 0, allowing_for_bias(p_values, self.borrowed.to(p_values)))
 
-    def rows_used(self, place: int) -> RowsUsed:
-        known, lenders = self.known[place], self.lenders[place].nonzero()[:, 0].tolist()
-        return RowsUsed(int((known & self.rows[place]).sum()), int(known.sum()), lenders)
+    def rows_used(self) -> RowsUsed:
+        """Of the first hypothesis."""
+        known, lenders = self.known[0], self.lenders[0].nonzero()[:, 0].tolist()
+        return RowsUsed(int((known & self.rows[0]).sum()), int(known.sum()), lenders)
 
 
 class Gaps:
     def __init__(self, inputs: Inputs, fit: FullFit) -> None:
         assert inputs.gaps is not None
         self.inputs, self.gaps = inputs, inputs.gaps
-        self.z = _effects(inputs, fit)
+        self.shares = inputs.gaps.float().mean(1)[inputs.source]  # (d,): of the rows that each input misses
+        self.z = _effects(inputs, fit, self.shares)
         # Only an input with an effect can lend one, or an input that is very close to such an input.
         closeness = (inputs.lines[self.z > 0] @ inputs.lines.T).abs_() / inputs.lines.shape[1]
         may_lend = (self.z > 0) | (closeness > VERY_CLOSE).any(0)
-        self.incomplete = (inputs.gaps.any(1)[inputs.source] & may_lend).nonzero()[:, 0]
+        self.incomplete = ((self.shares > 0) & may_lend).nonzero()[:, 0]
         self.lines = inputs.lines[self.incomplete]
         polled = torch.arange(0, len(inputs), math.ceil(len(inputs) / MOST_POLLED), device=self.z.device)
         correlation, error = self._correlations(polled)
@@ -87,9 +87,7 @@ class Gaps:
 
     def too_sparse(self) -> list[int]:
         """The columns of X that have a clear effect, and too few values to show all their stand-ins."""
-        source = self.inputs.source
-        is_sparse = self.gaps.float().mean(1) > MOST_MISSING
-        return source[(self.z > 0) & is_sparse[source]].unique().tolist()
+        return self.inputs.source[(self.z > 0) & (self.shares > MOST_MISSING)].unique().tolist()
 
     def _own_z(self, tested: Tensor) -> Tensor:
         return self.z[tested].norm(dim=1, keepdim=True)
@@ -110,7 +108,7 @@ class Gaps:
         return (own @ self.lines.T).abs_() / rows, (own.square() @ self.lines.square().T).sqrt_() / rows
 
 
-def _effects(inputs: Inputs, fit: FullFit) -> Tensor:
+def _effects(inputs: Inputs, fit: FullFit, shares_missing: Tensor) -> Tensor:
     """(d,): the standard errors that each input's clear effect would have with no gaps.
 
     They are measured where it is known: a filled value only repeats other columns. The row that counts most is left
@@ -124,5 +122,4 @@ def _effects(inputs: Inputs, fit: FullFit) -> Tensor:
             weights.scatter_(1, (term.square().sum(0) * weights).argmax(1, keepdim=True), 0)
             centred = term - (term * weights).sum(1, keepdim=True) / weights.sum().clamp(min=1)
             squares[factor] += strength * (centred.square() * weights).sum() / term.square().sum()
-    share_known = 1 - inputs.gaps.float().mean(1)[inputs.source]
-    return (squares * (squares > CLEAR) / share_known.clamp(min=1 / inputs.rows)).sqrt()
+    return (squares * (squares > CLEAR) / (1 - shares_missing).clamp(min=1 / inputs.rows)).sqrt()
